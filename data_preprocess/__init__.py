@@ -1,0 +1,1 @@
+"""Dataset converters: one short file each, over one row type and one writer."""

@@ -1,0 +1,1 @@
+"""Hydra configs: train.yaml, and the groups algorithm/, task/, model/ and hardware/."""

@@ -1,0 +1,56 @@
+# @package _global_
+# For tiny models. trainer.n_gpus_per_node counts FSDP ranks.
+data:
+  dataloader_num_workers: 0
+
+actor_rollout_ref:
+  model:
+    use_remove_padding: false
+    enable_gradient_checkpointing: false
+    override_config:
+      attn_implementation: sdpa
+  actor:
+    use_torch_compile: false
+    fsdp_config: &float32
+      use_torch_compile: false
+      mixed_precision: {param_dtype: fp32}
+  ref:
+    fsdp_config: *float32
+  rollout:
+    name: transformers
+    dtype: float32
+    max_num_seqs: 64
+    free_cache_engine: false
+    agent:
+      num_workers: 1
+    checkpoint_engine:
+      update_weights_bucket_megabytes: 16
+    # The rest is for name=vllm, with vLLM's CPU build.
+    enforce_eager: true
+    enable_sleep_mode: false
+    engine_kwargs:
+      vllm:
+        distributed_executor_backend: uni
+        skip_mm_profiling: true
+        limit_mm_per_prompt: {video: 0}
+
+reward:
+  num_workers: 1
+
+transfer_queue:
+  backend:
+    SimpleStorage:
+      num_data_storage_units: 1
+
+trainer:
+  device: cpu
+  n_gpus_per_node: 1
+
+ray_kwargs:
+  ray_init:
+    runtime_env:
+      env_vars:
+        VERL_PLATFORM: cpu
+        TQ_NUM_THREADS: "1"
+        VLLM_CPU_KVCACHE_SPACE: "1"
+        VLLM_CPU_OMP_THREADS_BIND: nobind

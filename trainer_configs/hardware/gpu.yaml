@@ -1,0 +1,18 @@
+# @package _global_
+# The paper's setting: 8 GPUs, bfloat16, FlashAttention 2, vLLM, gradient checkpointing and ZeRO-2.
+actor_rollout_ref:
+  model:
+    use_remove_padding: true
+    enable_gradient_checkpointing: true
+    override_config:
+      attn_implementation: flash_attention_2
+  actor:
+    fsdp_config:
+      reshard_after_forward: false  # ZeRO-2; true shards the parameters as well
+      mixed_precision: {param_dtype: bf16}
+  rollout:
+    name: vllm
+    dtype: bfloat16
+trainer:
+  device: cuda
+  n_gpus_per_node: 8

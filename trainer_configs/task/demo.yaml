@@ -1,0 +1,19 @@
+# @package _global_
+# `verl-pepo demo` writes the data and the model that this trains.
+data:
+  dir: runs/demo/data
+  val_files: ["${data.dir}/test.parquet", "${data.dir}/blank.parquet"]
+  max_prompt_length: 128
+  max_response_length: 32
+actor_rollout_ref:
+  actor:
+    ppo_micro_batch_size_per_gpu: 32
+    optim:
+      lr: 1.0e-3
+reward:
+  custom_reward_function:
+    name: geometry
+trainer:
+  total_training_steps: 60
+  save_freq: 1000
+  test_freq: 1000

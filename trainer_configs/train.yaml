@@ -1,0 +1,71 @@
+# The settings that the paper's tasks share, over veRL's ppo_trainer.yaml. A group's file states only what differs.
+defaults:
+  - ppo_trainer
+  - _self_
+  - model: qwen2_5_vl_3b
+  - task: geometry
+  - algorithm: pepo_grpo
+  - hardware: gpu
+
+seed: 0
+
+algorithm:
+  pepo:
+    alpha: 0.05
+    temperature: 1.0
+    fusion: gated
+    minmax: true
+    schedule: linear
+    strength: 1.0
+    measure: cosine
+    first_layer: 1
+    last_layer: null
+
+data:
+  dir: ???
+  train_files: ${data.dir}/train.parquet
+  val_files: ${data.dir}/test.parquet
+  train_batch_size: 8
+  max_prompt_length: 2048
+  max_response_length: 1024
+  image_patch_size: null  # the model's own
+  seed: ${seed}
+
+actor_rollout_ref:
+  actor:
+    strategy: fsdp2
+    freeze_vision_tower: true
+    ppo_mini_batch_size: ${data.train_batch_size}  # one update per rollout
+    ppo_micro_batch_size_per_gpu: 2
+    loss_agg_mode: seq-mean-token-mean
+    use_kl_loss: true
+    kl_loss_coef: 0.001
+    optim:
+      lr: 1.0e-6
+      lr_scheduler_type: cosine
+  rollout:
+    n: 8
+    temperature: 1.0
+    top_p: 1.0
+    seed: ${seed}
+    tensor_model_parallel_size: 1
+    max_model_len: ${sum:${data.max_prompt_length},${data.max_response_length}}
+    log_prob_micro_batch_size_per_gpu: ${actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu}
+  ref:
+    log_prob_micro_batch_size_per_gpu: ${actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu}
+
+reward:
+  custom_reward_function:
+    path: pkg://verl_pepo.rewards.tasks
+    name: ???
+
+trainer:
+  v1:
+    trainer_mode: pepo_sync
+  project_name: verl_pepo
+  experiment_name: ${choice:task}-${choice:model}-${choice:algorithm}
+  default_local_dir: runs/${trainer.experiment_name}
+  logger: [console, file]
+  total_epochs: 1
+  save_freq: 50  # and after the last step
+  test_freq: 50

@@ -1,0 +1,5 @@
+import sys
+
+from verl_pepo.cli import main
+
+sys.exit(main())

@@ -1,0 +1,150 @@
+"""Visual similarity: VS_t = mean over layers l and image tokens n of cos(h[l,t], v[l,n])."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+MEASURES = ("cosine", "l1", "l2")
+_MIN_NORM = 1e-12
+_PAIRS_PER_CHUNK = 1 << 22
+
+
+@dataclass(frozen=True)
+class TokenSet:
+    """Some tokens of a batch whose hidden states are flattened to [M, D], in row order."""
+
+    positions: Tensor  # [K] index into M
+    rows: Tensor  # [K] the sequence that each token belongs to
+
+    @classmethod
+    def from_mask(cls, mask: Tensor) -> "TokenSet":
+        rows, columns = mask.nonzero(as_tuple=True)
+        return cls(rows * mask.shape[1] + columns, rows)
+
+    def bounds(self, n_rows: int) -> Tensor:
+        """[n_rows + 1]: the tokens of row b are those from bounds[b] to bounds[b + 1]."""
+        return torch.searchsorted(self.rows.contiguous(), torch.arange(n_rows + 1, device=self.rows.device))
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Under sequence parallelism: this rank holds positions start to stop, and `total` sums over the ranks."""
+
+    start: int
+    stop: int
+    total: Callable[[Tensor], Tensor]
+
+
+class SimilarityMeter:
+    """Takes one layer at a time and keeps one number per response token, never the states."""
+
+    def __init__(
+        self, images: TokenSet, responses: TokenSet, n_rows: int, measure: str = "cosine", shard: Shard | None = None
+    ) -> None:
+        if measure not in MEASURES:
+            raise ValueError(f"measure must be one of {', '.join(MEASURES)}, not {measure!r}")
+        self.n_layers = 0
+        self._measure = measure
+        self._total = shard.total if shard else lambda tensor: tensor
+        self._all_image_bounds = images.bounds(n_rows)
+        self._images_per_row = self._all_image_bounds.diff().clamp(min=1).unsqueeze(1)
+        self._images, self._image_slots = _held_by(shard, images)
+        self._responses, self._response_slots = _held_by(shard, responses)
+        self._image_bounds = self._images.bounds(n_rows)
+        self._response_bounds = self._responses.bounds(n_rows)
+        self._n_images, self._n_responses = len(images.rows), len(responses.rows)
+        self._sum = torch.zeros(len(self._responses.rows), dtype=torch.float32, device=responses.rows.device)
+
+    @torch.no_grad()
+    def add_layer(self, states: Tensor) -> None:
+        """`states` is [..., D], flattening to the positions that this rank holds."""
+        self.n_layers += 1
+        if not self._n_images:
+            return
+        states = states.flatten(0, -2)
+        with torch.autocast(states.device.type, enabled=False):
+            v = states.index_select(0, self._images.positions).float()
+            h = states.index_select(0, self._responses.positions).float()
+            self._sum += self._cosine(h, v) if self._measure == "cosine" else -self._distance(h, v)
+
+    def result(self) -> Tensor:
+        """VS of each response token, in float32; 0 in a row without an image."""
+        if not self.n_layers:
+            raise ValueError("visual similarity needs at least one layer of hidden states")
+        similarity = self._sum.new_zeros(self._n_responses)
+        similarity[self._response_slots] = self._sum / self.n_layers
+        return self._total(similarity)
+
+    def _cosine(self, h: Tensor, v: Tensor) -> Tensor:
+        # mean_n cos(h, v_n) = unit(h) . mean_n unit(v_n), exactly. The mean vector is not renormalised.
+        unit_sum = F.embedding_bag(
+            torch.arange(len(v), device=v.device),
+            v,
+            self._image_bounds[:-1],
+            mode="sum",
+            per_sample_weights=1 / _norm(v),
+        )
+        centre = self._total(unit_sum) / self._images_per_row
+        return centre.index_select(0, self._responses.rows).mul_(h).sum(-1) / _norm(h)
+
+    def _distance(self, h: Tensor, v: Tensor) -> Tensor:
+        # Distances have no linear-time form: all pairs, a chunk of response tokens at a time.
+        all_v = self._total(v.new_zeros(self._n_images, v.shape[1]).index_copy_(0, self._image_slots, v))
+        p = 1.0 if self._measure == "l1" else 2.0
+        means = []
+        for row_h, row_v in zip(
+            h.split(self._response_bounds.diff().tolist()),
+            all_v.split(self._all_image_bounds.diff().tolist()),
+            strict=True,
+        ):
+            count = max(len(row_v), 1)
+            for chunk in row_h.split(max(_PAIRS_PER_CHUNK // count, 1)):
+                means.append(torch.cdist(chunk, row_v, p, "donot_use_mm_for_euclid_dist").sum(-1) / count)
+        return torch.cat(means)
+
+
+def visual_similarity(
+    hidden_states: Iterable[Tensor], vision_mask: Tensor, response_mask: Tensor, *, measure: str = "cosine"
+) -> Tensor:
+    """How close each response token's hidden states are to those of its sequence's image tokens.
+
+    Args:
+        hidden_states: layers of [B, S, D]. Every layer given is used; the paper's are Hugging Face's
+            `hidden_states[1:]`.
+        vision_mask: [B, S], the image tokens. A position that is also in `response_mask` does not count.
+        response_mask: [B, S], the positions that hold the response's tokens.
+        measure: "cosine", or "l1" or "l2" for the negated mean distance.
+
+    Returns:
+        [B, S] in float32, without gradient; zero outside `response_mask` and in rows without an image.
+    """
+    if response_mask.dim() != 2 or vision_mask.shape != response_mask.shape:
+        raise ValueError(
+            f"vision_mask and response_mask must both be [B, S], not {list(vision_mask.shape)} "
+            f"and {list(response_mask.shape)}"
+        )
+    response_mask = response_mask.bool()
+    images = TokenSet.from_mask(vision_mask.bool() & ~response_mask)
+    meter = SimilarityMeter(images, TokenSet.from_mask(response_mask), len(response_mask), measure)
+    for layer in hidden_states:
+        if layer.shape[:-1] != response_mask.shape:
+            raise ValueError(
+                f"each layer must be [B, S, D] with the masks' {list(response_mask.shape)}, not {list(layer.shape)}"
+            )
+        meter.add_layer(layer)
+    return torch.zeros_like(response_mask, dtype=torch.float32).masked_scatter_(response_mask, meter.result())
+
+
+def _held_by(shard: Shard | None, tokens: TokenSet) -> tuple[TokenSet, Tensor]:
+    """The tokens within a shard, and their indices in the whole set."""
+    if shard is None:
+        return tokens, torch.arange(len(tokens.rows), device=tokens.rows.device)
+    (slots,) = ((tokens.positions >= shard.start) & (tokens.positions < shard.stop)).nonzero(as_tuple=True)
+    return TokenSet(tokens.positions[slots] - shard.start, tokens.rows[slots]), slots
+
+
+def _norm(states: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(states, dim=-1).clamp_(min=_MIN_NORM)

@@ -1,0 +1,22 @@
+"""veRL's FSDP engine, registered for the CPU."""
+
+from typing import Any
+
+from tensordict import TensorDict
+from torch.distributed.fsdp import OffloadPolicy
+from verl.workers.engine.base import EngineRegistry
+from verl.workers.engine.fsdp import transformer_impl
+
+# veRL offloads the reference model to pinned memory, which needs an accelerator. Here it is on the CPU already.
+transformer_impl.CPUOffloadPolicy = lambda pin_memory: OffloadPolicy()
+
+
+@EngineRegistry.register(model_type="language_model", backend=["fsdp", "fsdp2"], device="cpu")
+class CpuEngine(transformer_impl.FSDPEngineWithLMHead):
+    def prepare_model_outputs(
+        self, output: Any, output_args: dict, micro_batch: TensorDict, logits_processor_func: Any
+    ) -> dict:
+        # CUDA's autocast computes log-probs and entropy in float32. The CPU's would leave them in bfloat16.
+        if output.logits is not None:
+            output.logits = output.logits.float()
+        return super().prepare_model_outputs(output, output_args, micro_batch, logits_processor_func)

@@ -1,0 +1,53 @@
+"""The demo's task: name the colour of a shape. Every row asks the same question, so only the picture can tell."""
+
+import random
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from PIL import Image, ImageDraw
+
+from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
+
+QUESTION = "What colour is the shape?"
+COLOURS = {
+    "red": (220, 30, 30),
+    "green": (30, 170, 50),
+    "blue": (30, 60, 220),
+    "yellow": (230, 220, 30),
+}
+SIDE = 112
+TRAIN_ROWS, TEST_ROWS = 1024, 96
+# Each file's data_source, under which veRL reports its accuracy.
+HELD_OUT, BLANK = "colours", "colours_blank"
+
+
+def reply(colour: str) -> str:
+    return f"<think>I see {colour}.</think><answer>{colour}</answer>"
+
+
+def rows(count: int, rng: random.Random) -> Iterator[Row]:
+    """The colours in turn, on shapes of random kind, size, place and shade."""
+    for index in range(count):
+        colour = list(COLOURS)[index % len(COLOURS)]
+        size = rng.randint(SIDE * 2 // 3, SIDE - 4)
+        left, top = (rng.randint(0, SIDE - size) for _ in range(2))
+        picture = blank()
+        canvas = ImageDraw.Draw(picture)
+        draw = canvas.ellipse if rng.random() < 0.5 else canvas.rectangle
+        draw((left, top, left + size, top + size), tuple(value + rng.randint(-25, 25) for value in COLOURS[colour]))
+        yield Row(str(index), IMAGE_MARKER + QUESTION, [picture], colour)
+
+
+def blank() -> Image.Image:
+    return Image.new("RGB", (SIDE, SIDE), "gray")
+
+
+def write_task(folder: Path, seed: int) -> None:
+    """train.parquet, test.parquet, and blank.parquet: the test rows with the shapes left out."""
+    folder.mkdir(parents=True, exist_ok=True)
+    rng = random.Random(seed)
+    write_rows(rows(TRAIN_ROWS, rng), HELD_OUT, folder / "train.parquet")
+    test = list(rows(TEST_ROWS, rng))
+    write_rows(test, HELD_OUT, folder / "test.parquet")
+    write_rows((replace(row, images=[blank()]) for row in test), BLANK, folder / "blank.parquet")

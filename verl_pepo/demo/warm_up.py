@@ -1,0 +1,43 @@
+"""A short supervised warm-up that teaches the form of a reply and nothing about the pictures.
+
+A random model would never write the tags, so it would never be rewarded. The colour in each example is drawn
+independently of its picture, which leaves the accuracy at chance.
+"""
+
+import random
+from typing import Any
+
+import torch
+
+from verl_pepo.demo import task
+
+STEPS = 120
+_BATCH_SIZE = 16
+_LEARNING_RATE = 3e-3
+
+
+def warm_up(model: Any, processor: Any, seed: int) -> None:
+    rng = random.Random(f"warm-up {seed}")
+    message = {"role": "user", "content": [{"type": "image"}, {"type": "text", "text": task.QUESTION}]}
+    prompt = processor.apply_chat_template([message], add_generation_prompt=True)
+    prompt_length = len(processor(text=[prompt], images=[task.blank()]).input_ids[0])
+
+    model.get_encoder(modality="image").requires_grad_(False)
+    optimizer = torch.optim.AdamW([weight for weight in model.parameters() if weight.requires_grad], _LEARNING_RATE)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, total_steps=STEPS)
+    for _ in range(STEPS):
+        examples = list(task.rows(_BATCH_SIZE, rng))
+        colours = rng.sample([row.answer for row in examples], _BATCH_SIZE)
+        batch = processor(
+            text=[prompt + task.reply(colour) + processor.tokenizer.eos_token for colour in colours],
+            images=[row.images[0] for row in examples],
+            padding=True,
+            return_tensors="pt",
+        )
+        labels = batch.input_ids.masked_fill(batch.attention_mask == 0, -100)
+        labels[:, :prompt_length] = -100
+        model(**batch, labels=labels).loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step()
+        schedule.step()
+        optimizer.zero_grad()

@@ -1,0 +1,18 @@
+"""veRL declares `actor.freeze_vision_tower` and never reads it, so the tower trains whatever the option says."""
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+from torch import nn
+
+logger = logging.getLogger(__name__)
+
+
+def freeze(tower: Iterable[nn.Module], engine_config: Any) -> None:
+    """Call after LoRA has added its adapters and before FSDP wraps the model."""
+    for module in tower:
+        module.requires_grad_(False)
+    if engine_config.strategy == "fsdp" and not engine_config.use_orig_params:
+        logger.warning("Setting fsdp_config.use_orig_params=True: FSDP1 needs it to freeze the vision tower.")
+        object.__setattr__(engine_config, "use_orig_params", True)

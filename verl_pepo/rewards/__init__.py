@@ -1,0 +1,1 @@
+"""Answer extraction and grading, shared by training and evaluation."""

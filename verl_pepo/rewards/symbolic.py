@@ -1,0 +1,68 @@
+"""The symbolic grader's process: a JSON pair per line in, mathruler's verdict per line out."""
+
+import ast
+import json
+import operator
+import resource
+import signal
+import sys
+from typing import Any
+
+import sympy
+from mathruler import grader
+from sympy.parsing import sympy_parser
+
+MEMORY_LIMIT_BYTES = 2 << 30
+_ORPHAN_LIMIT_SECONDS = 30
+_OPERATORS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_NAMES = {name: getattr(sympy, name) for name in ("Integer", "Float", "Symbol", "sqrt", "pi", "oo", "ln", "factorial")}
+_TRANSFORMATIONS = (*sympy_parser.standard_transformations, sympy_parser.implicit_multiplication_application)
+
+
+def parse(text: str) -> Any:
+    """Stands in for mathruler's parser, which passes the reply to `eval`. This one builds arithmetic and no more."""
+    source = sympy_parser.stringify_expr(text.replace("^", "**"), {}, dict(_NAMES), _TRANSFORMATIONS)
+    return _build(ast.parse(source.strip(), mode="eval").body)
+
+
+def _build(node: ast.expr) -> Any:
+    match node:
+        case ast.BinOp(left, op, right):
+            return _OPERATORS[type(op)](_build(left), _build(right))
+        case ast.UnaryOp(op, operand):
+            return _OPERATORS[type(op)](_build(operand))
+        case ast.Call(ast.Name("Integer" | "Float" | "Symbol" as kind), [ast.Constant(value)], []):
+            return _NAMES[kind](value)
+        case ast.Call(ast.Name("sqrt" | "ln" | "factorial" as function), [argument], []):
+            return _NAMES[function](_build(argument))
+        case ast.Name("pi" | "oo" as constant):
+            return _NAMES[constant]
+    raise ValueError("not arithmetic")
+
+
+def serve() -> None:
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_LIMIT_BYTES, MEMORY_LIMIT_BYTES))
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    grader._sympy_parse = parse
+    grader.grade_answer("x+\\frac{1}{2}", "0.5+x")  # SymPy's lazy imports must not count against the first answer
+    print("ready", flush=True)
+    for line in sys.stdin:
+        signal.alarm(_ORPHAN_LIMIT_SECONDS)  # ends a stuck computation whose parent has died
+        try:
+            verdict = bool(grader.grade_answer(*json.loads(line)))
+        except (ArithmeticError, ValueError, RecursionError):
+            verdict = False
+        signal.alarm(0)
+        print(json.dumps(verdict), flush=True)
+
+
+if __name__ == "__main__":
+    serve()

@@ -1,0 +1,190 @@
+"""Checks of a config against the method, the model and the machine. Each failure names its remedy."""
+
+import os
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from verl_pepo.errors import UserError
+from verl_pepo.trainer.config import override_key
+from verl_pepo.trainer.settings import ESTIMATORS, TRAINER_MODE, PepoSettings
+
+
+def check_overrides(config: DictConfig, overrides: Sequence[str]) -> None:
+    """Refuses a PEPO option that was typed but would have no effect."""
+    settings = PepoSettings.read(config.algorithm)
+    estimator = config.algorithm.adv_estimator
+    for key in map(override_key, overrides):
+        if key.startswith("algorithm.pepo") and estimator not in ESTIMATORS:
+            raise UserError(f"{key} has no effect with the {estimator} estimator. Use algorithm=pepo_grpo, or drop it.")
+        if key.removeprefix("algorithm.pepo.") in settings.unused():
+            raise UserError(f"{key} has no effect with algorithm.pepo.fusion={settings.fusion}. Drop one of the two.")
+
+
+def check_trainer(config: DictConfig) -> None:
+    if config.trainer.v1.trainer_mode != TRAINER_MODE or not config.trainer.use_v1:
+        raise UserError(
+            f"verl-pepo trains with trainer.use_v1=True and trainer.v1.trainer_mode={TRAINER_MODE}; "
+            f"trainer.use_v1={config.trainer.use_v1} with '{config.trainer.v1.trainer_mode}' is not supported."
+        )
+
+
+def check_method(config: DictConfig) -> None:
+    """What our trainer cannot carry out, whoever launched it."""
+    PepoSettings.read(config.algorithm)
+    actor, rollout = config.actor_rollout_ref.actor, config.actor_rollout_ref.rollout
+    if actor.strategy not in ("fsdp", "fsdp2"):
+        raise UserError(f"actor_rollout_ref.actor.strategy={actor.strategy} is not supported. Use fsdp2 or fsdp.")
+    if config.algorithm.adv_estimator in ESTIMATORS:
+        if (config.algorithm.get("rollout_correction") or {}).get("bypass_mode"):
+            raise UserError(
+                "algorithm.rollout_correction.bypass_mode=True skips the actor's log-prob pass, which is where PEPO "
+                "gets visual similarity and entropy. Set it to False."
+            )
+        if rollout.n < 2:
+            raise UserError("PEPO compares the responses to one prompt. Set actor_rollout_ref.rollout.n to 2 or more.")
+    if rollout.name == "transformers":
+        _check_transformers_rollout(config)
+
+
+def _check_transformers_rollout(config: DictConfig) -> None:
+    model, rollout = config.actor_rollout_ref.model, config.actor_rollout_ref.rollout
+    for key in ("tensor_model_parallel_size", "data_parallel_size", "pipeline_model_parallel_size"):
+        if rollout[key] != 1:
+            raise UserError(f"The transformers rollout runs one model per rank. Set actor_rollout_ref.rollout.{key}=1.")
+    if rollout.quantization:
+        raise UserError("The transformers rollout cannot quantise. Set actor_rollout_ref.rollout.name=vllm.")
+    if model.lora_rank > 0 and not model.lora.merge:
+        raise UserError("The transformers rollout takes LoRA merged. Set actor_rollout_ref.model.lora.merge=True.")
+
+
+def check_batches(config: DictConfig) -> None:
+    actor, rollout = config.actor_rollout_ref.actor, config.actor_rollout_ref.rollout
+    counts = {
+        "data.train_batch_size": config.data.train_batch_size,
+        "actor_rollout_ref.rollout.n": rollout.n,
+        "actor_rollout_ref.actor.ppo_mini_batch_size": actor.ppo_mini_batch_size,
+        "actor_rollout_ref.actor.ulysses_sequence_parallel_size": actor.ulysses_sequence_parallel_size,
+        "trainer.n_gpus_per_node": config.trainer.n_gpus_per_node,
+        "trainer.nnodes": config.trainer.nnodes,
+        "trainer.total_epochs": config.trainer.total_epochs,
+    }
+    if config.trainer.total_training_steps is not None:
+        counts["trainer.total_training_steps"] = config.trainer.total_training_steps
+    micro_sizes = {
+        "actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu": actor.ppo_micro_batch_size_per_gpu,
+        "actor_rollout_ref.rollout.log_prob_micro_batch_size_per_gpu": rollout.log_prob_micro_batch_size_per_gpu,
+        "actor_rollout_ref.ref.log_prob_micro_batch_size_per_gpu": (
+            config.actor_rollout_ref.ref.log_prob_micro_batch_size_per_gpu
+        ),
+    }
+    if actor.use_dynamic_bsz:
+        micro_sizes = {}
+    for key, value in (counts | micro_sizes).items():
+        if type(value) is not int or value < 1:
+            raise UserError(f"{key} must be an integer above 0, not {value!r}.")
+
+    devices = config.trainer.n_gpus_per_node * config.trainer.nnodes
+    if devices % actor.ulysses_sequence_parallel_size:
+        raise UserError(f"actor_rollout_ref.actor.ulysses_sequence_parallel_size must divide the {devices} devices.")
+    ranks = devices // actor.ulysses_sequence_parallel_size
+    # The update takes a mini-batch at a time; the log-prob passes take the whole batch.
+    prompts = (actor.ppo_mini_batch_size, config.data.train_batch_size, config.data.train_batch_size)
+    for (key, size), n_prompts in zip(micro_sizes.items(), prompts, strict=False):
+        if n_prompts * rollout.n % (ranks * size):
+            raise UserError(
+                f"{n_prompts} prompts x {rollout.n} responses do not divide into micro-batches of {size} on {ranks} "
+                f"rank(s). Change {key} or data.train_batch_size."
+            )
+
+
+def check_data(config: DictConfig) -> None:
+    for key in ("train_files", "val_files"):
+        files = config.data[key]
+        for file in [files] if isinstance(files, str) else files or [""]:
+            if "://" not in file and not Path(file).is_file():
+                raise UserError(
+                    f"data.{key}: {file or 'the file'} does not exist. Run `verl-pepo prepare` first, or point "
+                    "data.dir at the folder that it wrote."
+                )
+
+
+def check_model(config: DictConfig) -> Any:
+    """Returns the model's Transformers config."""
+    from transformers import AutoConfig
+
+    from verl_pepo.workers.families import family_of
+
+    model = config.actor_rollout_ref.model
+    path = model.hf_config_path or model.path
+    if path.startswith("hdfs://"):
+        from verl.utils.fs import copy_to_local
+
+        path = copy_to_local(path)
+    remedy = "Set actor_rollout_ref.model.path to a Hugging Face checkpoint's folder or hub id."
+    if not os.path.isfile(os.path.join(path, "config.json")) and not _could_be_hub_id(path):
+        raise UserError(f"There is no config.json in {path}. {remedy}")
+    try:
+        hf_config = AutoConfig.from_pretrained(path, trust_remote_code=False)
+    except (OSError, ValueError) as error:
+        raise UserError(f"Cannot read the config of {path}: {str(error).splitlines()[0]} {remedy}") from None
+    family_of(hf_config)
+    PepoSettings.read(config.algorithm).layers(hf_config.get_text_config().num_hidden_layers)
+    return hf_config
+
+
+def _could_be_hub_id(path: str) -> bool:
+    owner, *names = path.split("/")
+    return len(names) == 1 and bool(owner) and not os.path.exists(owner)
+
+
+def check_machine(config: DictConfig) -> None:
+    """For a run on this machine alone."""
+    import torch
+
+    model, rollout = config.actor_rollout_ref.model, config.actor_rollout_ref.rollout
+    if config.trainer.device == "cpu":
+        if model.use_remove_padding and not model.external_lib:
+            raise UserError("Packed batches need flash-attn. Set actor_rollout_ref.model.use_remove_padding=False.")
+        if config.actor_rollout_ref.actor.strategy == "fsdp" and not model.external_lib:
+            raise UserError("FSDP1 needs a GPU. Set actor_rollout_ref.actor.strategy=fsdp2.")
+    else:
+        if (found := torch.cuda.device_count()) < config.trainer.n_gpus_per_node:
+            raise UserError(
+                f"trainer.n_gpus_per_node={config.trainer.n_gpus_per_node}, but this machine has {found} GPU(s). "
+                "Lower it, use hardware=cpu, or set RAY_ADDRESS to train on a cluster."
+            )
+        if not find_spec("flash_attn") and (
+            model.use_remove_padding or "flash" in model.override_config.get("attn_implementation", "flash")
+        ):
+            raise UserError("flash-attn is not installed. Install this package's `fsdp` extra.")
+    if rollout.name == "vllm" and not find_spec("vllm"):
+        raise UserError(
+            "vLLM is not installed. Install this package's `vllm` extra, or set "
+            "actor_rollout_ref.rollout.name=transformers."
+        )
+
+
+def check_with_verl(config: DictConfig) -> None:
+    """veRL's own checks, and the names that must be in its registries."""
+    from hydra.errors import InstantiationException
+    from verl.trainer.ppo.core_algos import ADV_ESTIMATOR_REGISTRY
+    from verl.trainer.ppo.utils import need_critic, need_reference_policy
+    from verl.utils.config import omega_conf_to_dataclass, validate_config
+    from verl.workers.rollout.base import _ROLLOUT_REGISTRY
+
+    rollout = config.actor_rollout_ref.rollout
+    for key, value, known in (
+        ("algorithm.adv_estimator", config.algorithm.adv_estimator, list(ADV_ESTIMATOR_REGISTRY)),
+        ("actor_rollout_ref.rollout.name", rollout.name, [name for name, _ in _ROLLOUT_REGISTRY]),
+    ):
+        if value not in known:
+            raise UserError(f"{key}={value} does not exist. Choose one of: {', '.join(sorted(known))}.")
+    try:
+        omega_conf_to_dataclass(rollout)
+        validate_config(config, need_reference_policy(config), need_critic(config))
+    except (AssertionError, ValueError, InstantiationException) as error:
+        raise UserError(f"veRL refuses this config: {error.__cause__ or error}") from None

@@ -1,0 +1,101 @@
+"""veRL's FSDP engine, emitting visual similarity beside the log-probs when the driver asks for it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from tensordict import TensorDict
+from torch import Tensor, nn
+from verl.utils import tensordict_utils as tu
+from verl.utils.device import get_device_id, get_device_name
+from verl.workers.engine.base import EngineRegistry
+from verl.workers.engine.fsdp.transformer_impl import FSDPEngineWithLMHead
+
+from verl_pepo.algorithm.similarity import Shard, SimilarityMeter
+from verl_pepo.patches import frozen_vision_tower
+from verl_pepo.workers.families import family_of
+from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, LayerTaps, Stopwatch, locate_tokens
+
+# The key of these engines in veRL's registry. Its "language_model" stays veRL's own.
+MODEL_TYPE = "pepo_language_model"
+
+
+@EngineRegistry.register(model_type=MODEL_TYPE, backend=["fsdp", "fsdp2"], device="cuda")
+class PepoEngine(FSDPEngineWithLMHead):
+    freeze_vision_tower = False
+
+    def __init__(self, model_config: Any, **configs: Any) -> None:
+        model_config.model_type = "language_model"
+        self.family = family_of(model_config.hf_config)
+        self.family.apply_patches()
+        super().__init__(model_config, **configs)
+
+    def _build_module(self) -> nn.Module:
+        model = super()._build_module()
+        self._taps = LayerTaps(self.family.decoder(model))
+        self._tower = self.family.vision_tower(model)
+        return model
+
+    def _build_fsdp_module(self, module: nn.Module) -> nn.Module:
+        if self.freeze_vision_tower:
+            frozen_vision_tower.freeze(self._tower, self.engine_config)
+        return super()._build_fsdp_module(module)
+
+    def forward_backward_batch(self, data: TensorDict, loss_function: Callable, forward_only: bool = False) -> dict:
+        self._stopwatch = Stopwatch(get_device_name())
+        output = super().forward_backward_batch(data, loss_function, forward_only)
+        if SIMILARITY in output["model_output"]:
+            # Only per-row fields reach the driver, so every row carries this rank's total.
+            seconds = torch.full((len(data),), self._stopwatch.seconds())
+            output["model_output"][SECONDS] = torch.nested.nested_tensor_from_jagged(
+                seconds, torch.arange(len(data) + 1)
+            )
+        return output
+
+    def forward_step(self, micro_batch: TensorDict, loss_function: Callable, forward_only: bool) -> tuple[Tensor, dict]:
+        request = tu.get_non_tensor_data(micro_batch, REQUEST, default=None)
+        if request is None or not forward_only:
+            return super().forward_step(micro_batch, loss_function, forward_only)
+
+        micro_batch = micro_batch.to(get_device_id())
+        with self._stopwatch.running():
+            meter = self._meter(micro_batch, request.measure)
+        with self._taps.feeding(meter, request.layers, self._stopwatch):
+            loss, output = super().forward_step(micro_batch, loss_function, forward_only)
+        # One value per response token, at the token's own position: unlike the log-probs, it needs no shift.
+        with self._stopwatch.running():
+            offsets = micro_batch["responses"].offsets()
+            output["model_output"][SIMILARITY] = torch.nested.nested_tensor_from_jagged(meter.result(), offsets)
+        return loss, output
+
+    def _meter(self, micro_batch: TensorDict, measure: str) -> SimilarityMeter:
+        input_ids = micro_batch["input_ids"]
+        packed = tu.get_non_tensor_data(micro_batch, "use_remove_padding", default=True)
+        images, responses = locate_tokens(
+            input_ids,
+            micro_batch["responses"].offsets().diff(),
+            self.family.image_token_id(self.model_config.hf_config),
+            padded_width=None if packed else int(input_ids.offsets().diff().max()),
+        )
+        shard = self._ulysses_shard(len(input_ids.values())) if self.use_ulysses_sp else None
+        return SimilarityMeter(images, responses, len(micro_batch), measure, shard)
+
+    def _ulysses_shard(self, n_tokens: int) -> Shard:
+        """veRL pads the packed sequence on the right and gives each rank an equal slice."""
+        group = self.ulysses_parallel_group
+        size = -(-(n_tokens + self._get_packed_pad_size(n_tokens)) // group.size())
+
+        def total(tensor: Tensor) -> Tensor:
+            dist.all_reduce(tensor, group=group)
+            return tensor
+
+        return Shard(group.rank() * size, (group.rank() + 1) * size, total)
+
+
+if get_device_name() == "cpu":
+    from verl_pepo.cpu.engine import CpuEngine
+
+    @EngineRegistry.register(model_type=MODEL_TYPE, backend=["fsdp", "fsdp2"], device="cpu")
+    class CpuPepoEngine(PepoEngine, CpuEngine):
+        pass

@@ -1,0 +1,122 @@
+"""The rollout's Ray actor: it gathers veRL's single requests into batches.
+
+It is a process of its own because veRL replaces the model classes' `forward` in the actor's, and `generate` does
+not work with the replacement.
+"""
+
+import asyncio
+import hashlib
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import AutoModelForImageTextToText
+from verl.utils.config import omega_conf_to_dataclass
+from verl.utils.device import get_device_name
+from verl.workers.rollout.replica import TokenOutput
+
+from verl_pepo.workers.rollout.generation import Completion, Generator, Prompt, Sampling
+
+# A batch starts when no request has arrived for this long.
+_QUIET_SECONDS = 0.1
+
+
+@dataclass
+class _Request:
+    prompt: Prompt
+    sampling: Sampling
+    result: asyncio.Future[Completion]
+
+
+class TransformersServer:
+    def __init__(self, config: Any, model_config: Any, replica_rank: int) -> None:
+        self._config = config
+        model_config = omega_conf_to_dataclass(model_config)
+        model = AutoModelForImageTextToText.from_pretrained(
+            model_config.local_path, config=model_config.hf_config, dtype=config.dtype
+        )
+        self._generator = Generator(model.to(get_device_name()), model_config.processor)
+        self._replica_rank = replica_rank
+        self._version: int | None = None
+        self._stale = set(dict(model.named_parameters()))
+        self._times_asked: Counter[bytes] = Counter()
+        self._waiting: list[_Request] = []
+        self._batcher: asyncio.Task[None] | None = None
+
+    async def generate(
+        self,
+        prompt_ids: list[int],
+        sampling_params: dict[str, Any],
+        request_id: str,
+        image_data: list[Any] | None = None,
+        video_data: list[Any] | None = None,
+        mm_processor_kwargs: dict[str, Any] | None = None,
+    ) -> TokenOutput:
+        if video_data:
+            raise ValueError("The transformers rollout takes no videos. Use actor_rollout_ref.rollout.name=vllm.")
+        params = dict(sampling_params)
+        wants_log_probs = params.pop("logprobs", False)
+        if params.pop("repetition_penalty", 1.0) != 1.0:
+            raise ValueError("The transformers rollout has no repetition penalty.")
+        room = self._config.prompt_length + self._config.response_length - len(prompt_ids)
+        params.setdefault("max_tokens", max(1, min(self._config.response_length, room)))
+        sampling = Sampling(ignore_eos=self._config.ignore_eos, **params)
+        images = image_data or []
+        prompt = Prompt(prompt_ids, self._seed(prompt_ids, images, sampling), images, dict(mm_processor_kwargs or {}))
+
+        request = _Request(prompt, sampling, asyncio.get_running_loop().create_future())
+        self._waiting.append(request)
+        if self._batcher is None or self._batcher.done():
+            self._batcher = asyncio.create_task(self._serve_waiting())
+        completion = await request.result
+        return TokenOutput(
+            token_ids=completion.token_ids,
+            log_probs=completion.log_probs if wants_log_probs else None,
+            stop_reason="completed",
+            extra_fields={"global_steps": self._version},
+        )
+
+    @torch.no_grad()
+    def load_weights(self, weights: dict[str, Tensor]) -> None:
+        state = self._generator.model.state_dict()
+        for name, value in weights.items():
+            state[name].copy_(value)
+        self._stale -= weights.keys()
+
+    def finish_loading(self, version: int) -> None:
+        if self._stale:
+            raise RuntimeError(f"The actor sent no new weights for {sorted(self._stale)[:3]}.")
+        self._stale = set(dict(self._generator.model.named_parameters()))
+        self._version = version
+        self._times_asked.clear()
+
+    def _seed(self, prompt_ids: list[int], images: list[Any], sampling: Sampling) -> int:
+        """The same for the n-th reply to a prompt under one version of the weights, in whatever order they come."""
+        digest = hashlib.sha256(repr((prompt_ids, sampling)).encode())
+        for image in images:
+            digest.update(image.tobytes())
+        prompt = digest.digest()
+        self._times_asked[prompt] += 1
+        digest.update(repr((self._config.seed, self._replica_rank, self._version, self._times_asked[prompt])).encode())
+        return int.from_bytes(digest.digest()[:7])
+
+    async def _serve_waiting(self) -> None:
+        limit = self._config.max_num_seqs
+        while self._waiting:
+            seen = 0
+            while seen < len(self._waiting) < limit:
+                seen = len(self._waiting)
+                await asyncio.sleep(_QUIET_SECONDS)
+            sampling = self._waiting[0].sampling
+            batch = [request for request in self._waiting if request.sampling == sampling][:limit]
+            try:
+                completions = await asyncio.to_thread(self._generator, [request.prompt for request in batch], sampling)
+            except Exception as error:
+                for request in batch:
+                    request.result.set_exception(error)
+            else:
+                for request, completion in zip(batch, completions, strict=True):
+                    request.result.set_result(completion)
+            self._waiting = [request for request in self._waiting if not request.result.done()]

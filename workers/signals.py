@@ -1,0 +1,103 @@
+"""Visual similarity from a forward pass that happens anyway: hooks reduce each layer as it is computed."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from verl_pepo.algorithm.similarity import SimilarityMeter, TokenSet
+
+# Names in veRL's batch: the driver's request, and the two fields that the actor adds to its log-probs.
+REQUEST = "pepo_request"
+SIMILARITY = "visual_similarity"
+SECONDS = "visual_similarity_seconds"
+
+
+@dataclass(frozen=True)
+class SimilarityRequest:
+    layers: range  # indices into Hugging Face's `hidden_states`
+    measure: str
+
+
+def locate_tokens(
+    input_ids: Tensor, response_lengths: Tensor, image_token_id: int, padded_width: int | None
+) -> tuple[TokenSet, TokenSet]:
+    """The prompts' image tokens and the responses' tokens, in the model's flattened hidden states.
+
+    Args:
+        input_ids: nested [B, length], each row a prompt followed by its response.
+        padded_width: the width that the rows are right-padded to, or None when they are packed end to end.
+    """
+    ids, offsets = input_ids.values(), input_ids.offsets()
+    lengths = offsets.diff()
+    rows = torch.repeat_interleave(lengths, output_size=len(ids))
+    positions = torch.arange(len(ids), device=ids.device)
+    columns = positions - offsets[rows]
+    if padded_width is not None:
+        positions = rows * padded_width + columns
+    in_response = columns >= (lengths - response_lengths)[rows]
+    is_image = (ids == image_token_id) & ~in_response
+    return TokenSet(positions[is_image], rows[is_image]), TokenSet(positions[in_response], rows[in_response])
+
+
+class Stopwatch:
+    """Adds up spans of work on a device. On a GPU it waits for the device once, when it is read."""
+
+    def __init__(self, device_type: str) -> None:
+        self._on_gpu = device_type == "cuda"
+        self._spans: list[tuple[Any, Any]] = []
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        start = self._now()
+        yield
+        self._spans.append((start, self._now()))
+
+    def seconds(self) -> float:
+        if not self._on_gpu:
+            return sum(stop - start for start, stop in self._spans)
+        torch.cuda.synchronize()
+        return sum(start.elapsed_time(stop) for start, stop in self._spans) / 1000
+
+    def _now(self) -> Any:
+        if not self._on_gpu:
+            return time.perf_counter()
+        event = torch.cuda.Event(enable_timing=True)
+        event.record()
+        return event
+
+
+class LayerTaps:
+    """The places in a decoder where Hugging Face's `hidden_states` appear. Build it before FSDP wraps the layers."""
+
+    def __init__(self, decoder: Any) -> None:
+        layers: list[nn.Module] = list(decoder.layers)
+        # State 0 is the first layer's input. The last state is taken after the final norm.
+        self._modules = [layers[0], *layers[:-1], decoder.norm]
+
+    @contextmanager
+    def feeding(self, meter: SimilarityMeter, layers: range, stopwatch: Stopwatch) -> Iterator[None]:
+        """Within this block, one forward pass feeds `layers` to the meter. Outside it the model has no hooks."""
+
+        def take(states: Tensor) -> None:
+            with stopwatch.running():
+                meter.add_layer(states)
+
+        with ExitStack() as hooks:
+            for index in layers:
+                hooks.callback(self._hook(index, take).remove)
+            yield
+        if meter.n_layers != len(layers):
+            raise RuntimeError(f"The forward pass fed {meter.n_layers} layers to PEPO instead of {len(layers)}.")
+
+    def _hook(self, index: int, take: Callable[[Tensor], None]) -> Any:
+        module = self._modules[index]
+        if index == 0:
+            return module.register_forward_pre_hook(
+                lambda _, args, kwargs: take(args[0] if args else kwargs["hidden_states"]), with_kwargs=True
+            )
+        return module.register_forward_hook(lambda _, args, out: take(out[0] if isinstance(out, tuple) else out))

@@ -1,0 +1,31 @@
+"""The command line: argument parsing only. Each command imports its code when it runs, so that --help is quick."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from verl_pepo.cli import data, training
+from verl_pepo.errors import UserError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="verl-pepo", description="Train vision-language models with PEPO on veRL.")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for group in (training, data):
+        group.add_commands(commands)
+
+    args, rest = parser.parse_known_args(argv)
+    # argparse stops collecting overrides at the first flag.
+    if hasattr(args, "overrides") and not any(item.startswith("-") for item in rest):
+        args.overrides += rest
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    try:
+        args.run(args)
+    except UserError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    return 0

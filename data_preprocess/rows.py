@@ -1,7 +1,8 @@
 """The row that every converter yields, and its Parquet form, which is veRL's row format with the images embedded."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ SCHEMA = pa.schema(
         "prompt": pa.list_(pa.struct({"role": pa.string(), "content": pa.string()})),
         "images": pa.list_(pa.struct({"bytes": pa.binary()})),
         "reward_model": pa.struct({"style": pa.string(), "ground_truth": pa.string()}),
-        "extra_info": pa.struct({"index": pa.int64(), "id": pa.string()}),
+        "extra_info": pa.struct({"index": pa.int64(), "id": pa.string(), "details": pa.string()}),
     },
     metadata={"verl_pepo_format_version": str(FORMAT_VERSION)},
 )
@@ -33,6 +34,7 @@ class Row:
     prompt: str  # the user's turn, with one <image> per image
     images: Sequence[ImageSource]
     answer: str
+    details: Mapping[str, Any] = field(default_factory=dict)  # the benchmark's own columns, which its grader reads
 
 
 def write_rows(rows: Iterable[Row], data_source: str, path: Path) -> int:
@@ -58,5 +60,5 @@ def _record(row: Row, data_source: str, index: int) -> dict[str, Any]:
         "prompt": [{"role": "user", "content": row.prompt}],
         "images": images,
         "reward_model": {"style": "rule", "ground_truth": row.answer},
-        "extra_info": {"index": index, "id": row.id},
+        "extra_info": {"index": index, "id": row.id, "details": json.dumps(row.details, ensure_ascii=False)},
     }

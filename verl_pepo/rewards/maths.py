@@ -1,49 +1,82 @@
 """Whether two mathematical answers are equal: plain cases here, the rest by mathruler in a process of its own."""
 
 import re
-from enum import Enum
-from fractions import Fraction
 
 from verl_pepo.rewards import sandbox
-from verl_pepo.rewards.replies import last_box
+from verl_pepo.rewards.expressions import same_value, value_of
+from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, hedges, plain
+from verl_pepo.rewards.units import split_unit
 
-MAX_ANSWER_CHARS = 1000
-_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
-_QUOTIENT = re.compile(rf"({_NUMBER})(?:\s*/\s*({_NUMBER}))?")
-_LATEX_FRACTION = re.compile(rf"(-?)\s*\\[dt]?frac\s*\{{\s*({_NUMBER})\s*\}}\s*\{{\s*({_NUMBER})\s*\}}")
-
-
-class Verdict(Enum):
-    CORRECT = "correct"
-    WRONG = "wrong"
-    GAVE_UP = "gave up"  # the grader reached its time or memory limit; counts as wrong
+_THOUSANDS = re.compile(r"(?<![\d.,(\[])[1-9]\d{0,2}(?:(?:,|\{,\})\d{3})+(?![\d,])")
+_RELATION = re.compile(r"(?<![<>!])=|≈|\\approx")
+# x, m∠1, \sin A, S_{ABC}, f(2), the area
+_NAME = re.compile(r"(?:[^\W\d]|[\\∠△])[\w\s\\∠△{}()']*|")
+_WORDS = re.compile(r"[^\W\d_]+(?:[\s'-]+[^\W\d_]+)*")
+_ROUNDING = 0.01
 
 
-def grade(answer: str, truth: object) -> Verdict:
-    answer, expected = _clean(answer), _clean(str(truth))
-    if not answer:
-        return Verdict.WRONG
-    if answer == expected:
-        return Verdict.CORRECT
+def equal(answer: str, truth: str) -> bool | None:
+    """None if the symbolic grader reached its time or memory limit."""
+    verdict = plainly_equal(answer, truth)
+    return sandbox.equivalent(_normal(answer), _normal(truth)) if verdict is None else verdict
+
+
+def plainly_equal(answer: str, truth: str) -> bool | None:
+    """None if it takes the symbolic grader to tell."""
     if len(answer) > MAX_ANSWER_CHARS:
-        return Verdict.WRONG
-    values = _rational(answer), _rational(expected)
-    equal = values[0] == values[1] if None not in values else sandbox.equivalent(answer, expected)
-    return Verdict.GAVE_UP if equal is None else Verdict.CORRECT if equal else Verdict.WRONG
+        return answer.strip() == truth.strip()
+    answer, truth = _normal(answer), _normal(truth)
+    if not answer or answer == truth:
+        return bool(answer)
+    if _WORDS.fullmatch(answer) and _WORDS.fullmatch(truth) and max(len(answer), len(truth)) > 2:
+        return re.sub(r"\W", "", answer) == re.sub(r"\W", "", truth)
+    if _RELATION.search(answer) and _RELATION.search(truth):
+        return _same_equation(answer, truth)
+    verdicts = [_same_quantity(given, wanted) for given in _results(answer) for wanted in _results(truth)]
+    return True if any(verdicts) else None if None in verdicts else False
 
 
-def _clean(text: str) -> str:
-    text = last_box(text) or text
-    return text.strip().removesuffix(".").replace("π", "\\pi ").lower().strip()
+def is_quantity(text: str) -> bool:
+    """Whether the text is a value or an equation that ends in one, as opposed to a sentence."""
+    return len(text) <= MAX_ANSWER_CHARS and value_of(split_unit(_results(_normal(text))[0])[0]) is not None
 
 
-def _rational(text: str) -> Fraction | None:
-    """The value of a decimal number or of a quotient of two."""
-    sign = 1
-    if match := _LATEX_FRACTION.fullmatch(text):
-        sign, top, bottom = (-1 if match[1] else 1), match[2], match[3]
-    elif match := _QUOTIENT.fullmatch(text):
-        top, bottom = match[1], match[2] or "1"
-    else:
+def _normal(text: str) -> str:
+    text = plain(text).lower().replace("\u2212", "-").replace("π", "\\pi ")
+    return " ".join(_THOUSANDS.sub(lambda number: re.sub(r"\D", "", number[0]), text).split())
+
+
+def _results(text: str) -> list[str]:
+    """Where "x = 10/4 = 2.5" ends. "x = √2 ≈ 1.41" gives both its exact and its rounded value."""
+    first, *sides = (side.strip() for side in _RELATION.split(text))
+    if not sides or hedges(text) or re.search(r"[,;]|\band\b", text):
+        return [text]
+    if not _NAME.fullmatch(first) and re.search(r"(?<![a-z\\])[a-z](?![a-z])", first):
+        return [text]  # 2x = 10 does not say that the answer is 10
+    *_, before, last = first, *sides
+    exact, rounded = (value_of(split_unit(side)[0]) for side in (before, last))
+    rounds = exact is not None and rounded is not None and same_value(exact, rounded, _ROUNDING)
+    return [last, before] if rounds else [last]
+
+
+def _same_quantity(answer: str, truth: str) -> bool | None:
+    (answer, answer_unit), (truth, truth_unit) = split_unit(answer), split_unit(truth)
+    given, wanted = value_of(answer), value_of(truth)
+    if given is None or wanted is None:
         return None
-    return sign * Fraction(top) / Fraction(bottom) if Fraction(bottom) else None
+    if answer_unit and truth_unit:
+        return answer_unit == truth_unit and same_value(given, wanted)
+    if answer_unit == "percent" and same_value(given / 100, wanted):
+        return True
+    return same_value(given, wanted) or (truth_unit == "percent" and same_value(given, wanted / 100))
+
+
+def _same_equation(answer: str, truth: str) -> bool | None:
+    """The same two sides, in either order."""
+    given, wanted = ([side.strip() for side in _RELATION.split(text)] for text in (answer, truth))
+    if len(given) != 2 or len(wanted) != 2:
+        return None
+    verdicts: list[bool | None] = []
+    for sides in (given, given[::-1]):
+        verdicts += [side == other or _same_quantity(side, other) for side, other in zip(sides, wanted, strict=True)]
+    return True if all(verdicts[:2]) or all(verdicts[2:]) else None if None in verdicts else False

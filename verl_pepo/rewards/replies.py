@@ -1,4 +1,4 @@
-"""The form of a reply: its tags and its answer span. Everything here takes time linear in the reply."""
+"""The form of a reply: its tags and where its answer stands. Everything here takes time linear in the reply."""
 
 import re
 
@@ -10,6 +10,12 @@ _BOX = "\\boxed{"
 def follows_template(reply: str) -> bool:
     """One think block, then one answer block, and only white space around them."""
     return all(reply.count(tag) == 1 for tag in _TAGS) and _TEMPLATE.fullmatch(reply.strip()) is not None
+
+
+def follows_boxed_template(reply: str) -> bool:
+    """One think block at the start, and a \\boxed{} somewhere after it."""
+    one_block = reply.lstrip().startswith("<think>") and reply.count("<think>") == reply.count("</think>") == 1
+    return one_block and last_box(_after_thinking(reply)) is not None
 
 
 def closed_answer(reply: str) -> str | None:
@@ -27,3 +33,33 @@ def last_box(text: str) -> str | None:
         if depth == 0:
             return rest[: brace.start()].strip()
     return None
+
+
+def marked_answer(reply: str) -> str | None:
+    """What the reply marks as its answer, with tags or a box. A mark after the think block outranks one inside it."""
+    for part in (_after_thinking(reply), reply):
+        if (span := closed_answer(part)) is not None:
+            return _unboxed(span)
+        if (box := last_box(part)) is not None:
+            return box
+    return None
+
+
+def answer_text(reply: str) -> str:
+    """The marked answer or, failing that, the part of the reply in which an answer would stand."""
+    if (marked := marked_answer(reply)) is not None:
+        return marked
+    text = _after_thinking(reply).strip() or reply
+    text = text.rpartition("<answer>")[2]
+    for tag in _TAGS:
+        text = text.replace(tag, "\n")
+    return text.strip()
+
+
+def _after_thinking(reply: str) -> str:
+    return reply.rpartition("</think>")[2]
+
+
+def _unboxed(span: str) -> str:
+    box = last_box(span)
+    return span if box is None else box

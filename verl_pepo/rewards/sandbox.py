@@ -1,6 +1,7 @@
 """Runs symbolic grading in a child process that can be ended: SymPy can take for ever on a short input.
 
-veRL calls rewards from threads, where signal time-outs do not work.
+veRL calls rewards from threads, where signal time-outs do not work. The child's own limit is on processor time, so
+that a verdict does not depend on how busy the machine is. The limits here only catch a child that does not run.
 """
 
 import json
@@ -10,7 +11,7 @@ import sys
 import threading
 from pathlib import Path
 
-TIME_LIMIT_SECONDS = 1.5
+_REPLY_LIMIT_SECONDS = 30
 _START_LIMIT_SECONDS = 120
 
 
@@ -26,7 +27,7 @@ class _Grader:
                 self._start()
             assert self._child and self._child.stdin
             self._child.stdin.write(json.dumps([answer, truth]).encode() + b"\n")
-            verdict = self._read(TIME_LIMIT_SECONDS)
+            verdict = self._read(_REPLY_LIMIT_SECONDS)
             if verdict:
                 return json.loads(verdict)
             self._stop()

@@ -13,7 +13,7 @@ from mathruler import grader
 from sympy.parsing import sympy_parser
 
 MEMORY_LIMIT_BYTES = 2 << 30
-_ORPHAN_LIMIT_SECONDS = 30
+PROCESSOR_LIMIT_SECONDS = 0.75
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -51,16 +51,17 @@ def _build(node: ast.expr) -> Any:
 def serve() -> None:
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_LIMIT_BYTES, MEMORY_LIMIT_BYTES))
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGPROF, signal.SIG_DFL)
     grader._sympy_parse = parse
     grader.grade_answer("x+\\frac{1}{2}", "0.5+x")  # SymPy's lazy imports must not count against the first answer
     print("ready", flush=True)
     for line in sys.stdin:
-        signal.alarm(_ORPHAN_LIMIT_SECONDS)  # ends a stuck computation whose parent has died
+        signal.setitimer(signal.ITIMER_PROF, PROCESSOR_LIMIT_SECONDS)  # its signal ends the process, also inside C
         try:
             verdict = bool(grader.grade_answer(*json.loads(line)))
         except (ArithmeticError, ValueError, RecursionError):
             verdict = False
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
         print(json.dumps(verdict), flush=True)
 
 

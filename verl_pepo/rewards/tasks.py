@@ -1,21 +1,76 @@
 """One reward function per task, with the signature of veRL's `custom_reward_function`.
 
-`score` is the reward. The other keys are logged.
+`score` is the reward. The other keys are logged. A row of a known dataset is graded as `eval` grades it, and any
+other row by the task's own grader. Unlike `eval`, a reward reads only an answer that is marked by tags or a box.
 """
 
+import json
+from collections.abc import Mapping
 from typing import Any
 
-from verl_pepo.rewards import maths
-from verl_pepo.rewards.replies import closed_answer, follows_template
+from verl_pepo.rewards import graders
+from verl_pepo.rewards.boxes import is_json_box
+from verl_pepo.rewards.coordinates import Coordinates
+from verl_pepo.rewards.question import Grade, Question
+from verl_pepo.rewards.replies import closed_answer, follows_boxed_template, follows_template, marked_answer
+from verl_pepo.rewards.rules import RULES, Grader
 
 
-def geometry(solution_str: str, ground_truth: Any, **_: Any) -> dict[str, float]:
+def geometry(solution_str: str, ground_truth: Any, **row: Any) -> dict[str, float]:
     """Format reward + accuracy reward, each 0 or 1."""
-    verdict = maths.grade(closed_answer(solution_str) or "", ground_truth)
-    well_formed, correct = float(follows_template(solution_str)), float(verdict is maths.Verdict.CORRECT)
+    return _reward(follows_template(solution_str), _grade(graders.option_or_open, solution_str, ground_truth, row))
+
+
+def grounding(
+    solution_str: str,
+    ground_truth: Any,
+    *,
+    model: str | None = None,
+    coordinates: str = "pixels",
+    processor_kwargs: Mapping[str, Any] | None = None,
+    **row: Any,
+) -> dict[str, float]:
+    """Format reward, which asks for JSON as well, + IoU with the true box that matches best."""
+    question = Question(ground_truth, _details(row), Coordinates(coordinates, model, processor_kwargs))
+    grade = graders.box(marked_answer(solution_str) or "", question)
+    well_formed = float(follows_template(solution_str) and is_json_box(closed_answer(solution_str) or ""))
+    overlap = grade.iou or 0.0
+    return {"score": well_formed + overlap, "format": well_formed, "acc": float(grade.correct), "iou": overlap}
+
+
+def classification(solution_str: str, ground_truth: Any, **row: Any) -> dict[str, float]:
+    """Format reward + accuracy reward, each 0 or 1."""
+    return _reward(follows_template(solution_str), _grade(graders.class_name, solution_str, ground_truth, row))
+
+
+def puzzle(solution_str: str, ground_truth: Any, **row: Any) -> dict[str, float]:
+    """The same sum as geometry's, whose grader reads option letters too."""
+    return geometry(solution_str, ground_truth, **row)
+
+
+def virl39k(solution_str: str, ground_truth: Any, **row: Any) -> dict[str, float]:
+    """0.1 x format reward + 0.9 x accuracy reward."""
+    grade = _grade(graders.option_or_open, solution_str, ground_truth, row)
+    return _reward(follows_boxed_template(solution_str), grade, weights=(0.1, 0.9))
+
+
+def _grade(default: Grader, reply: str, truth: Any, row: Mapping[str, Any]) -> Grade:
+    rule = RULES.get(row.get("data_source", ""))
+    answer = marked_answer(reply)
+    if not answer:
+        return Grade(None, False)
+    return (rule.grader if rule else default)(answer, Question(truth, _details(row)))
+
+
+def _details(row: Mapping[str, Any]) -> Mapping[str, Any]:
+    details = (row.get("extra_info") or {}).get("details") or {}
+    return json.loads(details) if isinstance(details, str) else details
+
+
+def _reward(well_formed: bool, grade: Grade, weights: tuple[float, float] = (1.0, 1.0)) -> dict[str, float]:
     return {
-        "score": well_formed + correct,
-        "format": well_formed,
-        "acc": correct,
-        "grader_gave_up": float(verdict is maths.Verdict.GAVE_UP),
+        "score": weights[0] * well_formed + weights[1] * grade.correct,
+        "format": float(well_formed),
+        "acc": float(grade.correct),
+        "grader_gave_up": float(grade.gave_up),
     }

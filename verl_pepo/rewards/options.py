@@ -1,0 +1,90 @@
+"""Which options of a multiple-choice question an answer names."""
+
+import re
+from collections.abc import Sequence
+from string import ascii_uppercase
+
+from verl_pepo.rewards import maths
+from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, closing_statement, hedges, plain, stated_value
+
+_LETTER = r"[(\[]?\s*([A-Za-z])\s*[)\]]?"
+_SEPARATOR = r"(?:\s*[,;&/]\s*|\s+)(?:(?:and|or)\s+)?"
+_ONE_LETTER = re.compile(rf"(?:(?i:option|choice)\s+)?{_LETTER}[.:]?")
+_LETTER_LIST = re.compile(rf"\(?[A-Za-z]\)?(?:{_SEPARATOR}\(?[A-Za-z]\)?)+")
+# "B. 30", "(b) 30", "B: 30", "B (30)", "B - 30" and "B 30", but neither "A cat" nor "A.M."
+_LABEL_FIRST = re.compile(r"\(([A-Za-z])\)[.:]?|([A-Z])(?:[):]|\.(?![A-Za-z]\.)| +[-\u2013] | +(?=[\d(\\]))")
+_LABEL = re.compile(r"(?<![\w)])\(([A-Z])\)|\b(?i:option|choice)\s+([A-Z])\b|(?<!\S)([A-Z])[.):](?=\s)")
+_ALTERNATIVE = re.compile(r"(?:\b(?:or|and)\s+|^\s*[,/]\s*)\(?([A-Z])\b|(?:^|[\n,;])\s*\(?([A-Z])[.):]\s")
+_VERDICT = re.compile(
+    r"^([A-Z])(?=,| +(?:is|because|since)\b)|\b(?:is|be|choose|select|pick):?\s+([A-Z])(?=$|[,.(]| \()"
+)
+
+
+def as_letters(text: str) -> str | None:
+    """The sorted letters of a text that is nothing but option letters: "B", "(b)", "A, C"."""
+    text = plain(text)
+    if match := _ONE_LETTER.fullmatch(text):
+        return match[1].upper()
+    if _LETTER_LIST.fullmatch(text):
+        return "".join(sorted(set(re.findall(r"\b[A-Z]\b", text.upper()))))
+    return None
+
+
+def named_letters(answer: str, choices: Sequence[str] = ()) -> str | None:
+    """The sorted letters that the answer names; "" if it wavers between some, and None if it names none."""
+    candidates = [closing_statement(answer)]
+    whole = plain(answer[:MAX_ANSWER_CHARS])
+    if len(answer) <= MAX_ANSWER_CHARS and _LETTER_LIST.fullmatch(whole):
+        candidates = [whole]
+    elif _LABEL_FIRST.match(whole):
+        candidates.insert(len(re.findall(r"(?i)\banswer\b", answer)) > 0, whole)
+    for text in candidates:
+        letters = _letters_in(text, choices)
+        if letters is not None and (not choices or set(letters) <= set(ascii_uppercase[: len(choices)])):
+            return letters
+    return None
+
+
+def chosen(answer: str, choices: Sequence[str]) -> str | None:
+    """As `named_letters`, but an option may also be given by its text or value."""
+    by_text = _with_text(answer, choices)
+    if by_text and not _ONE_LETTER.fullmatch(plain(answer)):
+        return by_text
+    if (letters := named_letters(answer, choices)) is not None:
+        return letters
+    return by_text or _with_text(stated_value(answer) or "", choices)
+
+
+def _letters_in(text: str, choices: Sequence[str]) -> str | None:
+    if letters := as_letters(text):
+        return "" if len(letters) > 1 and re.search(r"\bor\b|/", text) else letters
+    if label := _LABEL_FIRST.match(text):
+        letter, rest = (label[1] or label[2]).upper(), text[label.end() :]
+        option = dict(zip(ascii_uppercase, choices, strict=False)).get(letter)
+        if option is not None and maths.plainly_equal(rest, option):
+            return letter
+        if re.match(r"\s*(?i:both|neither|either|only)\b", rest):  # the option's own text: "C. Both A and B"
+            return letter
+        return "" if _found(_ALTERNATIVE, rest) - {letter} else letter
+    found = _found(_LABEL, text) or _found(_VERDICT, text)
+    if not found:
+        return None
+    return "" if len(found | _found(_ALTERNATIVE, text)) > 1 or _denies(text) else found.pop()
+
+
+def _denies(text: str) -> bool:
+    """Whether the words before the letter hedge. Those after it may be the option's own."""
+    label = _LABEL.search(text) or _VERDICT.search(text)
+    return label is not None and hedges(text[: label.start()])
+
+
+def _found(pattern: re.Pattern[str], text: str) -> set[str]:
+    return {"".join(groups) for groups in pattern.findall(text)}
+
+
+def _with_text(answer: str, choices: Sequence[str]) -> str | None:
+    """The letter of the option that is spelt as the answer is, or else of the first with the same value."""
+    options = list(zip(ascii_uppercase, choices, strict=False))
+    same = (letter for letter, option in options if option.strip() == answer.strip() != "")
+    equal = (letter for letter, option in options if maths.plainly_equal(answer, option))
+    return next(same, None) or next(equal, None)

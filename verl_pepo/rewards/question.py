@@ -1,0 +1,72 @@
+"""What a grader is given, and what it returns."""
+
+import ast
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from verl_pepo.errors import UserError
+from verl_pepo.rewards.boxes import Box
+from verl_pepo.rewards.coordinates import Coordinates
+from verl_pepo.rewards.replies import closed_answer, last_box
+
+
+@dataclass(frozen=True)
+class Grade:
+    extracted: str | Box | None
+    correct: bool
+    gave_up: bool = False  # the symbolic grader reached its time or memory limit; counts as wrong
+    iou: float | None = None
+
+    @classmethod
+    def of(cls, extracted: str, verdict: bool | None) -> "Grade":
+        return cls(extracted, bool(verdict), gave_up=verdict is None)
+
+
+@dataclass(frozen=True)
+class Question:
+    answer: Any
+    details: Mapping[str, Any] = field(default_factory=dict)  # the benchmark's own columns
+    coordinates: Coordinates = field(default_factory=Coordinates)
+
+    @property
+    def truth(self) -> str:
+        """The answer as text, without the tags or box that some datasets put around it."""
+        text = str(self.answer).strip()
+        text = closed_answer(text) or text
+        return last_box(text) or text
+
+    @property
+    def choices(self) -> list[str]:
+        listed = self.details.get("choices") or self.details.get("options") or []
+        choices = _literal(listed) if isinstance(listed, str) else listed
+        if not isinstance(choices, list | tuple):
+            raise UserError(f"The choices are {listed!r:.80}. Give them as a list of the options' texts.")
+        return [str(choice) for choice in choices]
+
+    @property
+    def boxes(self) -> list[Box]:
+        """The answer as one box or a list of them."""
+        value = _literal(self.truth) if isinstance(self.answer, str) else self.answer
+        try:
+            rows = value if hasattr(value[0], "__len__") else [value]
+            boxes = [(float(left), float(top), float(right), float(bottom)) for left, top, right, bottom in rows]
+        except (TypeError, ValueError, LookupError, OverflowError):
+            boxes = []
+        if not boxes or not all(math.isfinite(number) for box in boxes for number in box):
+            raise UserError(
+                f"The answer {self.answer!r:.80} is not a box. Give [x1, y1, x2, y2] in pixels, or a list of those."
+            )
+        return boxes
+
+
+def _literal(text: str) -> Any:
+    """A dataset's list that was saved as text, in JSON or as Python prints it."""
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return parse(text)
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            continue
+    return None

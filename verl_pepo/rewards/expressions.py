@@ -46,8 +46,8 @@ def value_of(text: str) -> Number | None:
 
 
 def same_value(first: Number, second: Number, tolerance: float = 0.0) -> bool:
-    """Exact values must agree exactly, and others to within rounding error."""
-    if isinstance(first, float) or isinstance(second, float):
+    """Exact integers must be equal, and other values to within the rounding error of floating point."""
+    if not all(isinstance(value, Fraction) and value.denominator == 1 for value in (first, second)):
         tolerance = max(tolerance, 1e-13)
     first, second = Fraction(first), Fraction(second)
     return abs(first - second) <= Fraction(tolerance) * max(abs(first), abs(second))

@@ -6,7 +6,7 @@ from string import ascii_uppercase
 
 from verl_pepo.rewards import maths, options
 from verl_pepo.rewards.boxes import Box, first_box, iou
-from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, plain, stated_value
+from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, closing_statements, plain, stated_value
 from verl_pepo.rewards.question import Grade, Question
 
 IOU_THRESHOLD = 0.5
@@ -15,13 +15,12 @@ IOU_THRESHOLD = 0.5
 def open_ended(answer: str, question: Question) -> Grade:
     """A number, an expression or a few words, alone or at the end of a sentence."""
     truth = question.truth
-    verdict = maths.plainly_equal(answer, truth)
-    if verdict:
+    if maths.plainly_equal(answer, truth):
         return Grade(answer, True)
-    if not maths.is_quantity(answer):
-        stated = stated_value(answer)
-        if stated and (maths.is_quantity(stated) or maths.plainly_equal(stated, truth) is not False):
-            answer = stated
+    for statement in closing_statements(answer)[:1]:
+        if maths.plainly_equal(value := stated_value(statement), truth):
+            return Grade(value, True)
+    answer = maths.stated_quantity(answer) or answer
     return Grade.of(answer, maths.equal(answer, truth))
 
 
@@ -42,7 +41,7 @@ def true_letters(question: Question) -> str | None:
     truth, choices = question.truth, question.choices
     offered = ascii_uppercase[: len(choices) or None]
     letters = options.as_letters(truth) if len(truth) <= MAX_ANSWER_CHARS else None
-    if letters and not (set(letters) <= set(offered) and re.search("[A-Z]", truth)):
+    if letters and not (set(letters) <= set(offered) and (choices or re.search("[A-Z]", truth))):
         letters = None  # a variable, such as x
     if truth in choices[: len(offered)] and not (letters and len(truth) == 1):
         return offered[choices.index(truth)]
@@ -63,7 +62,7 @@ def box(answer: str, question: Question) -> Grade:
 
 def best_iou(found: Box | None, question: Question) -> float:
     """With the true box that matches best, in the original picture's pixels."""
-    targets, (across, down) = question.boxes, question.coordinates.scale(question.details)
+    targets, (across, down) = question.boxes, question.box_scale
     if found is None:
         return 0.0
     scaled = found[0] * across, found[1] * down, found[2] * across, found[3] * down

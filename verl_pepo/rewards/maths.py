@@ -3,8 +3,8 @@
 import re
 
 from verl_pepo.rewards import sandbox
-from verl_pepo.rewards.expressions import same_value, value_of
-from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, hedges, plain
+from verl_pepo.rewards.expressions import Number, same_value, value_of
+from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, closing_statements, hedges, plain, stated_value
 from verl_pepo.rewards.units import split_unit
 
 _THOUSANDS = re.compile(r"(?<![\d.,(\[])[1-9]\d{0,2}(?:(?:,|\{,\})\d{3})+(?![\d,])")
@@ -12,6 +12,8 @@ _RELATION = re.compile(r"(?<![<>!])=|≈|\\approx")
 # x, m∠1, \sin A, S_{ABC}, f(2), the area
 _NAME = re.compile(r"(?:[^\W\d]|[\\∠△])[\w\s\\∠△{}()']*|")
 _WORDS = re.compile(r"[^\W\d_]+(?:[\s'-]+[^\W\d_]+)*")
+_NUMERAL = re.compile(r"\d|π|\\pi")
+_COUNT = re.compile(r"(\S+ [a-z]+)(?: [a-z]+)+")  # "3 dots in each group"
 _ROUNDING = 0.01
 
 
@@ -36,9 +38,19 @@ def plainly_equal(answer: str, truth: str) -> bool | None:
     return True if any(verdicts) else None if None in verdicts else False
 
 
-def is_quantity(text: str) -> bool:
-    """Whether the text is a value or an equation that ends in one, as opposed to a sentence."""
-    return len(text) <= MAX_ANSWER_CHARS and value_of(split_unit(_results(_normal(text))[0])[0]) is not None
+def amount(text: str) -> Number | None:
+    """The value, without its unit, of a quantity or of an equation that ends in one. None for anything else."""
+    return value_of(split_unit(_results(_normal(text))[0])[0]) if len(text) <= MAX_ANSWER_CHARS else None
+
+
+def stated_quantity(text: str) -> str | None:
+    """The text if it is a quantity, or else the one that its last sentence with a number arrives at."""
+    if amount(text) is not None:
+        return text
+    value = stated_value(next(filter(_NUMERAL.search, closing_statements(text)), ""))
+    if amount(value) is None and (count := _COUNT.fullmatch(value)):
+        value = count[1]
+    return value if _NUMERAL.search(value) and amount(value) is not None else None
 
 
 def _normal(text: str) -> str:

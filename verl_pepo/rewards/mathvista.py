@@ -7,28 +7,34 @@ from string import ascii_uppercase
 from rapidfuzz.distance import Levenshtein
 
 from verl_pepo.errors import UserError
-from verl_pepo.rewards import options
-from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, stated_value
+from verl_pepo.rewards import maths, options
+from verl_pepo.rewards.prose import MAX_ANSWER_CHARS
 from verl_pepo.rewards.question import Grade, Question
 
 
 def official(answer: str, question: Question) -> Grade:
-    answer = answer.strip()
-    choices = _choices(question)
-    prediction = _nearest_option(answer, choices) if choices else _free_form(answer, question)
-    return Grade(prediction, prediction == question.truth)
+    answer, choices, truth = answer.strip(), _choices(question), question.truth
+    if choices:
+        prediction: str | None = _nearest_option(answer, choices)
+    else:
+        prediction = _free_form(answer, question)
+        if isinstance(question.answer, int | float):  # a file may have 5.0 for "5"
+            truth = _free_form(truth, question) or truth
+    return Grade(prediction, prediction == truth)
 
 
 def grade(answer: str, question: Question) -> Grade:
-    """The official rule, after the reading that it leaves to a language model: "B. 30", or a closing sentence."""
+    """The official rule, after the reading that it leaves to a language model: "B. 30", "5 cm", a closing sentence."""
     choices = _choices(question)
-    if not choices:
-        grade = official(answer, question)
-        return grade if grade.extracted is not None else official(stated_value(answer) or "", question)
-    letters = None if answer.strip() in choices else options.named_letters(answer, choices)
-    if letters is not None and len(letters) != 1:
-        return Grade(None, False)
-    return official(letters or answer, question)
+    if choices:
+        letters = None if answer.strip() in choices else options.named_letters(answer, choices)
+        return official(letters or answer, question) if letters is None or len(letters) == 1 else Grade(None, False)
+    grade = official(answer, question)
+    if grade.extracted is None and (value := maths.amount(maths.stated_quantity(answer) or "")) is not None:
+        with suppress(OverflowError):
+            if "." in question.truth or value == int(value):  # 1/2 is not to be cut down to the integer 0
+                return official(str(float(value)), question)
+    return grade
 
 
 def _choices(question: Question) -> list[str]:

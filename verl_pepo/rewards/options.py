@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from string import ascii_uppercase
 
 from verl_pepo.rewards import maths
-from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, closing_statement, hedges, plain, stated_value
+from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, closing_statements, hedges, plain, stated_value
 
 _LETTER = r"[(\[]?\s*([A-Za-z])\s*[)\]]?"
 _SEPARATOR = r"(?:\s*[,;&/]\s*|\s+)(?:(?:and|or)\s+)?"
@@ -15,6 +15,7 @@ _LETTER_LIST = re.compile(rf"\(?[A-Za-z]\)?(?:{_SEPARATOR}\(?[A-Za-z]\)?)+")
 _LABEL_FIRST = re.compile(r"\(([A-Za-z])\)[.:]?|([A-Z])(?:[):]|\.(?![A-Za-z]\.)| +[-\u2013] | +(?=[\d(\\]))")
 _LABEL = re.compile(r"(?<![\w)])\(([A-Z])\)|\b(?i:option|choice)\s+([A-Z])\b|(?<!\S)([A-Z])[.):](?=\s)")
 _ALTERNATIVE = re.compile(r"(?:\b(?:or|and)\s+|^\s*[,/]\s*)\(?([A-Z])\b|(?:^|[\n,;])\s*\(?([A-Z])[.):]\s")
+_OF_OTHER_OPTIONS = re.compile(r"\s*(?:both|neither|either|only)\b", re.IGNORECASE)
 _VERDICT = re.compile(
     r"^([A-Z])(?=,| +(?:is|because|since)\b)|\b(?:is|be|choose|select|pick):?\s+([A-Z])(?=$|[,.(]| \()"
 )
@@ -32,44 +33,45 @@ def as_letters(text: str) -> str | None:
 
 def named_letters(answer: str, choices: Sequence[str] = ()) -> str | None:
     """The sorted letters that the answer names; "" if it wavers between some, and None if it names none."""
-    candidates = [closing_statement(answer)]
+    candidates = closing_statements(answer)
     whole = plain(answer[:MAX_ANSWER_CHARS])
-    if len(answer) <= MAX_ANSWER_CHARS and _LETTER_LIST.fullmatch(whole):
+    if _LETTER_LIST.fullmatch(whole):
         candidates = [whole]
-    elif _LABEL_FIRST.match(whole):
-        candidates.insert(len(re.findall(r"(?i)\banswer\b", answer)) > 0, whole)
-    for text in candidates:
-        letters = _letters_in(text, choices)
-        if letters is not None and (not choices or set(letters) <= set(ascii_uppercase[: len(choices)])):
-            return letters
-    return None
+    elif _LABEL_FIRST.match(whole):  # it outranks the explanation that follows, but not a closing "Answer:"
+        candidates.insert(int("answer" in answer.lower()), whole)
+    offered = dict(zip(ascii_uppercase, choices or [""] * len(ascii_uppercase), strict=False))
+    return next((letters for text in candidates if (letters := _letters_in(text, offered)) is not None), None)
 
 
 def chosen(answer: str, choices: Sequence[str]) -> str | None:
     """As `named_letters`, but an option may also be given by its text or value."""
-    by_text = _with_text(answer, choices)
-    if by_text and not _ONE_LETTER.fullmatch(plain(answer)):
+    letter = _ONE_LETTER.fullmatch(plain(answer)) if len(answer) <= MAX_ANSWER_CHARS else None
+    if letter and letter[1].upper() in ascii_uppercase[: len(choices) or None]:
+        return letter[1].upper()
+    if by_text := _with_text(answer, choices):
         return by_text
     if (letters := named_letters(answer, choices)) is not None:
         return letters
-    return by_text or _with_text(stated_value(answer) or "", choices)
+    return _with_text(stated_value("".join(closing_statements(answer)[:1])), choices)
 
 
-def _letters_in(text: str, choices: Sequence[str]) -> str | None:
+def _letters_in(text: str, offered: dict[str, str]) -> str | None:
     if letters := as_letters(text):
+        if not set(letters) <= offered.keys():
+            return None
         return "" if len(letters) > 1 and re.search(r"\bor\b|/", text) else letters
     if label := _LABEL_FIRST.match(text):
         letter, rest = (label[1] or label[2]).upper(), text[label.end() :]
-        option = dict(zip(ascii_uppercase, choices, strict=False)).get(letter)
-        if option is not None and maths.plainly_equal(rest, option):
-            return letter
-        if re.match(r"\s*(?i:both|neither|either|only)\b", rest):  # the option's own text: "C. Both A and B"
-            return letter
-        return "" if _found(_ALTERNATIVE, rest) - {letter} else letter
-    found = _found(_LABEL, text) or _found(_VERDICT, text)
+        if letter not in offered:
+            return None
+        others = (_found(_ALTERNATIVE, rest) & offered.keys()) - {letter}
+        # The option's own text may hold letters: "C. Both A and B".
+        own_text = others and (_OF_OTHER_OPTIONS.match(rest) or maths.plainly_equal(rest, offered[letter]))
+        return letter if own_text or not others else ""
+    found = (_found(_LABEL, text) or _found(_VERDICT, text)) & offered.keys()
     if not found:
         return None
-    return "" if len(found | _found(_ALTERNATIVE, text)) > 1 or _denies(text) else found.pop()
+    return "" if len(found | (_found(_ALTERNATIVE, text) & offered.keys())) > 1 or _denies(text) else found.pop()
 
 
 def _denies(text: str) -> bool:

@@ -4,6 +4,7 @@ import re
 
 # Every pattern that reads an answer sees at most this much text, which bounds its time.
 MAX_ANSWER_CHARS = 1000
+_CLOSING_SENTENCES = 3  # an answer may be followed by a remark or two
 
 _TEXT_COMMAND = re.compile(r"\\(?:text(?:bf|it|rm)?|math(?:rm|bf|it)|mbox|operatorname)\s*\{([^{}]*)\}")
 _SPACING = re.compile(r"\\[,;: ]|\\q?quad|~")
@@ -13,7 +14,8 @@ _BOLD = re.compile(r"(?<![\w)])\*\*(?=\S)(.+?)\*\*(?![\w(])")
 _SENTENCE_END = re.compile(r"(?<=[^\sA-Z])[.!?]\s+(?=[A-Z])|\n|。")
 _ANSWER_CUE = re.compile(r"(?:\banswer\s*(?:is\b\s*:?|:)|答案[是为]?[:\uff1a]?)\s*", re.IGNORECASE)
 _LEAD_IN = re.compile(
-    r"\b(?:is|are|be|equals?(?: to)?|measures|get|have|so|thus|hence|therefore|approximately|about)\b[,:]?|:\s",
+    r"\b(?:is|are|be|equals?(?: to)?|measures|get|have|so|thus|hence|therefore|approximately|about)\b[,:]?|:\s"
+    r"|(?<=[a-z]{3}), (?=[^,]{1,20}(?:=|≈|\\approx))",
     re.IGNORECASE,
 )
 _HEDGE = re.compile(r"\b(?:or|not|either|cannot|between|than)\b|n't", re.IGNORECASE)
@@ -25,17 +27,16 @@ def plain(text: str) -> str:
     return _DELIMITER.sub("", text).strip().removesuffix(".").removesuffix("。").strip()
 
 
-def closing_statement(text: str) -> str:
-    """The sentence after the last "answer is" or "Answer:", or else the last sentence."""
+def closing_statements(text: str) -> list[str]:
+    """Where the answer may stand, likeliest first: after the last "answer is" or "Answer:", then the last sentences."""
     *before, text = _ANSWER_CUE.split(plain(text[-MAX_ANSWER_CHARS:]))
-    sentences = [sentence.strip() for sentence in _SENTENCE_END.split(text) if sentence.strip()]
-    return sentences[0 if before else -1] if sentences else ""
+    sentences = [plain(sentence) for sentence in _SENTENCE_END.split(text) if re.search(r"\w", sentence)]
+    return (sentences[:1] if before else []) + sentences[::-1][:_CLOSING_SENTENCES]
 
 
-def stated_value(text: str) -> str | None:
-    """What the closing statement arrives at. None if it hedges or denies."""
-    statement = closing_statement(text)
-    return None if hedges(statement) else plain(_LEAD_IN.split(statement)[-1])
+def stated_value(statement: str) -> str:
+    """What a sentence arrives at: "" if it hedges or denies."""
+    return "" if hedges(statement) else plain(_LEAD_IN.split(statement)[-1])
 
 
 def hedges(statement: str) -> bool:

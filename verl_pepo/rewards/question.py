@@ -9,7 +9,6 @@ from typing import Any
 
 from verl_pepo.errors import UserError
 from verl_pepo.rewards.boxes import Box
-from verl_pepo.rewards.coordinates import Coordinates
 from verl_pepo.rewards.replies import closed_answer, last_box
 
 
@@ -29,7 +28,7 @@ class Grade:
 class Question:
     answer: Any
     details: Mapping[str, Any] = field(default_factory=dict)  # the benchmark's own columns
-    coordinates: Coordinates = field(default_factory=Coordinates)
+    box_scale: tuple[float, float] = (1.0, 1.0)  # original pixels per unit of the reply's box, across and down
 
     @property
     def truth(self) -> str:

@@ -31,8 +31,8 @@ def grounding(
     **row: Any,
 ) -> dict[str, float]:
     """Format reward, which asks for JSON as well, + IoU with the true box that matches best."""
-    question = Question(ground_truth, _details(row), Coordinates(coordinates, model, processor_kwargs))
-    grade = graders.box(marked_answer(solution_str) or "", question)
+    scale = Coordinates(coordinates, model, processor_kwargs).scale(_details(row))
+    grade = graders.box(marked_answer(solution_str) or "", Question(ground_truth, box_scale=scale))
     well_formed = float(follows_template(solution_str) and is_json_box(closed_answer(solution_str) or ""))
     overlap = grade.iou or 0.0
     return {"score": well_formed + overlap, "format": well_formed, "acc": float(grade.correct), "iou": overlap}

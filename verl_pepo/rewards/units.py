@@ -27,7 +27,8 @@ _KNOWN = re.compile(
 )
 # What is counted, as in "5 apples", unless the word changes the number.
 _NOUN = re.compile(
-    r"(?<=\d) +(?!hundred|thousand|[a-z]*illion|dozen|squared|cubed|factorial|half|halves|third|quarter|[a-z]+ths?$)"
+    r"(?<=\d) +(?!hundred|thousand|[a-z]*illion|dozen|squared|cubed|factorial|times"
+    r"|half|halves|third|quarter|[a-z]+ths?$)"
     r"([a-z]{4,})$"
 )
 _LONGEST = 40

@@ -5,11 +5,13 @@ defaults:
   - model: qwen2_5_vl_3b
   - task: geometry
   - algorithm: pepo_grpo
+  - preset: null
   - hardware: gpu
 
 seed: 0
 
 algorithm:
+  mask_truncated: false
   pepo:
     alpha: 0.05
     temperature: 1.0
@@ -26,7 +28,7 @@ data:
   train_files: ${data.dir}/train.parquet
   val_files: ${data.dir}/test.parquet
   train_batch_size: 8
-  max_prompt_length: 2048
+  max_prompt_length: 4096
   max_response_length: 1024
   image_patch_size: null  # the model's own
   seed: ${seed}

@@ -28,11 +28,11 @@ class PepoEngine(FSDPEngineWithLMHead):
     def __init__(self, model_config: Any, **configs: Any) -> None:
         model_config.model_type = "language_model"
         self.family = family_of(model_config.hf_config)
-        self.family.apply_patches()
         super().__init__(model_config, **configs)
 
     def _build_module(self) -> nn.Module:
         model = super()._build_module()
+        self.family.adapt(model, self.use_ulysses_sp)
         self._taps = LayerTaps(self.family.decoder(model))
         self._tower = self.family.vision_tower(model)
         return model
@@ -54,6 +54,9 @@ class PepoEngine(FSDPEngineWithLMHead):
         return output
 
     def forward_step(self, micro_batch: TensorDict, loss_function: Callable, forward_only: bool) -> tuple[Tensor, dict]:
+        if not tu.get_non_tensor_data(micro_batch, "batch_num_tokens", default=1):
+            # A mini-batch that is masked throughout has a loss of 0. veRL's average would make it 0 / 0.
+            tu.assign_non_tensor(micro_batch, batch_num_tokens=1)
         request = tu.get_non_tensor_data(micro_batch, REQUEST, default=None)
         if request is None or not forward_only:
             return super().forward_step(micro_batch, loss_function, forward_only)

@@ -13,9 +13,11 @@ from transformers import (
     Qwen2VLVideoProcessor,
 )
 
+from verl_pepo.demo.task import COLOURS
+
 PIXELS_PER_TOKEN = 28 * 28
 # Ordinary tokens, so that they survive decoding. They keep the replies short.
-_TAGS = ["<think>", "</think>", "<answer>", "</answer>"]
+_WORDS = ["<think>", "</think>", "<answer>", "</answer>", "I see ", *COLOURS]
 _QWEN_VISION_TOKENS = ["<|vision_start|>", "<|vision_end|>", "<|image_pad|>", "<|video_pad|>"]
 
 
@@ -34,7 +36,7 @@ def byte_tokenizer(special_tokens: list[str], **kwargs: Any) -> Any:
     vocab = {symbol: index for index, symbol in enumerate(sorted(ByteLevel.alphabet()))}
     tokenizer = Qwen2Tokenizer(vocab=vocab, merges=[], eos_token="<|im_end|>", **kwargs)
     tokenizer.add_tokens(["<|im_start|>", *special_tokens], special_tokens=True)
-    tokenizer.add_tokens(_TAGS)
+    tokenizer.add_tokens(_WORDS)
     return tokenizer
 
 

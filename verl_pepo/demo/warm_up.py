@@ -1,7 +1,7 @@
 """A short supervised warm-up that teaches the form of a reply and nothing about the pictures.
 
-A random model would never write the tags, so it would never be rewarded. The colour in each example is drawn
-independently of its picture, which leaves the accuracy at chance.
+A random model would never write the tags, so it would never be rewarded. The examples have grey pictures and random
+colour names, so seeing colours is left for RL to teach.
 """
 
 import random
@@ -11,9 +11,9 @@ import torch
 
 from verl_pepo.demo import task
 
-STEPS = 120
+STEPS = 200
 _BATCH_SIZE = 16
-_LEARNING_RATE = 3e-3
+_LEARNING_RATE = 1e-3
 
 
 def warm_up(model: Any, processor: Any, seed: int) -> None:
@@ -30,7 +30,7 @@ def warm_up(model: Any, processor: Any, seed: int) -> None:
         colours = rng.sample([row.answer for row in examples], _BATCH_SIZE)
         batch = processor(
             text=[prompt + task.reply(colour) + processor.tokenizer.eos_token for colour in colours],
-            images=[row.images[0] for row in examples],
+            images=[row.images[0].convert("L") for row in examples],
             padding=True,
             return_tensors="pt",
         )

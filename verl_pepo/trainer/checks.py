@@ -1,16 +1,21 @@
 """Checks of a config against the method, the model and the machine. Each failure names its remedy."""
 
-import os
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from omegaconf import DictConfig
 
 from verl_pepo.errors import UserError
 from verl_pepo.trainer.config import override_key
-from verl_pepo.trainer.settings import ESTIMATORS, TRAINER_MODE, PepoSettings
+from verl_pepo.trainer.settings import (
+    ESTIMATORS,
+    SIGNAL_ESTIMATORS,
+    TRAINER_MODE,
+    PepoSettings,
+    entropy_fraction,
+    max_batches,
+)
 
 
 def check_overrides(config: DictConfig, overrides: Sequence[str]) -> None:
@@ -18,7 +23,7 @@ def check_overrides(config: DictConfig, overrides: Sequence[str]) -> None:
     settings = PepoSettings.read(config.algorithm)
     estimator = config.algorithm.adv_estimator
     for key in map(override_key, overrides):
-        if key.startswith("algorithm.pepo") and estimator not in ESTIMATORS:
+        if key.startswith(("algorithm.pepo", "preset")) and estimator not in ESTIMATORS:
             raise UserError(f"{key} has no effect with the {estimator} estimator. Use algorithm=pepo_grpo, or drop it.")
         if key.removeprefix("algorithm.pepo.") in settings.unused():
             raise UserError(f"{key} has no effect with algorithm.pepo.fusion={settings.fusion}. Drop one of the two.")
@@ -35,17 +40,26 @@ def check_trainer(config: DictConfig) -> None:
 def check_method(config: DictConfig) -> None:
     """What our trainer cannot carry out, whoever launched it."""
     PepoSettings.read(config.algorithm)
+    entropy_fraction(config.algorithm)
+    max_batches(config.algorithm)
     actor, rollout = config.actor_rollout_ref.actor, config.actor_rollout_ref.rollout
     if actor.strategy not in ("fsdp", "fsdp2"):
         raise UserError(f"actor_rollout_ref.actor.strategy={actor.strategy} is not supported. Use fsdp2 or fsdp.")
-    if config.algorithm.adv_estimator in ESTIMATORS:
+    if config.algorithm.adv_estimator in SIGNAL_ESTIMATORS:
         if (config.algorithm.get("rollout_correction") or {}).get("bypass_mode"):
             raise UserError(
-                "algorithm.rollout_correction.bypass_mode=True skips the actor's log-prob pass, which is where PEPO "
-                "gets visual similarity and entropy. Set it to False."
+                "algorithm.rollout_correction.bypass_mode=True skips the actor's log-prob pass, which is where visual "
+                "similarity and entropy come from. Set it to False."
+            )
+        if actor.policy_loss.loss_mode == "geo_mean":
+            raise UserError(
+                "policy_loss.loss_mode=geo_mean averages the advantages over each response, which undoes token "
+                "weights. Choose another loss, or algorithm=grpo."
             )
         if rollout.n < 2:
-            raise UserError("PEPO compares the responses to one prompt. Set actor_rollout_ref.rollout.n to 2 or more.")
+            raise UserError("Advantages compare the responses to one prompt. Set actor_rollout_ref.rollout.n above 1.")
+    if actor.ulysses_sequence_parallel_size > 1 and not config.actor_rollout_ref.model.use_remove_padding:
+        raise UserError("Ulysses needs packed batches. Set actor_rollout_ref.model.use_remove_padding=True.")
     if rollout.name == "transformers":
         _check_transformers_rollout(config)
 
@@ -106,39 +120,11 @@ def check_data(config: DictConfig) -> None:
         files = config.data[key]
         for file in [files] if isinstance(files, str) else files or [""]:
             if "://" not in file and not Path(file).is_file():
+                other = " To train without validation, set trainer.test_freq=-1 trainer.val_before_train=False."
                 raise UserError(
-                    f"data.{key}: {file or 'the file'} does not exist. Run `verl-pepo prepare` first, or point "
-                    "data.dir at the folder that it wrote."
+                    f"data.{key}: {file or 'the file'} does not exist. Run `verl-pepo prepare` first, and point "
+                    f"data.dir at the folder that it wrote, or data.{key} at the file.{other * (key == 'val_files')}"
                 )
-
-
-def check_model(config: DictConfig) -> Any:
-    """Returns the model's Transformers config."""
-    from transformers import AutoConfig
-
-    from verl_pepo.workers.families import family_of
-
-    model = config.actor_rollout_ref.model
-    path = model.hf_config_path or model.path
-    if path.startswith("hdfs://"):
-        from verl.utils.fs import copy_to_local
-
-        path = copy_to_local(path)
-    remedy = "Set actor_rollout_ref.model.path to a Hugging Face checkpoint's folder or hub id."
-    if not os.path.isfile(os.path.join(path, "config.json")) and not _could_be_hub_id(path):
-        raise UserError(f"There is no config.json in {path}. {remedy}")
-    try:
-        hf_config = AutoConfig.from_pretrained(path, trust_remote_code=False)
-    except (OSError, ValueError) as error:
-        raise UserError(f"Cannot read the config of {path}: {str(error).splitlines()[0]} {remedy}") from None
-    family_of(hf_config)
-    PepoSettings.read(config.algorithm).layers(hf_config.get_text_config().num_hidden_layers)
-    return hf_config
-
-
-def _could_be_hub_id(path: str) -> bool:
-    owner, *names = path.split("/")
-    return len(names) == 1 and bool(owner) and not os.path.exists(owner)
 
 
 def check_machine(config: DictConfig) -> None:
@@ -147,6 +133,7 @@ def check_machine(config: DictConfig) -> None:
 
     model, rollout = config.actor_rollout_ref.model, config.actor_rollout_ref.rollout
     if config.trainer.device == "cpu":
+        # A library of the user's own may bring what the CPU lacks.
         if model.use_remove_padding and not model.external_lib:
             raise UserError("Packed batches need flash-attn. Set actor_rollout_ref.model.use_remove_padding=False.")
         if config.actor_rollout_ref.actor.strategy == "fsdp" and not model.external_lib:

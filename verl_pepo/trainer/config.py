@@ -16,7 +16,7 @@ from verl_pepo import trainer_configs
 from verl_pepo.errors import UserError
 
 CONFIG_DIR = Path(trainer_configs.__file__).parent
-GROUPS = ("algorithm", "task", "model", "hardware")
+GROUPS = ("algorithm", "task", "model", "preset", "hardware")
 
 
 def choices(group: str) -> list[str]:

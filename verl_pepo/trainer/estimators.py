@@ -1,6 +1,6 @@
-"""The `pepo_grpo` and `pepo_dapo` advantage estimators.
+"""The `pepo_grpo`, `pepo_dapo` and `high_entropy` advantage estimators.
 
-veRL hands an estimator the rewards, the mask and the groups. PEPO also needs VS, entropy and the step, which the
+veRL hands an estimator the rewards, the mask and the groups. These also need VS, entropy and the step, which the
 trainer lends through `provide` for the length of veRL's call.
 """
 
@@ -18,16 +18,17 @@ from verl.protocol import DataProto
 from verl.trainer.ppo.core_algos import register_adv_est
 
 from verl_pepo.algorithm import token_advantages, token_weights
+from verl_pepo.algorithm.high_entropy import high_entropy_mask
 from verl_pepo.errors import UserError
-from verl_pepo.trainer.settings import ESTIMATORS, TRAINER_MODE, PepoSettings
+from verl_pepo.trainer.settings import ESTIMATORS, HIGH_ENTROPY, TRAINER_MODE, PepoSettings, entropy_fraction
 
 
 @dataclass
 class StepSignals:
     keys: list[str]  # TransferQueue's key of each row
-    similarity: Tensor  # [B, T]
     entropy: Tensor  # [B, T]
-    strength: float
+    similarity: Tensor | None = None  # [B, T], for PEPO
+    strength: float = 1.0
     metrics: dict[str, float] = field(default_factory=dict)  # filled by the estimator
 
 
@@ -47,20 +48,12 @@ def pepo_advantage(
     token_level_rewards: Tensor, response_mask: Tensor, index: np.ndarray, config: Mapping[str, Any], **_: Any
 ) -> tuple[Tensor, Tensor]:
     """GRPO's group advantage, which DAPO shares, spread over each response by the gate."""
-    signals = _signals.get()
-    if signals is None:
-        raise UserError(
-            f"algorithm.adv_estimator={config.get('adv_estimator')} needs PEPO's trainer, whose actor emits the "
-            f"visual similarity. Add trainer.v1.trainer_mode={TRAINER_MODE}, and leave trainer.use_v1=True."
-        )
-    settings = PepoSettings.read(config)
     mask = response_mask.bool()
+    signals, settings = _lent_signals(config, mask), PepoSettings.read(config)
+    assert signals.similarity is not None
     group_advantages = _group_advantages(token_level_rewards, response_mask, index, signals.keys, config)
 
     start = time.perf_counter()
-    for name, signal in (("visual similarity", signals.similarity), ("entropy", signals.entropy)):
-        if not signal[mask].isfinite().all():
-            raise FloatingPointError(f"The actor returned a non-finite {name}; stopping before the update.")
     weights = token_weights(
         signals.similarity,
         signals.entropy,
@@ -71,8 +64,43 @@ def pepo_advantage(
         minmax=settings.minmax,
     )
     advantages = token_advantages(group_advantages, weights, mask, strength=signals.strength)
-    signals.metrics = {"timing_s/pepo_gate": time.perf_counter() - start, **_describe(signals, weights, mask)}
+    signals.metrics = {"timing_s/pepo_gate": time.perf_counter() - start, "pepo/lambda": signals.strength}
+    signals.metrics |= _describe(signals.similarity, weights, mask)
     return advantages, advantages
+
+
+@register_adv_est(HIGH_ENTROPY)
+def high_entropy_advantage(
+    token_level_rewards: Tensor, response_mask: Tensor, index: np.ndarray, config: Mapping[str, Any], **_: Any
+) -> tuple[Tensor, Tensor]:
+    """GRPO's advantage on the most uncertain tokens, and 0 on the rest, which thus stay in the KL term."""
+    mask = response_mask.bool()
+    signals = _lent_signals(config, mask)
+    kept = high_entropy_mask(signals.entropy, mask, entropy_fraction(config))
+    advantages = _group_advantages(token_level_rewards, response_mask, index, signals.keys, config).unsqueeze(1) * kept
+    if kept.any():
+        signals.metrics = {
+            "high_entropy/threshold": float(signals.entropy[kept].min()),
+            "high_entropy/kept_fraction": float(kept.sum() / mask.sum()),
+        }
+    return advantages, advantages
+
+
+def needs_our_trainer(estimator: str) -> UserError:
+    return UserError(
+        f"algorithm.adv_estimator={estimator} needs PEPO's trainer, which supplies visual similarity and entropy. "
+        f"Add trainer.v1.trainer_mode={TRAINER_MODE}, and leave trainer.use_v1=True."
+    )
+
+
+def _lent_signals(config: Mapping[str, Any], mask: Tensor) -> StepSignals:
+    signals = _signals.get()
+    if signals is None:
+        raise needs_our_trainer(config["adv_estimator"])
+    for name, signal in (("visual similarity", signals.similarity), ("entropy", signals.entropy)):
+        if signal is not None and not signal[mask].isfinite().all():
+            raise FloatingPointError(f"The actor returned a non-finite {name}; stopping before the update.")
+    return signals
 
 
 def _group_advantages(
@@ -88,13 +116,14 @@ def _group_advantages(
     return data.batch["advantages"][torch.arange(len(mask)), mask.long().argmax(1)]
 
 
-def _describe(signals: StepSignals, weights: Tensor, mask: Tensor) -> dict[str, float]:
-    metrics = {"pepo/lambda": signals.strength}
+def _describe(similarity: Tensor, weights: Tensor, mask: Tensor) -> dict[str, float]:
     if not mask.any():
-        return metrics
-    pictured = (mask & (signals.similarity != 0)).any(1)
-    metrics["pepo/text_only_fraction"] = 1 - int(pictured.sum()) / int(mask.any(1).sum())
-    metrics["pepo/vs_mean"] = float(signals.similarity[mask & pictured.unsqueeze(1)].mean().nan_to_num())
+        return {}
+    pictured = (mask & (similarity != 0)).any(1)
+    metrics = {
+        "pepo/text_only_fraction": 1 - int(pictured.sum()) / int(mask.any(1).sum()),
+        "pepo/vs_mean": float(similarity[mask & pictured.unsqueeze(1)].mean().nan_to_num()),
+    }
     percentiles = {"min": 0, "p05": 5, "p50": 50, "p95": 95, "max": 100}
     values = np.percentile(weights[mask].numpy(), list(percentiles.values()))
     return metrics | {f"pepo/weight_{name}": float(value) for name, value in zip(percentiles, values, strict=True)}

@@ -11,6 +11,8 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from verl_pepo.errors import UserError
 from verl_pepo.trainer import checks, run_folder
 from verl_pepo.trainer.config import load_config
+from verl_pepo.trainer.model_settings import fit_to_model
+from verl_pepo.trainer.prompt_lengths import check_prompts
 from verl_pepo.versions import VERL_VERSION, supports_installed_verl
 
 NO_TELEMETRY = {
@@ -42,6 +44,9 @@ def checked_config(overrides: Sequence[str]) -> DictConfig:
 
 def train(overrides: Sequence[str]) -> None:
     config = checked_config(overrides)
+    if config.trainer.test_freq <= 0 and not config.trainer.val_before_train:
+        # veRL loads a validation set even when it never uses one.
+        config.data.val_files, config.data.val_max_samples = config.data.train_files, config.data.train_batch_size
     _make_paths_absolute(config)
     local = _is_local(config)
     _set_environment(config, local)
@@ -50,8 +55,9 @@ def train(overrides: Sequence[str]) -> None:
     run_folder.check_unused_or_resumable(config)
     if local:
         checks.check_machine(config)
-    checks.check_model(config)
+    fit_to_model(config)
     checks.check_with_verl(config)
+    check_prompts(config)
     run_folder.record(config)
     _run(config, local)
 
@@ -123,4 +129,10 @@ def _make_paths_absolute(config: DictConfig) -> None:
         config.data[key] = absolute(files) if isinstance(files, str) else [absolute(file) for file in files or []]
     model = config.actor_rollout_ref.model
     if os.path.exists(absolute(model.path)):
+        reward_kwargs = config.reward.custom_reward_function.get("reward_kwargs") or {}
+        if reward_kwargs.get("model") == model.path:
+            reward_kwargs["model"] = absolute(model.path)
         model.path = absolute(model.path)
+    reward = config.reward.custom_reward_function
+    if reward.path:
+        reward.path = absolute(reward.path)

@@ -1,4 +1,4 @@
-"""The options under `algorithm.pepo`, with their defaults and limits."""
+"""Our options under `algorithm`, with their defaults and limits."""
 
 import math
 from collections.abc import Mapping
@@ -11,6 +11,8 @@ from verl_pepo.algorithm.similarity import MEASURES
 from verl_pepo.errors import UserError
 
 ESTIMATORS = ("pepo_grpo", "pepo_dapo")
+HIGH_ENTROPY = "high_entropy"
+SIGNAL_ESTIMATORS = (*ESTIMATORS, HIGH_ENTROPY)  # those that need more than veRL hands an estimator
 TRAINER_MODE = "pepo_sync"
 
 
@@ -72,6 +74,22 @@ class PepoSettings:
     def _require(self, name: str, holds: bool, expected: str) -> None:
         if not holds:
             raise UserError(f"algorithm.pepo.{name} must be {expected}, not {getattr(self, name)!r}.")
+
+
+def entropy_fraction(algorithm: Mapping[str, Any]) -> float:
+    """The share of tokens that the high-entropy baseline keeps."""
+    fraction = (algorithm.get(HIGH_ENTROPY) or {}).get("fraction", 0.2)
+    if not (_is_number(fraction) and 0 < fraction <= 1):
+        raise UserError(f"algorithm.high_entropy.fraction must be above 0 and at most 1, not {fraction!r}.")
+    return fraction
+
+
+def max_batches(algorithm: Mapping[str, Any]) -> int:
+    """How many batches of prompts dynamic sampling may try in one step; 0 for no limit."""
+    limit = (algorithm.get("filter_groups") or {}).get("max_num_gen_batches", 0)
+    if type(limit) is not int or limit < 0:
+        raise UserError(f"algorithm.filter_groups.max_num_gen_batches must be an integer, 0 or above, not {limit!r}.")
+    return limit
 
 
 def _is_number(value: object) -> bool:

@@ -3,8 +3,6 @@
 import logging
 import math
 import time
-from collections import defaultdict
-from numbers import Real
 from statistics import fmean
 
 import ray
@@ -20,9 +18,11 @@ from verl_pepo.algorithm.schedule import strength_at
 from verl_pepo.errors import UserError
 from verl_pepo.patches import file_logger_truncation
 from verl_pepo.trainer import estimators
-from verl_pepo.trainer.checks import check_method, check_model
-from verl_pepo.trainer.sampler import StrictReplayBuffer
-from verl_pepo.trainer.settings import ESTIMATORS, TRAINER_MODE, PepoSettings
+from verl_pepo.trainer.batch import real_keys, reward_values, truncated_masked
+from verl_pepo.trainer.checks import check_method
+from verl_pepo.trainer.model_settings import fit_to_model
+from verl_pepo.trainer.sampler import replace_buffer
+from verl_pepo.trainer.settings import ESTIMATORS, HIGH_ENTROPY, TRAINER_MODE, PepoSettings, max_batches
 from verl_pepo.workers.actor import PepoActorRolloutRefWorker
 from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, SimilarityRequest
 
@@ -33,7 +33,7 @@ logger = logging.getLogger(__name__)
 class PepoTrainer(PPOTrainerSync):
     def __init__(self, config: DictConfig) -> None:
         check_method(config)
-        n_layers = check_model(config).get_text_config().num_hidden_layers
+        n_layers = fit_to_model(config).get_text_config().num_hidden_layers
         self.settings = PepoSettings.read(config.algorithm)
         self.uses_pepo = config.algorithm.adv_estimator in ESTIMATORS
         self.request = SimilarityRequest(self.settings.layers(n_layers), self.settings.measure)
@@ -42,8 +42,13 @@ class PepoTrainer(PPOTrainerSync):
         super().__init__(config)
 
     def _build_replay_buffer(self) -> ReplayBuffer:
+        limit = max_batches(self.config.algorithm)
+        if limit:  # hidden from veRL, which would say that it is ignored
+            self.config.algorithm.filter_groups.max_num_gen_batches = 0
         buffer = super()._build_replay_buffer()
-        return StrictReplayBuffer.replacing(buffer) if type(buffer) is ReplayBuffer else buffer
+        if limit:
+            self.config.algorithm.filter_groups.max_num_gen_batches = limit
+        return replace_buffer(buffer, limit) if type(buffer) is ReplayBuffer else buffer
 
     def _init_resource_pool_mgr(self) -> None:
         super()._init_resource_pool_mgr()
@@ -77,43 +82,51 @@ class PepoTrainer(PPOTrainerSync):
         return batch
 
     def _compute_advantage(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
-        if not self.uses_pepo:
+        if self.uses_pepo:
+            signals = self._pepo_signals(batch, metrics)
+        elif self.config.algorithm.adv_estimator == HIGH_ENTROPY:
+            data = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=["entropy"])
+            signals = estimators.StepSignals(batch.keys, data["entropy"].to_padded_tensor(0.0))
+        else:
             return super()._compute_advantage(batch, metrics)
-        start = time.perf_counter()
-        data = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=[SIMILARITY, SECONDS, "entropy"])
-        signals = estimators.StepSignals(
-            keys=batch.keys,
-            similarity=data[SIMILARITY].to_padded_tensor(0.0),
-            entropy=data["entropy"].to_padded_tensor(0.0),
-            strength=strength_at(
-                self.global_steps, self.total_training_steps, self.settings.schedule, self.settings.strength
-            ),
-        )
-        seconds = {
-            "timing_s/pepo_transfer": time.perf_counter() - start,
-            "timing_s/pepo_similarity": float(data[SECONDS].values().max()),
-        }
         with estimators.provide(signals):
             batch = super()._compute_advantage(batch, metrics)
-        metrics.update(signals.metrics, **seconds)
-        metrics["timing_s/pepo_weights"] = sum(seconds.values()) + signals.metrics["timing_s/pepo_gate"]
-        if signals.metrics.get("pepo/text_only_fraction") == 1:
-            logger.warning("Step %d has no image in any prompt, so all of PEPO's weights are 1.", self.global_steps)
+        metrics.update(signals.metrics)
+        if self.uses_pepo:
+            parts = ("similarity", "transfer", "gate")
+            metrics["timing_s/pepo_weights"] = sum(metrics[f"timing_s/pepo_{part}"] for part in parts)
+            if metrics.get("pepo/text_only_fraction") == 1:
+                logger.warning("Step %d has no image in any prompt, so all of PEPO's weights are 1.", self.global_steps)
         return batch
+
+    def _pepo_signals(self, batch: KVBatchMeta, metrics: dict) -> estimators.StepSignals:
+        start = time.perf_counter()
+        data = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=[SIMILARITY, SECONDS, "entropy"])
+        entropy, similarity = (data[name].to_padded_tensor(0.0) for name in ("entropy", SIMILARITY))
+        metrics["timing_s/pepo_transfer"] = time.perf_counter() - start
+        metrics["timing_s/pepo_similarity"] = float(data[SECONDS].values().max())
+        settings = self.settings
+        strength = strength_at(self.global_steps, self.total_training_steps, settings.schedule, settings.strength)
+        return estimators.StepSignals(batch.keys, entropy, similarity, strength)
+
+    def _update_actor(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
+        if not self.config.algorithm.get("mask_truncated"):
+            return super()._update_actor(batch, metrics)
+        limit = self.config.actor_rollout_ref.rollout.response_length
+        with truncated_masked(batch, limit, {self.tokenizer.eos_token_id, self.tokenizer.pad_token_id}) as count:
+            metrics["dapo/truncated_fraction"] = count / len(real_keys(batch))
+            if metrics["dapo/truncated_fraction"] == 1:
+                logger.warning(
+                    "Step %d: every response reached data.max_response_length, so algorithm.mask_truncated leaves "
+                    "nothing to learn from.",
+                    self.global_steps,
+                )
+            return super()._update_actor(batch, metrics)
 
     def _compute_metrics(
         self, batch: KVBatchMeta, metrics: dict, timing_raw: dict, global_steps: int, epoch: int
     ) -> None:
         super()._compute_metrics(batch, metrics, timing_raw, global_steps, epoch)
-        metrics.update(_reward_components(batch))
-
-
-def _reward_components(batch: KVBatchMeta) -> dict[str, float]:
-    """The mean of each number that the reward function returned; veRL logs them for validation only."""
-    keys = [key for key, tag in zip(batch.keys, batch.tags, strict=True) if not tag.get("is_padding")]
-    components = defaultdict(list)
-    for extra in tq.kv_batch_get(keys, batch.partition_id, select_fields=["extra_fields"]).pop("extra_fields").tolist():
-        for name, value in extra.get("reward_extra_info", {}).items():
-            if isinstance(value, Real):
-                components[f"reward/{name}"].append(float(value))
-    return {name: fmean(values) for name, values in components.items()}
+        # veRL logs the reward's components for validation only.
+        components = reward_values(real_keys(batch), batch.partition_id)
+        metrics.update({f"reward/{name}": fmean(values) for name, values in components.items()})

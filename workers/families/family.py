@@ -1,5 +1,6 @@
 """What the workers need to know about a kind of model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from torch import nn
@@ -9,9 +10,13 @@ class Family:
     """The defaults fit a model that follows Transformers' conventions."""
 
     name: str
+    # The frame of the boxes that the model writes; see verl_pepo.rewards.
+    box_coordinates = "thousandths"
+    # Passed to the processor wherever a picture is read, under data.mm_processor_kwargs.
+    processor_defaults: Mapping[str, Any] = {}
 
-    def apply_patches(self) -> None:
-        """Correct veRL for this family, in a process that is about to build the model."""
+    def adapt(self, model: Any, sequence_parallel: bool) -> None:
+        """Make a model that veRL has just built fit for training, before LoRA and FSDP wrap it."""
 
     def image_token_id(self, hf_config: Any) -> int:
         return hf_config.image_token_id

@@ -44,7 +44,7 @@ class Generator:
         # A checkpoint's own defaults (Qwen2.5-VL's has a repetition penalty) would change the policy being sampled.
         model.generation_config = GenerationConfig()
         # A placeholder has no picture behind it, and the rows past the tokenizer's last have no text.
-        placeholders = [getattr(processor, f"{kind}_token_id", None) for kind in ("image", "video")]
+        placeholders = tokenizer.convert_tokens_to_ids([processor.image_token, processor.video_token])
         unused = range(len(tokenizer), model.config.get_text_config().vocab_size)
         self._banned = torch.tensor([*(token for token in placeholders if token is not None), *unused])
 
@@ -75,7 +75,12 @@ class Generator:
             "attention_mask": _pad_left([torch.ones_like(row) for row in rows], 0),
         }
         pictures = [
-            self._processor.image_processor(images=prompt.images, return_tensors="pt", **prompt.processor_kwargs)
+            self._processor(
+                text=self._processor.image_token * len(prompt.images),
+                images=prompt.images,
+                return_tensors="pt",
+                **prompt.processor_kwargs,
+            )
             for prompt in prompts
             if prompt.images
         ]

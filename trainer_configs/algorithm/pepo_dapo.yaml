@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - dapo
+  - _self_
+algorithm:
+  adv_estimator: pepo_dapo

@@ -1,0 +1,44 @@
+"""What the driver reads from, and changes in, a step's rows in TransferQueue."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from numbers import Real
+
+import torch
+import transfer_queue as tq
+from tensordict import TensorDict
+from transfer_queue import KVBatchMeta
+
+_MASKS = ("response_mask", "loss_mask")
+
+
+def real_keys(batch: KVBatchMeta) -> list[str]:
+    """Without the rows that veRL adds to make the batch divide."""
+    return [key for key, tag in zip(batch.keys, batch.tags, strict=True) if not tag.get("is_padding")]
+
+
+def reward_values(keys: Sequence[str], partition_id: str) -> dict[str, list[float]]:
+    """Each number that the reward function returned, row by row."""
+    components = defaultdict(list)
+    for extra in tq.kv_batch_get(keys, partition_id, select_fields=["extra_fields"]).pop("extra_fields").tolist():
+        for name, value in extra.get("reward_extra_info", {}).items():
+            if isinstance(value, Real):
+                components[name].append(float(value))
+    return dict(components)
+
+
+@contextmanager
+def truncated_masked(batch: KVBatchMeta, limit: int, stop_ids: Collection[int]) -> Iterator[int]:
+    """Within this block, responses that the length limit cut off are out of the loss. Yields their number."""
+    fields = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=["responses", *_MASKS])
+    cut = [len(tokens) >= limit and int(tokens[-1]) not in stop_ids for tokens in fields["responses"].unbind()]
+    masked = {
+        name: torch.nested.as_nested_tensor(
+            [mask * (not is_cut) for mask, is_cut in zip(fields[name].unbind(), cut, strict=True)], layout=torch.jagged
+        )
+        for name in _MASKS
+    }
+    tq.kv_batch_put(batch.keys, batch.partition_id, fields=TensorDict(masked, batch_size=len(cut)))
+    yield sum(cut)
+    tq.kv_batch_put(batch.keys, batch.partition_id, fields=fields.select(*_MASKS))

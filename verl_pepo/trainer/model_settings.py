@@ -1,0 +1,60 @@
+"""The settings that follow from the model: which family it is, and what that family needs in the config."""
+
+import os
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from verl_pepo.errors import UserError
+from verl_pepo.trainer.settings import PepoSettings
+
+_WORKER_SETUP = "verl_pepo.workers.model_setup"
+
+
+def fit_to_model(config: DictConfig) -> Any:
+    """Checks the model and completes the config for it, in place. Returns the model's Transformers config."""
+    from verl_pepo.workers.families import family_of
+
+    model = config.actor_rollout_ref.model
+    hf_config = _read_config(model.hf_config_path or model.path)
+    family, text = family_of(hf_config), hf_config.get_text_config()
+    PepoSettings.read(config.algorithm).layers(text.num_hidden_layers)
+    ranks = config.actor_rollout_ref.actor.fsdp_config.ulysses_sequence_parallel_size
+    if text.num_attention_heads % max(ranks, config.actor_rollout_ref.actor.ulysses_sequence_parallel_size):
+        raise UserError(f"ulysses_sequence_parallel_size must divide the model's {text.num_attention_heads} heads.")
+
+    libraries = [model.external_lib] if isinstance(model.external_lib, str) else list(model.external_lib or [])
+    model.external_lib = list(dict.fromkeys([_WORKER_SETUP, *libraries]))
+    for name, value in family.processor_defaults.items():
+        if name not in config.data.mm_processor_kwargs:
+            OmegaConf.update(config, f"data.mm_processor_kwargs.{name}", value, force_add=True)
+    reward_kwargs = config.reward.custom_reward_function.get("reward_kwargs") or {}
+    if "coordinates" in reward_kwargs and reward_kwargs["coordinates"] is None:
+        reward_kwargs["coordinates"] = family.box_coordinates
+    return hf_config
+
+
+def _read_config(path: str) -> Any:
+    from transformers import AutoConfig, PreTrainedConfig
+
+    from verl_pepo.workers.families import check_supported
+
+    if path.startswith("hdfs://"):
+        from verl.utils.fs import copy_to_local
+
+        path = copy_to_local(path)
+    remedy = "Set actor_rollout_ref.model.path to a Hugging Face checkpoint's folder or hub id."
+    if not os.path.isfile(os.path.join(path, "config.json")) and not _could_be_hub_id(path):
+        raise UserError(f"There is no config.json in {path}. {remedy}")
+    try:
+        # As plain JSON first: a type that Transformers lacks, or that needs remote code, is refused by its name too.
+        fields, _ = PreTrainedConfig.get_config_dict(path)
+    except (OSError, ValueError) as error:
+        raise UserError(f"Cannot read the config of {path}: {str(error).splitlines()[0]} {remedy}") from None
+    check_supported(fields.get("model_type"), any("vis" in name for name in fields), path)
+    return AutoConfig.from_pretrained(path, trust_remote_code=False)
+
+
+def _could_be_hub_id(path: str) -> bool:
+    owner, *names = path.split("/")
+    return len(names) == 1 and bool(owner) and not os.path.exists(owner)

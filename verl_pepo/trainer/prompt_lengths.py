@@ -1,0 +1,109 @@
+"""Measures every prompt before training. veRL would meet an over-long one hours in, or drop it without a word."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from verl_pepo.errors import UserError
+
+logger = logging.getLogger(__name__)
+
+
+def check_prompts(config: DictConfig) -> None:
+    from verl.trainer.ppo.utils import create_rl_dataset
+    from verl.utils.config import omega_conf_to_dataclass
+
+    model = omega_conf_to_dataclass(config.actor_rollout_ref.model)
+    if model.processor is None:
+        raise UserError(f"{model.tokenizer_path} has no processor that loads. Copy preprocessor_config.json into it.")
+    check_processor_options(model.processor, config.data.mm_processor_kwargs)
+    data = deepcopy(config.data)
+    data.filter_overlong_prompts = False
+    for split in ("train", "val"):
+        key = f"data.{split}_files"
+        files, limit = data[f"{split}_files"], data.max_prompt_length
+        try:
+            rows = create_rl_dataset(
+                files, data, model.tokenizer, model.processor, split == "train", data[f"{split}_max_samples"]
+            )
+        except Exception as error:  # datasets and pyarrow raise many kinds
+            raise UserError(
+                f"Cannot read {key}: {error.__cause__ or error}. Write it with `verl-pepo prepare`."
+            ) from None
+        over = [(length, name) for name, length in _lengths(rows, model.processor, data, key) if length > limit]
+        if over:
+            length, name = max(over)
+            finding = (
+                f"{len(over)} of {len(rows)} prompts in {key} are over data.max_prompt_length={limit}; the longest, "
+                f"row {name}, has {length} tokens."
+            )
+            if not config.data.filter_overlong_prompts or len(over) == len(rows):
+                raise UserError(
+                    f"{finding} Raise the limit, shrink the pictures with data.mm_processor_kwargs, or leave those "
+                    "rows out with data.filter_overlong_prompts=True."
+                )
+            logger.warning("%s They are left out.", finding)
+        needed = data.train_batch_size if split == "train" else 1
+        if len(rows) - len(over) < needed:
+            raise UserError(
+                f"{key} has {len(rows) - len(over)} usable rows, and a batch needs {needed}. Add rows, or lower "
+                "data.train_batch_size."
+            )
+
+
+def check_processor_options(processor: Any, options: Mapping[str, Any]) -> None:
+    """Transformers ignores an option that it does not know."""
+    known = {
+        name
+        for part in (processor.image_processor, processor.video_processor)
+        for name in part.valid_kwargs.__annotations__
+    }
+    for name in options:
+        if name not in known:
+            raise UserError(f"data.mm_processor_kwargs.{name} has no effect on {type(processor).__name__}. Drop it.")
+    if ("min_pixels" in options) != ("max_pixels" in options):
+        raise UserError(
+            "data.mm_processor_kwargs takes min_pixels and max_pixels only together; Transformers ignores one alone."
+        )
+
+
+def prompt_length(processor: Any, messages: list[dict], data: DictConfig) -> int:
+    """The number of tokens that the rollout will get, from the pictures' sizes alone."""
+    text = processor.apply_chat_template(messages, add_generation_prompt=True, **data.apply_chat_template_kwargs)
+    parts = [part for message in messages if isinstance(message["content"], list) for part in message["content"]]
+    sizes = [_size(part, processor) for part in parts if part["type"] == "image"]
+    tokens = processor.tokenizer(text).input_ids
+    if (placeholders := tokens.count(processor.image_token_id)) != len(sizes):
+        raise ValueError(f"it has {placeholders} {processor.image_token} for {len(sizes)} picture(s)")
+    options: Any = OmegaConf.to_container(data.mm_processor_kwargs)
+    if "size" in options and hasattr(processor.image_processor, "merge_size"):
+        options |= {"min_pixels": options["size"]["shortest_edge"], "max_pixels": options["size"]["longest_edge"]}
+    # It keeps the options that it is given in the class's defaults, so it gets a processor's own or none.
+    counts = processor._get_num_multimodal_tokens(sizes, **options).num_image_tokens
+    return len(tokens) - len(sizes) + sum(counts)
+
+
+def _lengths(rows: Any, processor: Any, data: DictConfig, key: str) -> Iterator[tuple[str, int]]:
+    for index in range(len(rows)):
+        try:
+            row = rows[index]
+            yield str(row["extra_info"].get("id") or index), prompt_length(processor, row["raw_prompt"], data)
+        except (AssertionError, KeyError, OSError, TypeError, ValueError) as error:
+            raise UserError(
+                f"Row {index} of {key} cannot be used ({type(error).__name__}: {error}). `verl-pepo prepare custom` "
+                "checks and converts such files."
+            ) from None
+
+
+def _size(part: dict, processor: Any) -> tuple[int, int]:
+    """Height and width after veRL's own resizing, which comes before the processor's."""
+    from qwen_vl_utils.vision_process import fetch_image, smart_resize
+
+    patch = getattr(processor.image_processor, "patch_size", 14)
+    if hasattr(part.get("image"), "height") and part.keys() <= {"type", "image", "bytes", "path"}:
+        return smart_resize(part["image"].height, part["image"].width, factor=2 * patch)
+    picture = fetch_image(part, patch)
+    return picture.height, picture.width

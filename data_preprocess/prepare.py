@@ -1,45 +1,87 @@
 """`verl-pepo prepare`: a dataset's splits as DIR/<split>.parquet."""
 
-import os
-import re
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from types import ModuleType
+from typing import Any
 
 from tqdm import tqdm
 
-from verl_pepo.data_preprocess import geometry3k
+from verl_pepo.data_preprocess.converters import DATASETS
+from verl_pepo.data_preprocess.report import Report
 from verl_pepo.data_preprocess.rows import write_rows
+from verl_pepo.data_preprocess.source import Source
 from verl_pepo.errors import UserError
 
-CONVERTERS = {
-    "geometry3k": geometry3k,
-}
 
-
-def prepare(dataset: str, source: str | None, out: Path, overwrite: bool = False) -> None:
-    """Nothing appears in `out` until every split has been converted."""
-    if dataset not in CONVERTERS:
-        raise UserError(f"There is no dataset '{dataset}'. Choose one of: {', '.join(CONVERTERS)}.")
-    converter = CONVERTERS[dataset]
-    source = os.path.expanduser(source or converter.HUB_ID)
-    could_be_hub_id = re.fullmatch(r"\w[\w.-]*/[\w.-]+", source) and not Path(source).parent.exists()
-    if not Path(source).exists() and not could_be_hub_id:
-        raise UserError(f"{source} does not exist. Give --source a folder or a hub id.")
-
-    splits = converter.read(source)
+def prepare(
+    dataset: str,
+    source: str | None,
+    out: Path,
+    overwrite: bool = False,
+    *,
+    image_dir: Path | None = None,
+    skip_bad_rows: bool = False,
+    **options: Any,
+) -> None:
+    """Nothing appears in `out` until every split has been converted. `options` go to the converter's `read`."""
+    converter = _converter(dataset, options)
+    if not (location := source or converter.HUB_ID):
+        raise UserError(f"{dataset} has no copy on the hub. Give its files as --source.")
+    origin = Source(location, image_dir, is_hub_id=not source)
+    if not overwrite and not origin.path:  # before a download, and not after it
+        _refuse_existing([out / f"{split}.parquet" for split in converter.SPLITS])
+    splits = converter.read(origin, **options)
     files = {split: out / f"{split}.parquet" for split in splits}
-    if not overwrite and (taken := [file for file in files.values() if file.exists()]):
+    if not overwrite:
+        _refuse_existing(list(files.values()))
+
+    reports = {split: Report(skip_bad_rows) for split in splits}
+    with _staging(out) as staging:
+        for split, outcomes in splits.items():
+            data_source = getattr(converter, "DATA_SOURCE", dataset).format(split=split)
+            with tqdm(outcomes, split, unit=" rows", leave=False, disable=None) as progress:
+                if not write_rows(reports[split].keep(progress), data_source, staging / split):
+                    raise UserError(f"{origin} gives no {split} rows. {reports[split].why_empty()}")
+        if image_dir and not origin.used_image_dir:
+            raise UserError(f"--image-dir has no effect, as {origin} names no picture by its path. Leave it out.")
+        for split, file in files.items():
+            (staging / split).replace(file)
+    for split, file in files.items():
+        print(f"{file}: {reports[split]}")
+    if absent := [split for split in converter.SPLITS if split not in splits]:
+        print(f"Not in {origin}, and so not written: {', '.join(absent)}. docs/data.md lists the sources of each.")
+
+
+def _converter(dataset: str, options: dict[str, Any]) -> ModuleType:
+    if dataset not in DATASETS:
+        raise UserError(f"There is no dataset '{dataset}'. Choose one of: {', '.join(DATASETS)}.")
+    converter = import_module(f"verl_pepo.data_preprocess.converters.{dataset}")
+    if unused := [name for name in options if name not in inspect.signature(converter.read).parameters]:
+        raise UserError(f"--{unused[0]} has no effect on {dataset}. Leave it out.")
+    return converter
+
+
+def _refuse_existing(files: list[Path]) -> None:
+    if taken := [file for file in files if file.exists()]:
         raise UserError(f"{taken[0]} exists. Choose another --out, or add --overwrite.")
+
+
+@contextmanager
+def _staging(out: Path) -> Iterator[Path]:
+    """A hidden folder inside `out`, so that a file leaves it by an atomic rename."""
+    is_new = not out.exists()
     try:
         out.mkdir(parents=True, exist_ok=True)
-        staging = TemporaryDirectory(dir=out, prefix=".prepare-")
+        with TemporaryDirectory(dir=out, prefix=".prepare-") as folder:
+            yield Path(folder)
     except OSError as error:
-        raise UserError(f"Cannot write to {out}: {error.strerror}. Choose another --out.") from None
-    with staging as folder:
-        counts = {
-            split: write_rows(tqdm(rows, split, unit=" rows", leave=False, disable=None), dataset, Path(folder, split))
-            for split, rows in splits.items()
-        }
-        for split, file in files.items():
-            Path(folder, split).replace(file)
-            print(f"{file}: {counts[split]} rows")
+        raise UserError(f"Cannot write to {out}: {error.strerror or error}. Choose another --out.") from None
+    finally:
+        if is_new:
+            with suppress(OSError):
+                out.rmdir()  # succeeds only if nothing was written

@@ -1,6 +1,72 @@
-"""The paper's instructions. They are experimental settings: keep them exact."""
+"""The paper's instructions, and how a prompt is put together. The wording is an experimental setting: keep it exact."""
+
+import re
+from collections.abc import Sequence
+from string import ascii_uppercase
+from typing import TypeVar
+
+from verl_pepo.errors import UserError
 
 THINK_THEN_ANSWER = (
     "First output the thinking process in <think> ... </think> tags "
     "and then output the final answer in <answer> ... </answer> tags."
 )
+ANSWER_IN_JSON = f"{THINK_THEN_ANSWER} Output the final answer in JSON format."
+ANSWER_WITH_LETTER = f"{THINK_THEN_ANSWER} Answer with the option letter directly."
+THINK_THEN_BOX = (
+    "First think through the reasoning process as an internal monologue, enclosed within <think> ... </think> tags. "
+    "Then provide the final answer enclosed within \\boxed{}."
+)
+CLASSIFY = (
+    "This is an image containing {article} {subject}. Please identify the model of the {subject} based on the image. "
+    "Output the thinking process in <think> ... </think> and the final answer in <answer> ... </answer> tags. "
+    "The output format should be: <think> ... </think> <answer>species name</answer>. "
+    "Please strictly follow the format."
+)
+LOCATE = "Please provide the bounding box coordinate of the region this sentence describes: {phrase}."
+
+IMAGE_MARKER = "<image>"
+NUMBERED_MARKER = re.compile(r"<image[ _]?(\d{1,3})>", re.IGNORECASE)
+T = TypeVar("T")
+
+
+def instruct(question: str, instruction: str) -> str:
+    if not question.replace(IMAGE_MARKER, ""):
+        return question + instruction
+    return question + ("\n" if "\n" in question else " ") + instruction
+
+
+def list_options(question: str, options: Sequence[str]) -> str:
+    if len(options) > len(ascii_uppercase):
+        raise UserError(f"there are {len(options)} options, and only {len(ascii_uppercase)} letters to name them.")
+    lines = (f"({letter}) {option}" for letter, option in zip(ascii_uppercase, options, strict=False))
+    return "\n".join([question, *lines])
+
+
+def option_letter(answer: str, options: Sequence[str]) -> str:
+    if answer not in list(ascii_uppercase[: len(options)]):
+        raise UserError(f"the answer '{answer}' is not the letter of one of the {len(options)} options.")
+    return answer
+
+
+def place_images(text: str, images: Sequence[T]) -> tuple[str, list[T]]:
+    """The text with one <image> per picture, and the pictures in that order. Raises unless there is one reading."""
+    markers = text.count(IMAGE_MARKER)
+    numbers = [int(number) for number in NUMBERED_MARKER.findall(text)]
+    if numbers and not markers:
+        first = 0 if 0 in numbers else 1
+        if set(numbers) != set(range(first, first + len(images))):
+            raise UserError(
+                f"the question marks picture(s) {', '.join(map(str, sorted(set(numbers))))}, but the row has "
+                f"{len(images)}. Mark each picture of the row, and no other."
+            )
+        return NUMBERED_MARKER.sub(IMAGE_MARKER, text), [images[number - first] for number in numbers]
+    if markers == len(images):
+        return text, list(images)
+    # Markers that only lead the text say nothing about where a picture belongs.
+    if markers < len(images) and "".join(text.split()).startswith(IMAGE_MARKER * markers):
+        return IMAGE_MARKER * (len(images) - markers) + text, list(images)
+    raise UserError(
+        f"the question has {markers} {IMAGE_MARKER} marker(s) for {len(images)} picture(s). "
+        "Give it one for each picture, or none."
+    )

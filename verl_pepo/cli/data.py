@@ -3,17 +3,50 @@
 import argparse
 from pathlib import Path
 
+from verl_pepo.data_preprocess.converters import DATASETS
+
+_CONVERTER_OPTIONS = ("seed", "shots", "instruction", "split", "encoding")
+
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
     prepare = commands.add_parser("prepare", help="convert a dataset to veRL's Parquet rows")
-    prepare.add_argument("dataset", metavar="DATASET", help="geometry3k")
+    prepare.add_argument("dataset", metavar="DATASET", help=", ".join(DATASETS))
     prepare.add_argument("--source", metavar="PATH_OR_HUB_ID", help="default: the dataset's copy on the hub")
-    prepare.add_argument("--out", type=Path, metavar="DIR", help="default: data/DATASET")
+    prepare.add_argument("--out", type=_path, metavar="DIR", help="default: data/DATASET")
+    prepare.add_argument("--image-dir", type=_path, metavar="DIR", help="the pictures, if they are not in the source")
     prepare.add_argument("--overwrite", action="store_true", help="replace splits that are already in DIR")
+    prepare.add_argument(
+        "--skip-bad-rows", action="store_true", help="name each bad row and go on, instead of stopping"
+    )
+
+    drawn = prepare.add_argument_group("datasets that draw their training rows")
+    drawn.add_argument("--seed", type=int, help="refcoco, fgvc_aircraft, flower102, puzzlevqa (default: 0)")
+    drawn.add_argument("--shots", type=int, choices=[1, 2, 4], help="fgvc_aircraft, flower102 (default: 4)")
+
+    custom = prepare.add_argument_group("custom")
+    custom.add_argument(
+        "--instruction",
+        choices=["geometry", "grounding", "puzzle", "boxed", "none"],
+        help="the paper's instruction to append to each question (default: geometry)",
+    )
+    custom.add_argument("--split", metavar="NAME", help="default: val or test for a file of that name, else train")
+    custom.add_argument("--encoding", metavar="NAME", help="for a text file that is not Unicode, such as cp1252")
     prepare.set_defaults(run=_prepare)
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
 
 
 def _prepare(args: argparse.Namespace) -> None:
     from verl_pepo.data_preprocess.prepare import prepare
 
-    prepare(args.dataset, args.source, args.out or Path("data", args.dataset), args.overwrite)
+    prepare(
+        args.dataset,
+        args.source,
+        args.out or Path("data", args.dataset),
+        args.overwrite,
+        image_dir=args.image_dir,
+        skip_bad_rows=args.skip_bad_rows,
+        **{name: value for name in _CONVERTER_OPTIONS if (value := getattr(args, name)) is not None},
+    )

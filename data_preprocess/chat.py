@@ -1,0 +1,52 @@
+"""Questions that are stored as chat messages, as in ms-swift, veRL and ShareGPT files."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from verl_pepo.data_preprocess.prompts import IMAGE_MARKER
+from verl_pepo.errors import UserError
+
+_ROLES = {"human": "user", "gpt": "assistant"}
+
+
+@dataclass(frozen=True)
+class Chat:
+    system: str
+    question: str
+    reply: Any  # None without an assistant's turn
+    images: list[Any]  # those inside the user's turn
+
+
+def read_chat(messages: list[Any]) -> Chat:
+    if not all(isinstance(message, dict) for message in messages):
+        raise UserError('a message is not an object. Write it as {"role": "user", "content": "..."}.')
+    names = [str(message.get("role") or message.get("from")).lower() for message in messages]
+    roles = [_ROLES.get(name, name) for name in names]
+    if roles not in (["user"], ["system", "user"], ["user", "assistant"], ["system", "user", "assistant"]):
+        raise UserError(
+            f"the turns are {', '.join(roles) or 'missing'}. Give a row one user turn, with at most a system turn "
+            "before it and an assistant turn after it."
+        )
+    turns = {role: message.get("content", message.get("value")) for role, message in zip(roles, messages, strict=True)}
+    question, images = _content(turns["user"])
+    reply = turns.get("assistant")
+    if isinstance(reply, list) and all(isinstance(part, dict) and "type" in part for part in reply):
+        reply = _content(reply)[0]
+    return Chat(_content(turns.get("system") or "")[0], question, reply, images)
+
+
+def _content(content: Any) -> tuple[str, list[Any]]:
+    if isinstance(content, str):
+        return content.strip(), []
+    text, images = "", []
+    for part in content if isinstance(content, list) else [content]:
+        kind = part.get("type") if isinstance(part, dict) else None
+        if kind == "text" and isinstance(part.get("text"), str):
+            text += part["text"]
+        elif kind in ("image", "image_url"):
+            text += IMAGE_MARKER
+            if image := part.get(kind):
+                images.append(image.get("url", image) if isinstance(image, dict) else image)
+        else:
+            raise UserError("a turn is empty, or has a part that is neither text nor an image. Correct it.")
+    return text.strip(), images

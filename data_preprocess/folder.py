@@ -1,0 +1,72 @@
+"""A download, packed or unpacked, whose files are found by the end of their path."""
+
+import os
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from verl_pepo.data_preprocess.readers.record import File
+from verl_pepo.errors import UserError
+
+
+class Folder:
+    """`images/1.jpg` finds `data/images/1.jpg`, and also that member of a zip archive, which is read in place."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self._by_ending: dict[str, list[tuple[int, File]]] = defaultdict(list)
+        for parts, file in _walk(root):
+            for start in range(len(parts)):
+                self._by_ending["/".join(parts[start:])].append((len(parts), file))
+
+    def names(self, pattern: str) -> list[str]:
+        """The path endings that match, where * stays within one part."""
+        depth = pattern.count("/")
+        return sorted(name for name in self._by_ending if name.count("/") == depth and fnmatchcase(name, pattern))
+
+    def files(self, pattern: str) -> list[File]:
+        return [file for name in self.names(pattern) for _, file in self._by_ending[name]]
+
+    def file(self, name: str) -> File:
+        """Of several matches, an unpacked one comes first, and then the one nearest to the root."""
+        ending = "/".join(part for part in name.replace("\\", "/").split("/") if part not in ("", "."))
+        if not (matches := self._by_ending.get(ending)):
+            raise UserError(f"{ending} does not exist anywhere in {self.root}.")
+        ranks = [(isinstance(file, zipfile.Path), depth) for depth, file in matches]
+        best = [file for rank, (_, file) in zip(ranks, matches, strict=True) if rank == min(ranks)]
+        if len(best) > 1:
+            raise UserError(f"{ending} could be {best[0]} or {best[1]}. Give a folder that holds only one of them.")
+        return best[0]
+
+
+def _walk(root: Path) -> Iterator[tuple[tuple[str, ...], File]]:
+    if root.is_file():
+        yield from _members((), root)
+        return
+    top = Path(os.path.abspath(root)).name
+    for folder, subfolders, names in os.walk(root, followlinks=True):
+        here = Path(folder)
+        above = {here.resolve(), *here.resolve().parents}  # a link to one of these would never end
+        subfolders[:] = [name for name in subfolders if _is_data(name) and (here / name).resolve() not in above]
+        parts = (top, *here.relative_to(root).parts)
+        for name in filter(_is_data, names):
+            yield from _members(parts, here / name)
+
+
+def _members(parts: tuple[str, ...], path: Path) -> Iterator[tuple[tuple[str, ...], File]]:
+    if path.suffix.lower() != ".zip":
+        yield (*parts, path.name), path
+        return
+    try:
+        archive = zipfile.Path(path)
+    except (OSError, zipfile.BadZipFile):
+        raise UserError(f"{path} is not a readable zip archive. Download it again, or remove it.") from None
+    for name in archive.root.namelist():
+        if all(map(_is_data, inner := name.split("/"))):
+            yield (*parts, path.stem, *inner), zipfile.Path(archive.root, name)
+
+
+def _is_data(name: str) -> bool:
+    return bool(name) and not name.startswith((".", "__MACOSX"))

@@ -1,0 +1,53 @@
+"""The account of one split: rows kept, rows dropped, and why."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from tqdm import tqdm
+
+from verl_pepo.data_preprocess.conversion import BadRow, Dropped, Outcome
+from verl_pepo.data_preprocess.rows import Row
+from verl_pepo.errors import UserError
+
+
+class Report:
+    def __init__(self, skip_bad_rows: bool) -> None:
+        self._skip_bad_rows = skip_bad_rows
+        self._kept = 0
+        self._notes: Counter[str] = Counter()
+        self._dropped: Counter[str] = Counter()
+        self._first: dict[str, str] = {}
+
+    def keep(self, outcomes: Iterable[Outcome]) -> Iterator[Row]:
+        for outcome in outcomes:
+            if isinstance(outcome, BadRow):
+                self._bad_row(f"{outcome.where}: {outcome.fault}")
+            elif isinstance(outcome, Dropped):
+                self._drop(outcome.reason, outcome.where)
+            else:
+                self._kept += 1
+                self._notes.update([*outcome.notes, *([] if outcome.images else ["no picture"])])
+                yield outcome
+
+    def why_empty(self) -> str:
+        return "\n".join(["All were dropped:", *self._reasons()]) if self._dropped else "Check --source."
+
+    def __str__(self) -> str:
+        notes = (f"  {count} kept with a note: {note}" for note, count in self._notes.items())
+        return "\n".join([f"{self._kept} rows kept, {self._dropped.total()} dropped", *self._reasons(), *notes])
+
+    def _bad_row(self, message: str) -> None:
+        if not self._skip_bad_rows:
+            advice = " To go on without such rows, add --skip-bad-rows." if self._kept else ""
+            raise UserError(message + advice)
+        tqdm.write(f"skipped {message}", file=sys.stderr)
+        self._drop("bad row", message)
+
+    def _drop(self, reason: str, where: str) -> None:
+        self._dropped[reason] += 1
+        self._first.setdefault(reason, where)
+
+    def _reasons(self) -> list[str]:
+        places = {reason: f" (first: {where})" if where else "" for reason, where in self._first.items()}
+        return [f"  {count} dropped: {reason}{places[reason]}" for reason, count in self._dropped.items()]

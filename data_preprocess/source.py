@@ -1,0 +1,133 @@
+"""What --source names: a hub id, a folder or a file. A converter asks it for records and pictures."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from verl_pepo.data_preprocess import hub
+from verl_pepo.data_preprocess.folder import Folder
+from verl_pepo.data_preprocess.hub import Table
+from verl_pepo.data_preprocess.images import ImageSource
+from verl_pepo.data_preprocess.readers import SUFFIXES, read_records
+from verl_pepo.data_preprocess.readers.arrow import parquet_records
+from verl_pepo.data_preprocess.readers.record import File, Record
+from verl_pepo.data_preprocess.rows import VERSION_KEY
+from verl_pepo.errors import UserError
+
+
+class Source:
+    def __init__(self, location: str, image_dir: Path | None = None, *, is_hub_id: bool = False) -> None:
+        self.location, self.image_dir = location, image_dir
+        self.used_image_dir = False
+        path = Path(os.path.expanduser(location))
+        self.path = None if is_hub_id or _looks_like_hub_id(location) else path
+        if self.path and not os.path.exists(path):
+            raise UserError(f"{path} does not exist. Give --source a folder, a file or a hub id.")
+        if image_dir and not image_dir.is_dir():
+            raise UserError(f"{image_dir} is not a folder. Check --image-dir.")
+
+    def __str__(self) -> str:
+        return self.location
+
+    def download(self, *patterns: str) -> None:
+        """Makes a hub id local, for a repository of plain files."""
+        self.path = self.path or hub.download(self.location, patterns)
+
+    @cached_property
+    def folder(self) -> Folder:
+        if not self.path:
+            raise UserError(f"{self} refers to files that `datasets` does not load. Download it, and give the folder.")
+        return Folder(self.path)
+
+    def names(self, *patterns: str) -> list[str]:
+        """The local files that match the first pattern with any match."""
+        return next(filter(None, map(self.folder.names, patterns)), []) if self.path else []
+
+    def records(self, *patterns: str, split: str, config: str | None = None) -> Iterator[Record]:
+        """A benchmark's one table: the file that was given, a file of the raw download, or the hub layout's split."""
+        if self.path and self.path.is_file() and self.path.suffix.lower() != ".zip":
+            return read_records(self.path)
+        if names := self.names(*patterns):
+            return read_records(self.folder.file(names[0]))
+        tables = self.tables(config, instead=" or ".join(patterns))
+        if split not in tables and len(tables) > 1:
+            raise UserError(f"{self} has no {split} split, only {', '.join(tables)}. Check --source.")
+        return (tables.get(split) or next(iter(tables.values())))()
+
+    def tables(self, config: str | None = None, *, instead: str = "") -> dict[str, Table]:
+        """The splits of the hub's layout. `instead` names the raw files that would also have done."""
+        if not self.path:
+            tables = hub.hub_tables(self.location, config)
+        elif any((self.path / name).is_file() for name in ("dataset_dict.json", "state.json")):
+            tables = hub.saved_tables(self.path)
+        else:
+            tables = _parquet_tables(self.folder.files("*.parquet"), config)
+        if not tables:
+            wanted = f"neither {instead} nor Parquet files" if instead else "no Parquet files"
+            raise UserError(f"{self} has {wanted} of this dataset. Point --source at the folder of the download.")
+        return {"val" if name == "validation" else name: table for name, table in tables.items()}
+
+    def picture(self, value: Any) -> ImageSource:
+        """From a cell that holds a picture or its path."""
+        picture = unwrap_picture(value)
+        if isinstance(picture, bytes):
+            return picture
+        self.used_image_dir = True
+        if os.path.isabs(picture) and not self.image_dir:
+            return Path(picture)
+        try:
+            return self._pictures.file(picture)
+        except UserError as error:
+            raise UserError(f"{error} Give the folder of the pictures as --image-dir.") from None
+
+    @cached_property
+    def _pictures(self) -> Folder:
+        if self.image_dir:
+            return Folder(self.image_dir)
+        is_table = self.path and self.path.suffix.lower() in SUFFIXES and self.path.is_file()
+        return Folder(self.path.parent) if self.path and is_table else self.folder
+
+
+def unwrap_picture(value: Any) -> bytes | str:
+    """The content or the path, which `datasets`, veRL and ms-swift may wrap in an object."""
+    if isinstance(value, dict):
+        value = next((value[key] for key in ("bytes", "path", "image") if value.get(key)), None)
+    if isinstance(value, str):
+        value = value.strip()
+    if not value or not isinstance(value, bytes | str):
+        raise UserError("a picture is empty, or is neither a path nor a file's bytes. Fill it in.")
+    return value
+
+
+def _looks_like_hub_id(location: str) -> bool:
+    path = Path(location)
+    is_well_formed = re.fullmatch(r"\w[\w.-]*/[\w.-]+", location, re.ASCII)
+    return bool(is_well_formed) and not path.parent.exists() and path.suffix.lower() not in (*SUFFIXES, ".zip")
+
+
+def _parquet_tables(files: list[File], config: str | None) -> dict[str, Table]:
+    """Shards are named [config/]split[-00000-of-00002].parquet, or [config/]split/0000.parquet."""
+    files = [file for file in files if not _is_prepared(file)]
+    shards: dict[str, list[File]] = defaultdict(list)
+    for file in [file for file in files if config in Path(str(file)).parts[-3:-1]] or files:
+        split = file.parent.name if file.stem.isdigit() else re.sub(r"-\d+(-of-.*)?$", "", file.stem)
+        if shards[split] and str(shards[split][0].parent) != str(file.parent):
+            raise UserError(f"{shards[split][0]} and {file} are both a {split} split. Give the folder of one.")
+        shards[split].append(file)
+    return {split: partial(parquet_records, group) for split, group in shards.items()}
+
+
+def _is_prepared(file: File) -> bool:
+    """Our own output is no source, even where --out lies inside --source."""
+    try:
+        with file.open("rb") as raw:
+            return VERSION_KEY in (pq.read_schema(raw).metadata or {})
+    except (OSError, pa.ArrowException):
+        return False  # reading its rows names the fault

@@ -1,0 +1,27 @@
+"""The engines that sample replies. Each module has a `Backend` that turns requests into token ids."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from verl_pepo.evaluation.prompts import Rendered
+
+
+class Request(NamedTuple):
+    prompt: Rendered
+    seed: int
+
+
+class Sampled(NamedTuple):
+    token_ids: list[int]
+    truncated: bool
+
+
+@dataclass(frozen=True)
+class Engine:
+    """What a backend needs to start."""
+
+    weights: str  # a Hugging Face folder or hub id
+    dtype: str
+    max_length: int  # of any prompt with its reply
+    max_images: int
+    options: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,119 @@
+"""`verl-pepo eval`: sample the replies that are still missing, grade them all, and print the table."""
+
+import shutil
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from importlib import import_module
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from verl_pepo.errors import UserError
+from verl_pepo.evaluation.backends import Engine
+from verl_pepo.evaluation.benchmarks import Benchmark
+from verl_pepo.evaluation.folder import Folder, locked, replies_file
+from verl_pepo.evaluation.grading import graded, grader_of
+from verl_pepo.evaluation.job import Job
+from verl_pepo.evaluation.models import Model, fingerprint
+from verl_pepo.evaluation.options import Options
+from verl_pepo.evaluation.prompts import Prompter
+from verl_pepo.evaluation.replies import read_replies
+from verl_pepo.evaluation.tables import Result, results_table
+
+
+def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) -> None:
+    benchmarks = list(dict.fromkeys(map(Benchmark.named, benchmark_names)))
+    protocols = options.protocols(benchmarks)
+    files = [benchmark.file_in(options.data) for benchmark in benchmarks]
+    if len(set(files)) < len(files):
+        raise UserError(f"{options.data} has one file for several benchmarks. Give a folder with one for each.")
+    for benchmark in benchmarks:
+        grader_of(benchmark.dataset, options.rule)
+    on_gpu = torch.cuda.is_available()
+    backend_name = options.backend or ("vllm" if on_gpu else "transformers")
+    dtype = options.dtype or ("bfloat16" if on_gpu else "float32")
+    if options.vllm_kwargs is not None and backend_name != "vllm":
+        raise UserError("--vllm-kwargs has no effect on Transformers. Leave it out, or add --backend vllm.")
+
+    model = Model.find(model_name)
+    prompter = Prompter(model, options.processor_kwargs)
+    identity = _identity(prompter)
+    jobs = [
+        Job(benchmark, protocol, file, prompter, options.seed or 0, options.limit)
+        for benchmark, protocol, file in zip(benchmarks, protocols, files, strict=True)
+    ]
+    out = options.out or Path("runs", f"eval-{model.label}")
+    print(f"Evaluating {model.path} with {backend_name} in {dtype}, into {out}", file=sys.stderr)
+    with locked(out):
+        folder = Folder(out, identity)
+        for job in jobs:
+            job.survey(folder.resume(job.benchmark.name, _settings(job) | {"backend": backend_name, "dtype": dtype}))
+        if unfinished := [job for job in jobs if job.missing]:
+            with _weights(model, out, dtype) as weights:
+                longest, most = max(job.max_length for job in jobs), max(job.max_images for job in jobs)
+                engine = Engine(weights, dtype, longest, most, options.vllm_kwargs or {})
+                backend = import_module(f"verl_pepo.evaluation.backends.{backend_name}").Backend(engine, prompter)
+                for job in unfinished:
+                    _sample(job, backend, folder, options.batch_size or backend.batch_size)
+        results = {job.benchmark.name: _finish(job, folder, options.rule) for job in jobs}
+    print(results_table(results))
+
+
+def _identity(prompter: Prompter) -> dict[str, str]:
+    model = prompter.model
+    if not Path(model.path).is_dir():
+        return {"name": model.path, "fingerprint": f"{model.path}@{prompter.config._commit_hash}"}
+    if not (files := model.weight_files()):
+        raise UserError(f"{model.path} holds no weights. Give a whole model's folder, or a run or checkpoint.")
+    return {"name": model.path, "fingerprint": fingerprint(files)}
+
+
+def _settings(job: Job) -> dict[str, Any]:
+    """Whatever a reply depends on, besides the weights."""
+    return asdict(job.protocol) | {
+        "seed": job.seed if job.protocol.temperature else None,
+        "data_fingerprint": fingerprint([job.file]),
+        "processor_kwargs": job.prompter.processor_kwargs,
+        "template_kwargs": job.prompter.template_kwargs,
+    }
+
+
+@contextmanager
+def _weights(model: Model, out: Path, dtype: str) -> Iterator[str]:
+    """A folder or hub id that a backend can load."""
+    if not model.is_checkpoint:
+        yield model.path
+        return
+    from verl_pepo.evaluation.export import write_model
+
+    merged = out / ".merged-checkpoint"
+    shutil.rmtree(merged, ignore_errors=True)  # left by an `eval` that was killed
+    try:
+        write_model(model, merged, dtype)
+        yield str(merged)
+    finally:
+        shutil.rmtree(merged, ignore_errors=True)
+
+
+def _sample(job: Job, backend: Any, folder: Folder, batch_size: int) -> None:
+    name, total, pending = job.benchmark.name, len(job.ids) * job.protocol.samples, job.requests()
+    if saved := total - len(job.missing):
+        print(f"{name}: resuming after {saved} of {total} replies", file=sys.stderr)
+    with tqdm(desc=name, total=total, initial=saved, unit=" replies", mininterval=1) as progress:
+        while batch := list(islice(pending, batch_size)):
+            rows, requests = zip(*batch, strict=True)
+            folder.append(name, map(job.completed, rows, backend.sample(requests, job.protocol)))
+            progress.update(len(batch))
+
+
+def _finish(job: Job, folder: Folder, rule: str) -> Result:
+    name = job.benchmark.name
+    replies = graded(read_replies(replies_file(folder.path, name)), job.benchmark.dataset, rule)
+    result = Result.of(name, [reply for reply in replies if reply.columns["id"] in job.ids])
+    folder.finish(name, replies, result.as_json() | {"rule": rule})
+    return result

@@ -1,0 +1,100 @@
+"""The folder of one model's evaluation: its replies, and a record of how they were sampled, which guards a resume."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from verl_pepo.errors import UserError
+from verl_pepo.evaluation.files import write_whole, writing_to
+from verl_pepo.evaluation.replies import Reply, as_lines, read_replies
+
+FORMAT_VERSION = 1
+RECORD = "eval.json"
+_REMEDY = "Choose another --out"
+
+
+class Folder:
+    def __init__(self, path: Path, model: Mapping[str, str]) -> None:
+        """`model` has its `name`, and its `fingerprint`, by which it is known again wherever it has been moved."""
+        self.path = path
+        fresh = {"format_version": FORMAT_VERSION, "benchmarks": {}}
+        self._record = read_record(path) if (path / RECORD).exists() else fresh
+        self._record["benchmarks"] = {
+            name: entry for name, entry in self._record["benchmarks"].items() if _has_lines(replies_file(path, name))
+        }
+        if self._record["benchmarks"] and self._record["model"]["fingerprint"] != model["fingerprint"]:
+            raise UserError(f"{path} holds the replies of other weights ({self._record['model']['name']}). {_REMEDY}.")
+        self._record["model"] = model
+
+    def resume(self, name: str, settings: Mapping[str, Any]) -> list[Reply]:
+        """The replies that a benchmark has so far. They must have been sampled under these settings."""
+        file, entry = replies_file(self.path, name), self._record["benchmarks"].get(name)
+        if entry is None:
+            if _has_lines(file):
+                raise UserError(f"{file} exists, and {RECORD} does not say how it was sampled. {_REMEDY}.")
+            entry = self._record["benchmarks"][name] = {"settings": settings}
+        if changes := differences(entry["settings"], settings):
+            raise UserError(f"{file} was sampled under other settings ({changes}). {_REMEDY}, or use those.")
+        if not file.exists():
+            return []
+        with writing_to(file), file.open("r+b") as raw:  # an interruption may have cut the last line short
+            raw.truncate(sum(len(line) for line in raw if line.endswith(b"\n")))
+        return read_replies(file)
+
+    def append(self, name: str, rows: Iterable[dict[str, Any]]) -> None:
+        self._record["benchmarks"][name].pop("result", None)
+        self._save_record()
+        with writing_to(self.path), replies_file(self.path, name).open("a") as file:
+            file.writelines(as_lines(rows))
+
+    def finish(self, name: str, replies: Iterable[Reply], result: Mapping[str, Any]) -> None:
+        write_whole(replies_file(self.path, name), as_lines(reply.row for reply in replies))
+        self._record["benchmarks"][name]["result"] = result
+        self._save_record()
+
+    def _save_record(self) -> None:
+        write_whole(self.path / RECORD, [json.dumps(self._record, indent=2), "\n"])
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    lock = FileLock(path / ".lock")
+    with writing_to(path):
+        path.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise UserError(f"Another `eval` is writing to {path}. {_REMEDY}, or wait for it.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def replies_file(folder: Path, name: str) -> Path:
+    return folder / f"{name}.jsonl"
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    try:
+        record = json.loads((folder / RECORD).read_bytes())
+    except (OSError, ValueError):
+        record = None
+    match record:
+        case {"format_version": version} if version != FORMAT_VERSION:
+            raise UserError(f"{folder / RECORD} is in format {version!r}, not {FORMAT_VERSION}. Upgrade verl-pepo.")
+        case {"model": {"name": _, "fingerprint": _}, "benchmarks": dict()}:
+            return record
+    raise UserError(f"{folder / RECORD} is damaged, or `verl-pepo eval` did not write it. Use another folder.")
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    return "; ".join(f"{key} {old.get(key)}, not {value}" for key, value in new.items() if old.get(key) != value)
+
+
+def _has_lines(file: Path) -> bool:
+    return file.exists() and file.stat().st_size > 0

@@ -1,0 +1,66 @@
+"""Verdicts for saved replies, by the graders that training uses or by a benchmark's published rule."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from verl_pepo.errors import UserError
+from verl_pepo.evaluation.benchmarks import GROUNDING
+from verl_pepo.evaluation.replies import Reply
+from verl_pepo.rewards import graders
+from verl_pepo.rewards.coordinates import Coordinates
+from verl_pepo.rewards.question import Grade, Question
+from verl_pepo.rewards.replies import answer_text
+from verl_pepo.rewards.rules import RULES, Grader
+
+_VERDICT_COLUMNS = ("extracted", "correct", "rule", "iou", "gave_up")
+
+
+def grader_of(dataset: str, rule: str) -> Grader:
+    """It takes a whole reply."""
+    own, published = RULES.get(dataset) or (graders.option_or_open, None)
+    if rule == "default":
+        return lambda reply, question: own(answer_text(reply), question)
+    if published is None:
+        raise UserError(f"{dataset} has no published rule. Leave out --rule.")
+    return published
+
+
+def graded(replies: Iterable[Reply], dataset: str, rule: str, coordinates: Coordinates | None = None) -> list[Reply]:
+    """The replies with their verdicts. `coordinates` outranks a row's own `box_scale`."""
+    grader = grader_of(dataset, rule)
+    results = []
+    for reply in replies:
+        response, answer = reply.required("response"), reply.required("answer")
+        try:
+            scale = _box_scale(reply, coordinates) if dataset in GROUNDING else (1.0, 1.0)
+            grade = _grade(grader, response, Question(answer, reply.columns, scale))
+        except UserError as error:
+            raise UserError(f"{reply.where}: {error}") from None
+        row = {name: value for name, value in reply.row.items() if name.strip().lower() not in _VERDICT_COLUMNS}
+        row |= {"extracted": grade.extracted, "correct": grade.correct, "rule": rule}
+        if grade.iou is not None:
+            row["iou"] = grade.iou
+        if grade.gave_up:
+            row["gave_up"] = True
+        results.append(Reply(reply.where, row))
+    return results
+
+
+def _grade(grader: Grader, response: Any, question: Question) -> Grade:
+    if isinstance(response, list | dict):
+        raise UserError("The response is not text. Give each reply a line of its own, with the question's id.")
+    if question.answer is None or isinstance(question.answer, dict) or not question.truth:
+        raise UserError(f"The answer is {question.answer!r:.80}. Give the true answer, or remove the row.")
+    return Grade(None, False) if response is None else grader(str(response), question)
+
+
+def _box_scale(reply: Reply, coordinates: Coordinates | None) -> tuple[float, float]:
+    if coordinates:
+        return coordinates.scale(reply.columns)
+    match reply.columns.get("box_scale"):
+        case None:
+            return 1.0, 1.0
+        case [int() | float() as across, int() | float() as down] if 0 < across < math.inf and 0 < down < math.inf:
+            return across, down
+    raise UserError("The box_scale is not two positive numbers. Give the pixels per unit, across and down.")

@@ -1,0 +1,81 @@
+"""One benchmark of an evaluation: which replies it lacks, and the rows that they become."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from verl_pepo.errors import UserError
+from verl_pepo.evaluation.backends import Request, Sampled
+from verl_pepo.evaluation.benchmarks import GROUNDING, Benchmark, Protocol
+from verl_pepo.evaluation.grading import graded
+from verl_pepo.evaluation.prompts import Prompter
+from verl_pepo.evaluation.questions import Item, read_items
+from verl_pepo.evaluation.replies import FORMAT_VERSION, VERSION_COLUMN, Reply
+
+Row = dict[str, Any]
+
+
+@dataclass
+class Job:
+    benchmark: Benchmark
+    protocol: Protocol
+    file: Path
+    prompter: Prompter
+    seed: int
+    limit: int | None
+    ids: set[str] = field(default_factory=set)
+    missing: set[tuple[str, int]] = field(default_factory=set)  # question id and sample number
+    max_length: int = 0
+    max_images: int = 0
+
+    def survey(self, saved: list[Reply]) -> None:
+        """Goes through the questions once, so that a bad one stops the run before the model is loaded."""
+        done = {(reply.required("id"), reply.required("sample")) for reply in saved}
+        for item in self._items():
+            self.ids.add(item.id)
+            if wanted := {(item.id, sample) for sample in range(self.protocol.samples)} - done:
+                self.missing |= wanted
+                self._check(item)
+
+    def requests(self) -> Iterator[tuple[Row, Request]]:
+        """For each missing reply, its row so far and what to ask the backend."""
+        for item in self._items():
+            if samples := [sample for sample in range(self.protocol.samples) if (item.id, sample) in self.missing]:
+                prompt, row = self.prompter.render(item), self._row(item)
+                for sample in samples:
+                    # From the question, not its turn: a resumed run draws what an unbroken one would have.
+                    digest = hashlib.sha256(repr((self.seed, self.benchmark.name, item.id, sample)).encode()).digest()
+                    yield row | {"sample": sample}, Request(prompt, int.from_bytes(digest[:4]))
+
+    def completed(self, row: Row, reply: Sampled) -> Row:
+        text = self.prompter.processor.tokenizer.decode(reply.token_ids, skip_special_tokens=True)
+        return row | {"response": text, "tokens": len(reply.token_ids), "truncated": reply.truncated}
+
+    def _items(self) -> Iterator[Item]:
+        return read_items(self.file, self.benchmark.dataset, self.limit)
+
+    def _row(self, item: Item) -> Row:
+        row = item.details | {VERSION_COLUMN: FORMAT_VERSION, "id": item.id, "answer": item.answer}
+        if self.benchmark.dataset in GROUNDING:
+            row["box_scale"] = list(self.prompter.coordinates.scale(item.details))
+        return row
+
+    def _check(self, item: Item) -> None:
+        where = f"{self.file}, row {item.id}"
+        try:
+            length, row = self.prompter.length(item), self._row(item)
+        except (ValueError, TypeError, LookupError) as error:
+            raise UserError(
+                f"{where} cannot be shown to the model. Check it and --processor-kwargs. ({error})"
+            ) from None
+        graded([Reply(where, row | {"response": ""})], self.benchmark.dataset, "default")
+        context = self.prompter.config.get_text_config().max_position_embeddings
+        if length + self.protocol.max_tokens > context:
+            raise UserError(
+                f"{where}: a prompt of {length} tokens and a reply of {self.protocol.max_tokens} do not fit the "
+                f"model's {context}. Shrink the pictures with --processor-kwargs, or lower --max-tokens."
+            )
+        self.max_length = max(self.max_length, length + self.protocol.max_tokens)
+        self.max_images = max(self.max_images, len(item.pictures))

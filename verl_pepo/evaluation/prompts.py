@@ -1,0 +1,70 @@
+"""A question as the model saw questions in training: the same chat template, resizing and processor options."""
+
+from typing import Any, NamedTuple
+
+from omegaconf import OmegaConf
+from qwen_vl_utils import fetch_image
+from transformers import AutoConfig, AutoProcessor, PreTrainedConfig
+
+from verl_pepo.errors import UserError
+from verl_pepo.evaluation.models import Model
+from verl_pepo.evaluation.questions import Item
+from verl_pepo.rewards.coordinates import Coordinates
+from verl_pepo.trainer.prompt_lengths import check_processor_options, prompt_length
+from verl_pepo.workers.families import check_supported, family_of
+
+
+class Rendered(NamedTuple):
+    text: str  # with one placeholder for each picture
+    images: list[Any]
+
+
+class Prompter:
+    def __init__(self, model: Model, processor_kwargs: dict[str, Any] | None = None) -> None:
+        """`processor_kwargs` take the place of the run's."""
+        self.model = model
+        self.config, self.processor = _load(model.config_path)
+        family = family_of(self.config)
+        if processor_kwargs is None:
+            processor_kwargs = model.run_setting("data.mm_processor_kwargs") or {}
+        try:
+            check_processor_options(self.processor, processor_kwargs)
+        except UserError as error:
+            raise UserError(f"In --processor-kwargs: {error}") from None
+        self.processor_kwargs = {**family.processor_defaults, **processor_kwargs}
+        self.template_kwargs = model.run_setting("data.apply_chat_template_kwargs") or {}
+        kind = model.box_coordinates() or family.box_coordinates
+        self.coordinates = Coordinates(kind, model.config_path, self.processor_kwargs)
+        self._data = OmegaConf.create(
+            {"mm_processor_kwargs": self.processor_kwargs, "apply_chat_template_kwargs": self.template_kwargs}
+        )
+
+    def length(self, item: Item) -> int:
+        """In tokens, without decoding a picture."""
+        return prompt_length(self.processor, item.messages, self._data)
+
+    def render(self, item: Item) -> Rendered:
+        text = self.processor.apply_chat_template(item.messages, add_generation_prompt=True, **self.template_kwargs)
+        # veRL resizes each picture with qwen_vl_utils before the processor sees it, for every family.
+        patch = getattr(self.processor.image_processor, "patch_size", 14)
+        return Rendered(text, [fetch_image(part, patch) for part in item.pictures])
+
+    def token_ids(self, prompt: Rendered) -> list[int]:
+        """With the placeholders expanded."""
+        inputs = self.processor(
+            text=[prompt.text], images=prompt.images or None, return_tensors="pt", **self.processor_kwargs
+        )
+        return inputs["input_ids"][0].tolist()
+
+
+def _load(path: str) -> tuple[Any, Any]:
+    try:
+        fields, _ = PreTrainedConfig.get_config_dict(path)
+        check_supported(fields.get("model_type"), any("vis" in name for name in fields), path)
+        return tuple(kind.from_pretrained(path, trust_remote_code=False) for kind in (AutoConfig, AutoProcessor))
+    except UserError:
+        raise
+    except (OSError, ValueError) as error:
+        raise UserError(
+            f"Cannot load the config and processor of {path}: {str(error).splitlines()[0]} Check the folder or hub id."
+        ) from None

@@ -1,0 +1,53 @@
+"""`verl-pepo score`: grade saved replies, without a model."""
+
+from pathlib import Path
+from typing import Any
+
+from verl_pepo.errors import UserError
+from verl_pepo.evaluation.benchmarks import GROUNDING, Benchmark
+from verl_pepo.evaluation.files import write_whole
+from verl_pepo.evaluation.grading import graded
+from verl_pepo.evaluation.replies import as_lines, read_replies
+from verl_pepo.evaluation.tables import Result, results_table
+from verl_pepo.rewards.coordinates import Coordinates
+
+
+def score(
+    file: Path,
+    benchmark_name: str,
+    out: Path | None = None,
+    *,
+    rule: str = "default",
+    coordinates: str | None = None,
+    model: str | None = None,
+    processor_kwargs: dict[str, Any] | None = None,
+    encoding: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    benchmark = Benchmark.named(benchmark_name)
+    if coordinates and benchmark.dataset not in GROUNDING:
+        raise UserError(f"--coordinates has no effect on {benchmark.dataset}, which has no boxes. Leave it out.")
+    if coordinates != "resized" and (model or processor_kwargs is not None):
+        raise UserError("--model and --processor-kwargs have no effect without --coordinates resized. Add that.")
+    if overwrite and not out:
+        raise UserError("--overwrite has no effect without --out. Name the file to write.")
+    if out and out.is_file() and out.stat().st_size and not overwrite:
+        raise UserError(f"{out} exists. Choose another --out, or add --overwrite.")
+    if not (replies := read_replies(file, encoding)):
+        raise UserError(f"{file} is empty. Give a file with one reply on each line.")
+
+    frame = _frame(coordinates, model, processor_kwargs) if coordinates else None
+    replies = graded(replies, benchmark.dataset, rule, frame)
+    if out:
+        write_whole(out, as_lines(reply.row for reply in replies))
+    print(results_table({benchmark_name: Result.of(benchmark.name, replies)}))
+
+
+def _frame(kind: str, model: str | None, processor_kwargs: dict[str, Any] | None) -> Coordinates:
+    if not model:
+        return Coordinates(kind)
+    from verl_pepo.evaluation.models import Model
+    from verl_pepo.evaluation.prompts import Prompter
+
+    prompter = Prompter(Model.find(model), processor_kwargs)
+    return Coordinates(kind, prompter.model.config_path, prompter.processor_kwargs)

@@ -1,0 +1,73 @@
+"""Results as Markdown tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from verl_pepo.evaluation.intervals import Estimate, accuracies, average, tally
+from verl_pepo.evaluation.replies import Reply
+
+_NOTES = {
+    "truncated": "reached the token limit",
+    "gave_up": "were too much for the symbolic grader, and count as wrong",
+    "missing": "are null, and count as wrong",
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    accuracy: Estimate
+    counts: Mapping[str, int]
+
+    @classmethod
+    def of(cls, benchmark: str, replies: Sequence[Reply]) -> Self:
+        questions = tally(replies)
+        counts = {
+            "questions": len(questions),
+            "replies": len(replies),
+            "truncated": sum(reply.columns.get("truncated") is True for reply in replies),
+            "gave_up": sum("gave_up" in reply.columns for reply in replies),
+            "missing": sum(reply.columns["response"] is None for reply in replies),
+        }
+        return cls(accuracies(benchmark, questions)[0], counts)
+
+    def as_json(self) -> dict[str, Any]:
+        return {"accuracy": self.accuracy.value, "interval": self.accuracy.interval, **self.counts}
+
+
+def results_table(results: Mapping[str, Result]) -> str:
+    rows = [
+        [name, str(result.counts["questions"]), str(result.counts["replies"]), *_cells(result.accuracy)]
+        for name, result in results.items()
+    ]
+    if len(results) > 1:
+        rows.append(["average", "", "", *_cells(average([result.accuracy for result in results.values()]))])
+    notes = [
+        f"{name}: {result.counts[kind]} of {result.counts['replies']} replies {note}."
+        for name, result in results.items()
+        for kind, note in _NOTES.items()
+        if result.counts[kind]
+    ]
+    table = _markdown(["benchmark", "questions", "replies", "accuracy %", "95% interval"], rows)
+    return "\n".join([table, "", *notes]).rstrip()
+
+
+def comparison_table(pairs: Mapping[str, Sequence[Estimate]]) -> str:
+    """Each pair is the baseline's accuracy and the other run's, over the same resamples."""
+    lines = list(pairs.items())
+    if len(pairs) > 1:
+        lines.append(("average", [average(run) for run in zip(*pairs.values(), strict=True)]))
+    rows = [[name, f"{old.value:.2f}", f"{new.value:.2f}", *_cells(new - old, "+.2f")] for name, (old, new) in lines]
+    return _markdown(["benchmark", "baseline %", "other %", "difference", "95% paired interval"], rows)
+
+
+def _cells(estimate: Estimate, style: str = ".2f") -> list[str]:
+    low, high = estimate.interval
+    return [f"{estimate.value:{style}}", f"{low:{style}} to {high:{style}}"]
+
+
+def _markdown(header: list[str], rows: list[list[str]]) -> str:
+    first, *widths = (max(map(len, column)) for column in zip(header, *rows, strict=True))
+    ruler = ["-" * first, *("-" * (width - 1) + ":" for width in widths)]
+    lines = ([name.ljust(first), *map(str.rjust, cells, widths)] for name, *cells in [header, ruler, *rows])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

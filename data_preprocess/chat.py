@@ -20,7 +20,7 @@ class Chat:
 def read_chat(messages: list[Any]) -> Chat:
     if not all(isinstance(message, dict) for message in messages):
         raise UserError('a message is not an object. Write it as {"role": "user", "content": "..."}.')
-    names = [str(message.get("role") or message.get("from")).lower() for message in messages]
+    names = [str(message.get("role") or message.get("from")).strip().lower() for message in messages]
     roles = [_ROLES.get(name, name) for name in names]
     if roles not in (["user"], ["system", "user"], ["user", "assistant"], ["system", "user", "assistant"]):
         raise UserError(

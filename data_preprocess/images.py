@@ -7,9 +7,10 @@ import zlib
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
+from zipfile import BadZipFile
 
 import numpy as np
-from PIL import ExifTags, Image, ImageCms, ImageOps
+from PIL import ExifTags, Image, ImageCms
 
 from verl_pepo.errors import UserError
 
@@ -18,7 +19,17 @@ MAX_PIXELS = 64_000_000
 # Qwen's processors raise above 200, and see a picture after veRL has rounded its short side down by up to a third.
 MAX_ASPECT_RATIO = 128
 FORMATS = ("PNG", "JPEG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "JPEG2000", "PPM", "ICO")
-_DAMAGE = (OSError, EOFError, SyntaxError, ValueError, struct.error, zlib.error, zipfile.BadZipFile)
+_DAMAGE = (OSError, EOFError, SyntaxError, TypeError, ValueError, RuntimeError, struct.error, zlib.error, BadZipFile)
+# By EXIF orientation. Pillow's exif_transpose also rewrites the other tags, and raises on one of the wrong type.
+_TO_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
 
 
 @dataclass(frozen=True)
@@ -40,11 +51,11 @@ def embed(source: ImageSource, *, turn_upright: bool = True) -> Picture:
         image, data = _open(source, name)
         _check_size(image, name)
         image.load()
-        is_turned = image.getexif().get(ExifTags.Base.Orientation, 1) != 1
+        turn = _TO_UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
         profile = _foreign_profile(image)
-        if data and image.format in ("JPEG", "MPO") and image.mode == "RGB" and not is_turned and not profile:
+        if data and image.format in ("JPEG", "MPO") and image.mode == "RGB" and turn is None and not profile:
             return Picture(data, *image.size)
-        flat = _flatten(ImageOps.exif_transpose(image) if is_turned and turn_upright else image, profile)
+        flat = _flatten(image.transpose(turn) if turn is not None and turn_upright else image, profile)
     except UserError:
         raise
     except FileNotFoundError:

@@ -30,6 +30,8 @@ class Source:
         self.path = None if is_hub_id or _looks_like_hub_id(location) else path
         if self.path and not os.path.exists(path):
             raise UserError(f"{path} does not exist. Give --source a folder, a file or a hub id.")
+        if self.path and not (path.is_file() or path.is_dir()):
+            raise UserError(f"{path} is a pipe or a device. Save its content as a file, and give that as --source.")
         if image_dir and not image_dir.is_dir():
             raise UserError(f"{image_dir} is not a folder. Check --image-dir.")
 
@@ -117,7 +119,7 @@ def _parquet_tables(files: list[File], config: str | None) -> dict[str, Table]:
     files = [file for file in files if not _is_prepared(file)]
     shards: dict[str, list[File]] = defaultdict(list)
     for file in [file for file in files if config in Path(str(file)).parts[-3:-1]] or files:
-        split = file.parent.name if file.stem.isdigit() else re.sub(r"-\d+(-of-.*)?$", "", file.stem)
+        split = Path(str(file)).parent.name if file.stem.isdigit() else re.sub(r"-\d+(-of-.*)?$", "", file.stem)
         if shards[split] and str(shards[split][0].parent) != str(file.parent):
             raise UserError(f"{shards[split][0]} and {file} are both a {split} split. Give the folder of one.")
         shards[split].append(file)

@@ -28,8 +28,9 @@ def read_boxes(value: Any) -> list[Box]:
     try:
         parsed = json.loads(value.strip("` \n").removeprefix("json")) if isinstance(value, str) else value
         items = parsed if isinstance(parsed, list) and isinstance(parsed[0], list | dict) else [parsed]
-        boxes = [[float(number) for number in (item["bbox_2d"] if isinstance(item, dict) else item)] for item in items]
-    except (ValueError, TypeError, LookupError, RecursionError):
+        corners = [item["bbox_2d"] if isinstance(item, dict) else item for item in items]
+        boxes = [[float(number) for number in box] if isinstance(box, list) else [] for box in corners]
+    except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
         boxes = []
     if not boxes or not all(len(box) == 4 and all(map(math.isfinite, box)) for box in boxes):
         raise UserError(f"{str(value)[:80]!r} is not a box. Write it as [x1, y1, x2, y2].")

@@ -18,6 +18,9 @@ from verl_pepo.errors import UserError
 
 def puzzle_table(source: Source, name: str) -> Table:
     """Every category as one table, from <name>/data/<category>.json or from the hub's layout."""
+    other = "PuzzleVQA" if name == "AlgoPuzzleVQA" else "AlgoPuzzleVQA"
+    if source.names(f"{other}/data/*.json") and not source.names(f"{name}/data/*.json"):
+        raise UserError(f"{source} holds {other}, and not {name}. Check --source.")
     is_hub_layout = source.names("*.parquet", "*.arrow")
     names = source.names(f"{name}/data/*.json", "data/*.json", *([] if is_hub_layout else ["*.json"]))
     tables: list[Table] = [partial(read_records, source.folder.file(category)) for category in names]

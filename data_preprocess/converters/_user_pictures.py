@@ -3,6 +3,7 @@
 import base64
 import os
 import unicodedata
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -34,6 +35,8 @@ def find_picture(source: Source, cell: Any) -> ImageSource:
     folder = source.image_dir or (here.parent if here.is_file() else here)
     # Windows writes backslashes, and macOS may store an accent apart from its letter.
     spellings = [name, *(unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD"))]
+    with suppress(UnicodeError):  # file names are UTF-8 even where the locale is not
+        spellings += [os.fsdecode(spelling.encode()) for spelling in spellings]
     if found := next((folder / spelling for spelling in spellings if os.path.exists(folder / spelling)), None):
         return found
     raise UserError(

@@ -16,7 +16,7 @@ from verl_pepo.data_preprocess.converters._grounding import box_answer, read_box
 from verl_pepo.data_preprocess.converters._user_pictures import find_picture
 from verl_pepo.data_preprocess.images import embed
 from verl_pepo.data_preprocess.readers import SUFFIXES, read_records
-from verl_pepo.data_preprocess.readers.record import Record, as_text
+from verl_pepo.data_preprocess.readers.record import Record, as_text, unfold
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.data_preprocess.source import Source
 from verl_pepo.errors import UserError
@@ -35,8 +35,10 @@ INSTRUCTIONS = {
 QUESTION = ("question", "problem", "prompt", "query", "messages", "conversations")
 ANSWER = ("answer", "ground_truth", "reward_model", "solution", "label")
 IMAGE = ("image", "images", "image_path", "picture", "file_name")
-_OTHER_COLUMNS = ("id", "key", "system", "extra_info", "data_source", "ability")
-_SPLIT_NAMES = {"train": "train", "val": "val", "validation": "val", "test": "test"}
+_OTHER_COLUMNS = ("id", "key", "system", "extra_info")
+_VERL_LABELS = ("data_source", "ability")
+_SPLIT_NAMES = {"train": "train", "test": "test", **dict.fromkeys(("val", "valid", "validation", "dev"), "val")}
+_TURNS_AS_TEXT = re.compile(r"""\s*\[\s*\{\s*['"](role|content|from|value)['"]""")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
@@ -76,7 +78,7 @@ def _rows(source: Source, records: Iterable[Record], instruction: str | None) ->
         for outcome in convert([record], partial(_row, source, instruction)):
             has_pictures |= isinstance(outcome, Row) and bool(outcome.images)
             yield outcome
-    unknown = [name for name in columns if name not in (*QUESTION, *ANSWER, *IMAGE, *_OTHER_COLUMNS)]
+    unknown = [name for name in columns if name not in (*QUESTION, *ANSWER, *IMAGE, *_OTHER_COLUMNS, *_VERL_LABELS)]
     if unknown and not has_pictures and not columns.keys() & IMAGE:
         raise UserError(
             f"{source} has no 'image' column. If one of {', '.join(unknown)} holds the pictures, rename it; for rows "
@@ -88,7 +90,7 @@ def _row(source: Source, instruction: str | None, record: Record) -> Row:
     chat = _chat(record)
     if not chat.question:
         raise UserError("the question is empty. Fill it in.")
-    cells = record.items(*IMAGE) if any(name in record for name in IMAGE) else chat.images
+    cells = record.items(*IMAGE) if _column(record, IMAGE) else chat.images
     question, pictures = prompts.place_images(_tidy(chat.question), [find_picture(source, cell) for cell in cells])
     row_id, details = _identity(record)
     row = Row(row_id, question, pictures, "", details, _tidy(chat.system), _unused_columns(record))
@@ -107,13 +109,17 @@ def _row(source: Source, instruction: str | None, record: Record) -> Row:
 
 def _chat(record: Record) -> Chat:
     value = record.get(*QUESTION)
+    if isinstance(value, str) and _TURNS_AS_TEXT.match(value):
+        value = unfold(value)
     chat = read_chat(value) if isinstance(value, list) else Chat("", as_text(value, "question"), None, [])
     return replace(chat, system=record.text("system")) if "system" in record and not chat.system else chat
 
 
 def _answer(record: Record, chat: Chat) -> Any:
-    in_reply = chat.reply is not None and not any(name in record for name in ANSWER)
+    in_reply = chat.reply is not None and not _column(record, ANSWER)
     answer = chat.reply if in_reply else record.get(*ANSWER)
+    if _column(record, ANSWER) == "reward_model":
+        answer = unfold(answer)
     if isinstance(answer, dict) and "ground_truth" in answer:
         answer = answer["ground_truth"]
     if isinstance(answer, bool):
@@ -124,8 +130,7 @@ def _answer(record: Record, chat: Chat) -> Any:
 
 def _identity(record: Record) -> tuple[str, dict[str, Any]]:
     """A file that `prepare` wrote keeps its ids and details."""
-    extra = record.fields.get("extra_info")
-    extra = extra if isinstance(extra, dict) else {}
+    extra = _extra_info(record)
     row_id = as_text(record.fields.get("id", extra.get("id", record.fields.get("key"))), "id")
     try:
         details = dict(json.loads(extra.get("details") or "{}"))
@@ -134,19 +139,27 @@ def _identity(record: Record) -> tuple[str, dict[str, Any]]:
     return row_id or str(record.position), details
 
 
+def _extra_info(record: Record) -> dict[str, Any]:
+    extra = unfold(record.fields.get("extra_info"))
+    return extra if isinstance(extra, dict) else {}
+
+
+def _column(record: Record, names: Iterable[str]) -> str | None:
+    return next((name for name in names if name in record), None)
+
+
 def _unused_columns(record: Record) -> list[str]:
-    used = {next((name for name in names if name in record), None) for names in (QUESTION, ANSWER, IMAGE)}
-    unused = (name for name in record.fields if name in record and name not in (*used, *_OTHER_COLUMNS))
+    used = [*(_column(record, names) for names in (QUESTION, ANSWER, IMAGE)), *_OTHER_COLUMNS]
+    unused = [name for name in record.fields if name in record and name not in used]
+    unused += [f"extra_info.{name}" for name in _extra_info(record) if name not in ("index", "id", "details")]
     return [f"the column '{name}' is not used" for name in unused]
 
 
 def _tidy(text: str) -> str:
     """Undoes what the means of saving did to a text: decomposed accents, no-break spaces, Windows line ends."""
     if control := _CONTROL.search(text):
-        raise UserError(
-            f"the text contains the control character {control[0]!a}. Remove it; in JSON, LaTeX needs doubled "
-            "backslashes, as in \\\\frac."
-        )
+        hint = " In JSON, LaTeX needs doubled backslashes, as in \\\\frac." if control[0] in "\b\f" else ""
+        raise UserError(f"the text contains the control character {control[0]!a}. Remove it.{hint}")
     return unicodedata.normalize("NFC", text).replace("\xa0", " ").replace("\r\n", "\n")
 
 

@@ -23,5 +23,4 @@ def read(source: Source) -> Splits:
             problem_version=record.text("problem_version"),
         )
 
-    records = source.records("testmini.json", "testmini_text_only.json", split="testmini", config="testmini")
-    return {"test": convert(records, row)}
+    return {"test": convert(source.records("testmini.json", split="testmini", config="testmini"), row)}

@@ -1,5 +1,7 @@
 """MMMU-Pro. The paper's table uses the vision setting; files of a standard setting are known by their columns."""
 
+from dataclasses import replace
+
 from verl_pepo.data_preprocess.conversion import Splits, convert, question_row
 from verl_pepo.data_preprocess.prompts import IMAGE_MARKER, NUMBERED_MARKER, THINK_THEN_BOX, list_options, option_letter
 from verl_pepo.data_preprocess.readers.record import Record
@@ -9,6 +11,7 @@ from verl_pepo.data_preprocess.source import Source
 HUB_ID = "MMMU/MMMU_Pro"
 SPLITS = ("test",)
 _VISION_QUESTION = "The picture shows a question and its options. Give the letter of the right option."
+_STANDARD_NOTE = "from a standard setting, where the paper uses the vision setting"
 
 
 def read(source: Source) -> Splits:
@@ -20,7 +23,7 @@ def read(source: Source) -> Splits:
             images = [record.get(f"image_{number}") for number in NUMBERED_MARKER.findall(marked) or [1]]
         else:
             question, images = _VISION_QUESTION, [record.get("image")]
-        return question_row(
+        converted = question_row(
             record.text("id") if "id" in record else str(record.position),
             question,
             map(source.picture, images),
@@ -28,5 +31,6 @@ def read(source: Source) -> Splits:
             THINK_THEN_BOX,
             choices=options,
         )
+        return replace(converted, notes=[_STANDARD_NOTE]) if "question" in record else converted
 
     return {"test": convert(source.records("data.jsonl", split="test", config="vision"), row)}

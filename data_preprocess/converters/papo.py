@@ -28,7 +28,7 @@ _OWN_INSTRUCTION = re.compile(r"(you )?first think through the reasoning.{,200}?
 
 
 def read(source: Source) -> Splits:
-    archives = [f"{'We-Math_We-Math' if name == 'We_Math' else name}_images.zip" for name in _TABLES.values()]
+    archives = [f"*{'We-Math_We-Math' if name == 'We_Math' else name}_images.zip" for name in _TABLES.values()]
     source.download(*(f"data/{name}-*.parquet" for name in _TABLES.values()), *archives)
     tables = source.tables()
     if not (found := {split: tables[name] for split, name in _TABLES.items() if name in tables}):

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from verl_pepo.data_preprocess.readers.record import File, Record
+from verl_pepo.data_preprocess.rows import FORMAT_VERSION, VERSION_KEY
 from verl_pepo.errors import UserError
 
 _BATCH_ROWS = 16
@@ -20,6 +21,7 @@ def parquet_records(files: Iterable[File]) -> Iterator[Record]:
             with file.open("rb") as raw:
                 # Without a buffer size, Arrow reads a whole row group, and that may be the whole file.
                 table = pq.ParquetFile(raw, buffer_size=1 << 20, pre_buffer=False)
+                _check_version(file, table.schema_arrow)
                 yield from _records(str(file), table.iter_batches(_BATCH_ROWS, use_threads=False), positions)
         except (OSError, pa.ArrowException) as error:
             raise UserError(f"Cannot read {file} as Parquet ({error}). Save or download it again.") from None
@@ -36,7 +38,20 @@ def _records(name: str, batches: Iterable[Any], positions: Iterator[int]) -> Ite
 
 
 def _rows(batch: Any) -> Iterator[Iterable[tuple[str, Any]]]:
-    # As a Python float, a 32-bit 0.1 would read 0.10000000149011612.
-    columns = [column.cast(pa.string()) if column.type == pa.float32() else column for column in batch.columns]
-    for values in zip(*(column.to_pylist() for column in columns), strict=True):
+    for values in zip(*map(_values, batch.columns), strict=True):
         yield zip(batch.column_names, values, strict=True)
+
+
+def _values(column: Any) -> list[Any]:
+    if column.type != pa.float32():
+        return column.to_pylist()
+    # As a Python float, a 32-bit 0.1 would read 0.10000000149011612.
+    return [None if text == "nan" else text for text in column.cast(pa.string()).to_pylist()]
+
+
+def _check_version(file: File, schema: pa.Schema) -> None:
+    version = (schema.metadata or {}).get(VERSION_KEY, b"").decode(errors="replace")
+    if version not in ("", str(FORMAT_VERSION)):
+        raise UserError(
+            f"{file} is in row format {version}, and this release reads {FORMAT_VERSION}. Upgrade verl-pepo."
+        )

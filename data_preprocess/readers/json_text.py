@@ -3,14 +3,13 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, count
 from typing import Any
 
-from verl_pepo.data_preprocess.readers.record import File, Record
+from verl_pepo.data_preprocess.readers.record import DECODER, File, Record
 from verl_pepo.data_preprocess.readers.text import MAX_CHARACTERS, read_lines
 from verl_pepo.errors import UserError
 
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=lambda _: None)
 _SPACE = re.compile(r"\s*")
 _Entry = tuple[str, Any]  # a place in the file, and the value or the parser's error there
 
@@ -38,7 +37,7 @@ def read_json(file: File, encoding: str | None = None) -> Record:
 
 def _parse(text: str) -> Any:
     try:
-        return _DECODER.decode(text)
+        return DECODER.decode(text)
     except (json.JSONDecodeError, RecursionError) as error:
         return error
 
@@ -74,14 +73,14 @@ def _document(file: File, text: str, first_line: int) -> Iterator[_Entry]:
     def skip_space(at: int) -> int:
         return _SPACE.match(text, at).end()  # type: ignore[union-attr]
 
-    at, line, counted = skip_space(0), first_line, 0
+    at, line, counted, entries = skip_space(0), first_line, 0, count(1)
     if in_list := text.startswith("[", at):
         at = skip_space(at + 1)
     try:
         while not (text.startswith("]", at) if in_list else at == len(text)):
-            value, end = _DECODER.raw_decode(text, at)
+            value, end = DECODER.raw_decode(text, at)
             line, counted = line + text.count("\n", counted, at), at
-            yield f"line {line}", value
+            yield f"line {line}, entry {next(entries)}" if in_list else f"line {line}", value
             at = skip_space(end)
             if in_list and text.startswith(",", at):
                 at = skip_space(at + 1)

@@ -1,9 +1,11 @@
 """One entry of a source file, which knows where it came from and names a column that it lacks."""
 
 import ast
+import json
 import re
 import zipfile
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -11,6 +13,8 @@ from typing import Any, Self
 from verl_pepo.errors import UserError
 
 File = Path | zipfile.Path
+DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=lambda _: None)  # 1.50 stays 1.50
+_FOLDED = re.compile(r"""\s*(\[\s*\]|(\[\s*)?\{\s*['"]|\[\s*['"])""")
 
 
 def column_name(name: str) -> str:
@@ -63,13 +67,19 @@ def as_text(value: Any, name: str) -> str:
     return str(value).strip()
 
 
+def unfold(value: Any) -> Any:
+    """A list or an object that a table holds as text, in JSON or as Python prints it. Anything else is left alone."""
+    if not isinstance(value, str) or not _FOLDED.match(value):
+        return value
+    for parse in (DECODER.decode, ast.literal_eval):
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            return parse(value.strip())
+    raise UserError(f"{value[:80]!r} starts like a list or an object, but is not one. Check its quotes and commas.")
+
+
 def as_list(value: Any) -> list[Any]:
     """From a list, a list written out in a text, a single value, or nothing."""
-    if isinstance(value, str) and re.match(r"""\s*\[\s*['"\]]""", value):
-        try:
-            value = ast.literal_eval(value.strip())
-        except (ValueError, SyntaxError, TypeError, RecursionError):
-            raise UserError(f"{value[:80]!r} starts like a list, but is not one. Check its quotes.") from None
+    value = unfold(value)
     if isinstance(value, list):
         return value
     return [] if value is None or value != value or (isinstance(value, str) and not value.strip()) else [value]

@@ -12,8 +12,8 @@ demo: .venv/installed
 test: .venv/installed
 	$(BIN)/pytest $(ARGS)
 
-test-slow: .venv/installed
-	$(BIN)/pytest -m "slow and not vllm" $(ARGS)
+test-slow: .venv/installed-vllm
+	$(BIN)/pytest -m slow $(ARGS)
 
 test-vllm: .venv/installed-vllm
 	$(BIN)/pytest -m "vllm and not slow" $(ARGS)

@@ -13,7 +13,7 @@ from verl.workers.engine.base import EngineRegistry
 from verl.workers.engine.fsdp.transformer_impl import FSDPEngineWithLMHead
 
 from verl_pepo.algorithm.similarity import Shard, SimilarityMeter
-from verl_pepo.patches import frozen_vision_tower
+from verl_pepo.patches import frozen_vision_tower, fused_output_layer
 from verl_pepo.workers.families import family_of
 from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, LayerTaps, Stopwatch, locate_tokens
 
@@ -40,6 +40,8 @@ class PepoEngine(FSDPEngineWithLMHead):
     def _build_fsdp_module(self, module: nn.Module) -> nn.Module:
         if self.freeze_vision_tower:
             frozen_vision_tower.freeze(self._tower, self.engine_config)
+        if self.model_config.use_fused_kernels:
+            fused_output_layer.apply()
         return super()._build_fsdp_module(module)
 
     def forward_backward_batch(self, data: TensorDict, loss_function: Callable, forward_only: bool = False) -> dict:

@@ -9,11 +9,11 @@ actor_rollout_ref:
   actor:
     ppo_micro_batch_size_per_gpu: 32
     optim:
-      lr: 1.0e-3
+      lr: 3.0e-4
 reward:
   custom_reward_function:
     name: geometry
 trainer:
-  total_training_steps: 60
+  total_training_steps: 30
   save_freq: 1000
   test_freq: 1000

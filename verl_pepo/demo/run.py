@@ -36,7 +36,7 @@ def run_demo(out: Path | None, overrides: Sequence[str]) -> None:
 
     console = Console(highlight=False, markup=False, soft_wrap=True)
     console.print(f'Building a tiny Qwen2.5-VL and the task "{task.QUESTION}" in {out}')
-    console.print("A supervised warm-up teaches it the reply format, with colours that are unrelated to the pictures.")
+    console.print("A supervised warm-up teaches it the reply format; three of its four examples ignore the picture.")
     build(out, config.seed)
     console.print(f"Training with {config.algorithm.adv_estimator} on veRL. The full log is {out / LOG}")
     _train(out, overrides, config.trainer.total_training_steps, console)

@@ -1,7 +1,8 @@
-"""A short supervised warm-up that teaches the form of a reply and nothing about the pictures.
+"""A short supervised warm-up, which stands in for pretraining.
 
-A random model would never write the tags, so it would never be rewarded. The examples have grey pictures and random
-colour names, so seeing colours is left for RL to teach.
+A random model would never write the tags, so it would never be rewarded. The examples teach the form of a reply and
+a poor habit: most give one stock guess, and only a minority name the colour in the picture. The likeliest reply is
+then right one time in four, by chance, while sampling finds the right one often enough for RL to bring it out.
 """
 
 import random
@@ -12,6 +13,8 @@ import torch
 from verl_pepo.demo import task
 
 STEPS = 200
+TRUTHFUL_SHARE = 0.25
+_GUESS = next(iter(task.COLOURS))
 _BATCH_SIZE = 16
 _LEARNING_RATE = 1e-3
 
@@ -27,10 +30,11 @@ def warm_up(model: Any, processor: Any, seed: int) -> None:
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, total_steps=STEPS)
     for _ in range(STEPS):
         examples = list(task.rows(_BATCH_SIZE, rng))
-        colours = rng.sample([row.answer for row in examples], _BATCH_SIZE)
+        # The colours come in turn, so each has the same share of truthful examples.
+        colours = [row.answer if at < TRUTHFUL_SHARE * _BATCH_SIZE else _GUESS for at, row in enumerate(examples)]
         batch = processor(
             text=[prompt + task.reply(colour) + processor.tokenizer.eos_token for colour in colours],
-            images=[row.images[0].convert("L") for row in examples],
+            images=[row.images[0] for row in examples],
             padding=True,
             return_tensors="pt",
         )

@@ -15,6 +15,7 @@ from verl_pepo.trainer.settings import (
     PepoSettings,
     entropy_fraction,
     max_batches,
+    ulysses_size,
 )
 
 
@@ -58,7 +59,7 @@ def check_method(config: DictConfig) -> None:
             )
         if rollout.n < 2:
             raise UserError("Advantages compare the responses to one prompt. Set actor_rollout_ref.rollout.n above 1.")
-    if actor.ulysses_sequence_parallel_size > 1 and not config.actor_rollout_ref.model.use_remove_padding:
+    if ulysses_size(actor) > 1 and not config.actor_rollout_ref.model.use_remove_padding:
         raise UserError("Ulysses needs packed batches. Set actor_rollout_ref.model.use_remove_padding=True.")
     if rollout.name == "transformers":
         _check_transformers_rollout(config)
@@ -81,7 +82,6 @@ def check_batches(config: DictConfig) -> None:
         "data.train_batch_size": config.data.train_batch_size,
         "actor_rollout_ref.rollout.n": rollout.n,
         "actor_rollout_ref.actor.ppo_mini_batch_size": actor.ppo_mini_batch_size,
-        "actor_rollout_ref.actor.ulysses_sequence_parallel_size": actor.ulysses_sequence_parallel_size,
         "trainer.n_gpus_per_node": config.trainer.n_gpus_per_node,
         "trainer.nnodes": config.trainer.nnodes,
         "trainer.total_epochs": config.trainer.total_epochs,
@@ -102,9 +102,9 @@ def check_batches(config: DictConfig) -> None:
             raise UserError(f"{key} must be an integer above 0, not {value!r}.")
 
     devices = config.trainer.n_gpus_per_node * config.trainer.nnodes
-    if devices % actor.ulysses_sequence_parallel_size:
-        raise UserError(f"actor_rollout_ref.actor.ulysses_sequence_parallel_size must divide the {devices} devices.")
-    ranks = devices // actor.ulysses_sequence_parallel_size
+    if devices % ulysses_size(actor):
+        raise UserError(f"ulysses_sequence_parallel_size={ulysses_size(actor)} must divide the {devices} devices.")
+    ranks = devices // ulysses_size(actor)
     # The update takes a mini-batch at a time; the log-prob passes take the whole batch.
     prompts = (actor.ppo_mini_batch_size, config.data.train_batch_size, config.data.train_batch_size)
     for (key, size), n_prompts in zip(micro_sizes.items(), prompts, strict=False):

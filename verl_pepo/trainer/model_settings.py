@@ -6,7 +6,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
-from verl_pepo.trainer.settings import PepoSettings
+from verl_pepo.trainer.settings import PepoSettings, ulysses_size
 
 _WORKER_SETUP = "verl_pepo.workers.model_setup"
 
@@ -19,8 +19,7 @@ def fit_to_model(config: DictConfig) -> Any:
     hf_config = _read_config(model.hf_config_path or model.path)
     family, text = family_of(hf_config), hf_config.get_text_config()
     PepoSettings.read(config.algorithm).layers(text.num_hidden_layers)
-    ranks = config.actor_rollout_ref.actor.fsdp_config.ulysses_sequence_parallel_size
-    if text.num_attention_heads % max(ranks, config.actor_rollout_ref.actor.ulysses_sequence_parallel_size):
+    if text.num_attention_heads % ulysses_size(config.actor_rollout_ref.actor):
         raise UserError(f"ulysses_sequence_parallel_size must divide the model's {text.num_attention_heads} heads.")
 
     libraries = [model.external_lib] if isinstance(model.external_lib, str) else list(model.external_lib or [])

@@ -81,7 +81,6 @@ def prompt_length(processor: Any, messages: list[dict], data: DictConfig) -> int
     options: Any = OmegaConf.to_container(data.mm_processor_kwargs)
     if "size" in options and hasattr(processor.image_processor, "merge_size"):
         options |= {"min_pixels": options["size"]["shortest_edge"], "max_pixels": options["size"]["longest_edge"]}
-    # It keeps the options that it is given in the class's defaults, so it gets a processor's own or none.
     counts = processor._get_num_multimodal_tokens(sizes, **options).num_image_tokens
     return len(tokens) - len(sizes) + sum(counts)
 

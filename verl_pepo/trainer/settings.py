@@ -1,4 +1,4 @@
-"""Our options under `algorithm`, with their defaults and limits."""
+"""The options that our trainer reads, with their defaults and limits."""
 
 import math
 from collections.abc import Mapping
@@ -90,6 +90,15 @@ def max_batches(algorithm: Mapping[str, Any]) -> int:
     if type(limit) is not int or limit < 0:
         raise UserError(f"algorithm.filter_groups.max_num_gen_batches must be an integer, 0 or above, not {limit!r}.")
     return limit
+
+
+def ulysses_size(actor: Mapping[str, Any]) -> int:
+    """The ranks that share a sequence. veRL has two keys for it, and the older one wins."""
+    sizes = [section.get("ulysses_sequence_parallel_size", 1) for section in (actor, actor.get("fsdp_config", {}))]
+    for size in sizes:
+        if type(size) is not int or size < 1:
+            raise UserError(f"ulysses_sequence_parallel_size must be an integer above 0, not {size!r}.")
+    return sizes[0] if sizes[0] > 1 else sizes[1]
 
 
 def _is_number(value: object) -> bool:

@@ -1,0 +1,112 @@
+"""Real runs: the command line in a process of its own, on a Ray of its own."""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+from PIL import Image
+
+from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
+from verl_pepo.trainer.run_folder import read_metrics
+
+_ROOT = Path(__file__).parents[2]
+_TIMEOUT = 900
+
+
+@dataclass
+class Run:
+    folder: Path
+    code: int = 0
+    log: str = ""
+    addresses: set = field(default_factory=set)  # that its processes listened on or connected to
+
+    @property
+    def steps(self):
+        return {step: metrics for step, metrics in read_metrics(self.folder).items() if step}
+
+    def series(self, name):
+        return [metrics[name] for metrics in self.steps.values()]
+
+    def batch(self, step):
+        """What the driver held before that step's update."""
+        return torch.load(self.folder / f"batch_{step}.pt", weights_only=False)
+
+
+def write_data(folder, pictures=(1, 0, 2, 1)):
+    """A row for each entry, with that many pictures."""
+    rng = np.random.default_rng(0)
+    rows = [
+        Row(
+            str(index),
+            IMAGE_MARKER * count + f"Question {index}?",
+            [Image.fromarray(rng.integers(0, 255, (60, 60 + 70 * at, 3), np.uint8)) for at in range(count)],
+            "1",
+        )
+        for index, count in enumerate(pictures)
+    ]
+    folder.mkdir(parents=True, exist_ok=True)
+    for split in ("train", "test"):
+        write_rows(rows, "generated", folder / f"{split}.parquet")
+    return folder
+
+
+def small_run(folder, model):
+    """Overrides for a few steps on a random model, all under veRL's own names."""
+    return [
+        f"actor_rollout_ref.model.path={model}",
+        f"trainer.default_local_dir={folder / 'run'}",
+        f"data.train_files={write_data(folder / 'data') / 'train.parquet'}",
+        f"data.val_files={folder / 'data' / 'test.parquet'}",
+        "data.train_batch_size=4",
+        "data.max_prompt_length=256",
+        "data.max_response_length=8",
+        "actor_rollout_ref.rollout.n=4",
+        "actor_rollout_ref.actor.optim.lr=1e-3",
+        "reward.custom_reward_function.path=pkg://tests.runs.rewards",
+        "reward.custom_reward_function.name=letters",
+        "trainer.total_training_steps=3",
+        "trainer.val_before_train=False",
+    ]
+
+
+def train(folder, model, *overrides, **kwargs):
+    arguments = ["-m", "verl_pepo", "train", "hardware=cpu", *small_run(folder, model), *overrides]
+    return launch(folder / "run", arguments, **kwargs)
+
+
+def launch(folder, arguments, env=None, succeeds=True):
+    run, log = Run(folder), folder.with_suffix(".log")
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("VERL_", "RAY_"))}
+    env = inherited | {"PYTHONPATH": str(_ROOT), "VERL_USE_EXTERNAL_MODULES": "tests.runs.recorder"} | (env or {})
+    family = set()
+    with log.open("w") as out:
+        process = psutil.Popen([sys.executable, *arguments], env=env, stdout=out, stderr=subprocess.STDOUT)
+        deadline = time.monotonic() + _TIMEOUT
+        try:
+            while process.poll() is None and time.monotonic() < deadline:
+                with suppress(psutil.Error):
+                    family |= {process, *process.children(recursive=True)}
+                run.addresses |= _addresses({member.pid for member in family})
+                time.sleep(3)
+        finally:
+            for member in family:
+                with suppress(psutil.Error):
+                    member.kill()
+    run.code, run.log = process.wait(), log.read_text(errors="replace")
+    assert (run.code == 0) == succeeds, f"exit code {run.code}; see {log}\n{run.log[-4000:]}"
+    return run
+
+
+def _addresses(pids):
+    return {
+        (link.raddr or link.laddr).ip.removeprefix("::ffff:")
+        for link in psutil.net_connections("tcp")
+        if link.pid in pids and (link.raddr or link.status == psutil.CONN_LISTEN)
+    }

@@ -1,0 +1,27 @@
+"""Loaded into a run's processes: saves the rows that the driver holds when it starts each update."""
+
+from wrapt import when_imported
+
+_TOKENS = ("prompts", "responses", "response_mask", "rm_scores", "entropy", "advantages", "visual_similarity")
+
+
+@when_imported("verl.trainer.ppo.v1.trainer_base")
+def _record(module):
+    import torch
+    import transfer_queue as tq
+
+    update = module.PPOTrainer._update_actor
+
+    def save_and_update(trainer, batch, metrics):
+        data = tq.kv_batch_get(batch.keys, batch.partition_id)
+        columns = {name: [row.clone() for row in data[name].unbind()] for name in _TOKENS if name in data}
+        columns["group"] = [key.partition("_")[0] for key in batch.keys]
+        columns["pixels"] = [
+            {name: inputs[name] for name in ("pixel_values", "image_grid_thw") if name in inputs}
+            for inputs in map(dict, data["multi_modal_inputs"])
+        ]
+        rows = [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+        torch.save(rows, f"{trainer.config.trainer.default_local_dir}/batch_{trainer.global_steps}.pt")
+        return update(trainer, batch, metrics=metrics)
+
+    module.PPOTrainer._update_actor = save_and_update

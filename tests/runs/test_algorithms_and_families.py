@@ -1,0 +1,75 @@
+"""The other algorithms and families, a Ray run each."""
+
+import math
+
+import pytest
+import torch
+
+from tests.runs import checks
+from tests.runs.launcher import train
+from tests.workers.actor_step import ACTOR, MODEL, PACKED
+
+pytestmark = pytest.mark.slow
+
+
+def test_pepo_dapo_on_internvl_with_lora_on_two_ranks(tiny, tmp_path):
+    lora = f"{MODEL}.lora_rank=4", f"{MODEL}.lora.merge=True"
+    options = "data.max_response_length=150", "trainer.n_gpus_per_node=2"
+    run = train(tmp_path, tiny("internvl"), "model=internvl3_2b", "algorithm=pepo_dapo", *lora, *options)
+
+    checks.assert_first_signals_are_plain(run, tiny("internvl"))
+    checks.assert_advantages_follow_the_paper(run, step=3, strength=1)
+    checks.assert_trains_with_the_rollout_in_step(run)
+    assert run.series("dapo/resamples") == [0, 0, 0]
+    rows = run.batch(1)
+    cut = [row for row in rows if len(row["responses"]) == 150]
+    assert 0 < len(cut) < len(rows)
+    assert all(bool(row["response_mask"].any()) == (len(row["responses"]) < 150) for row in rows)
+    assert run.steps[1]["dapo/truncated_fraction"] == len(cut) / len(rows)
+
+
+def test_high_entropy_on_qwen3_vl_packed_with_a_batch_of_one(tiny, tmp_path):
+    options = "data.train_batch_size=1", "data.shuffle=False", "actor_rollout_ref.rollout.n=8"
+    run = train(tmp_path, tiny("qwen3_vl"), "algorithm=high_entropy", *PACKED, *options)
+
+    checks.assert_trains_with_the_rollout_in_step(run)
+    entropy, advantages = (torch.cat([row[name] for row in run.batch(1)]) for name in ("entropy", "advantages"))
+    threshold = entropy.sort(descending=True).values[round(0.2 * len(entropy)) - 1]
+    assert advantages[entropy >= threshold].any() and not advantages[entropy < threshold].any()
+
+
+def test_dapo_goes_on_under_a_constant_reward(tiny, tmp_path):
+    run = train(tmp_path, tiny(), "algorithm=dapo", "reward.custom_reward_function.name=constant")
+
+    assert run.series("dapo/resamples") == [3, 3, 3]
+    assert "after 3 resample(s), only 0 of 4 groups" in run.log
+    assert all(map(math.isfinite, run.series("actor/grad_norm")))
+    assert run.series("actor/lr")[-1] == pytest.approx(0)
+
+
+def test_grpo_with_one_token_replies_and_a_trained_tower(tiny, tmp_path):
+    options = "data.max_response_length=1", f"{ACTOR}.freeze_vision_tower=False"
+    run = train(tmp_path, tiny("qwen3_vl"), "algorithm=grpo", *options)
+
+    checks.assert_trains_with_the_rollout_in_step(run)
+    rows = run.batch(1)
+    assert not any("visual_similarity" in row for row in rows)
+    assert [float(row["advantages"]) for row in rows] == pytest.approx(
+        [checks.group_advantage(row, rows) for row in rows], abs=1e-4
+    )
+
+
+def test_resuming_at_the_end_of_an_epoch_follows_the_unbroken_run(tiny, tmp_path):
+    options = "data.train_batch_size=2", "trainer.total_training_steps=4", "trainer.save_freq=2"
+    run = train(tmp_path, tiny(), *options)
+    names = "pepo/lambda", "actor/lr", "critic/score/mean", "actor/grad_norm"
+    unbroken = {name: run.series(name) for name in names}
+    (run.folder / "latest_checkpointed_iteration.txt").write_text("2")
+    (run.folder / "batch_1.pt").unlink()
+    metrics = run.folder / "metrics.jsonl"
+    metrics.write_text("".join(metrics.read_text().splitlines(keepends=True)[:2]))
+
+    resumed = train(tmp_path, tiny(), *options)
+    assert not (run.folder / "batch_1.pt").exists()
+    for name in names:
+        assert resumed.series(name) == pytest.approx(unbroken[name], rel=1e-3), name

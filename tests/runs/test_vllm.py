@@ -1,0 +1,30 @@
+"""Runs with vLLM's real server, in its CPU build."""
+
+import json
+
+import pytest
+
+from tests.runs import checks
+from tests.runs.launcher import launch, train
+
+pytestmark = pytest.mark.vllm
+VLLM = "actor_rollout_ref.rollout.name=vllm"
+
+
+def test_the_demo_learns(tmp_path):
+    run = launch(tmp_path / "demo", ["-m", "verl_pepo", "demo", "--out", str(tmp_path / "demo"), VLLM])
+
+    summary = json.loads((run.folder / "summary.json").read_text())
+    assert summary["accuracy_after"] >= max(summary["accuracy_before"], summary["accuracy_blank_image"]) + 0.3
+    assert max(run.series("training/rollout_probs_diff_max")) < 0.02
+    assert run.addresses == {"127.0.0.1"}
+
+
+@pytest.mark.slow
+def test_internvl_has_one_tile_limit_in_trainer_and_rollout(tiny, tmp_path):
+    run = train(tmp_path, tiny("internvl"), VLLM, "model=internvl3_2b", "data.mm_processor_kwargs.max_patches=2")
+
+    # A square picture is one tile. A wide one is two tiles and a thumbnail.
+    assert {len(row["pixels"].get("pixel_values", ())) for row in run.batch(1)} == {0, 1, 4}
+    checks.assert_first_signals_are_plain(run, tiny("internvl"))
+    checks.assert_trains_with_the_rollout_in_step(run)

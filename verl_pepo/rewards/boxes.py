@@ -5,7 +5,7 @@ import re
 
 Box = tuple[float, float, float, float]  # left, top, right, bottom
 
-_NUMBER = r"(-?[0-9]{1,9}(?:\.[0-9]{0,20})?)"
+_NUMBER = r"(-?(?:[0-9]{1,9}(?:\.[0-9]{0,20})?|\.[0-9]{1,20}))"
 _ITEM = rf"[\"']?{_NUMBER}[\"']?"
 _COMMA = r"\s*+,\s*+"
 _GAP = r"(?:\s*+,\s*+|\s++)"
@@ -18,10 +18,11 @@ _SHAPES = re.compile(
             rf"[\[(]\s*+{_FOUR}\s*+,?\s*+[\])]",  # [x1, y1, x2, y2]
             rf"[\[(]\s*+{_PAIR}\s*+[\])]\s*+,?\s*+[\[(]\s*+{_PAIR}\s*+[\])]",  # (x1,y1),(x2,y2)
             _COMMA.join(_CORNERS),  # "x1": 1, "y1": 2, ...
-            rf"\A\s*+{_FOUR}\s*+\Z",
         ]
     )
 )
+# A run of numbers, with no brackets needed.
+_LOOSE = re.compile(rf"(?<![\w.])(?>{_ITEM})(?:{_GAP}(?>{_ITEM})(?![0-9]))++")
 _KEY = re.compile(r"box(?:_2d)?[\"']?\s*+:", re.IGNORECASE)
 
 
@@ -29,9 +30,14 @@ def first_box(text: str) -> Box | None:
     """The first box, however it is wrapped. One under a key such as "bbox_2d" outranks numbers in a label."""
     key = _KEY.search(text)
     match = (key and _SHAPES.search(text, key.end())) or _SHAPES.search(text)
-    if not match:
+    if match:
+        numbers = [number for number in match.groups() if number is not None]
+    else:
+        runs = (re.findall(_NUMBER, run[0]) for run in _LOOSE.finditer(text))
+        numbers = next((run for run in runs if len(run) == 4), [])
+    if not numbers:
         return None
-    left, top, right, bottom = (float(number) for number in match.groups() if number is not None)
+    left, top, right, bottom = map(float, numbers)
     return left, top, right, bottom
 
 

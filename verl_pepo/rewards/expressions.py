@@ -47,10 +47,14 @@ def value_of(text: str) -> Number | None:
 
 def same_value(first: Number, second: Number, tolerance: float = 0.0) -> bool:
     """Exact integers must be equal, and other values to within the rounding error of floating point."""
-    if not all(isinstance(value, Fraction) and value.denominator == 1 for value in (first, second)):
-        tolerance = max(tolerance, 1e-13)
-    first, second = Fraction(first), Fraction(second)
-    return abs(first - second) <= Fraction(tolerance) * max(abs(first), abs(second))
+    if first == second:
+        return True
+    if not tolerance and all(isinstance(value, Fraction) and value.denominator == 1 for value in (first, second)):
+        return False
+    try:
+        return abs(first - second) / max(abs(first), abs(second)) <= max(tolerance, 1e-13)
+    except ArithmeticError:  # one of them is beyond the range of floating point
+        return False
 
 
 class _Parser:

@@ -10,13 +10,18 @@ from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, closing_statements, plain,
 from verl_pepo.rewards.question import Grade, Question
 
 IOU_THRESHOLD = 0.5
+_OPTION_LABEL = re.compile(
+    r"\A(?:\([A-E]\)|[A-E][.)])\s+(?=[-\d$\\√])"
+)  # models write one where there are no options too
 
 
 def open_ended(answer: str, question: Question) -> Grade:
     """A number, an expression or a few words, alone or at the end of a sentence."""
     truth = question.truth
-    if maths.plainly_equal(answer, truth):
-        return Grade(answer, True)
+    verdict = maths.plainly_equal(answer, truth)
+    if verdict or (verdict is False and maths.amount(answer) is not None):
+        return Grade(answer, verdict)
+    answer = _OPTION_LABEL.sub("", answer)
     for statement in closing_statements(answer)[:1]:
         if maths.plainly_equal(value := stated_value(statement), truth):
             return Grade(value, True)

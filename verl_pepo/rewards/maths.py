@@ -1,13 +1,15 @@
 """Whether two mathematical answers are equal: plain cases here, the rest by mathruler in a process of its own."""
 
 import re
+import unicodedata
 
 from verl_pepo.rewards import sandbox
 from verl_pepo.rewards.expressions import Number, same_value, value_of
 from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, closing_statements, hedges, plain, stated_value
 from verl_pepo.rewards.units import split_unit
 
-_THOUSANDS = re.compile(r"(?<![\d.,(\[])[1-9]\d{0,2}(?:(?:,|\{,\})\d{3})+(?![\d,])")
+_BARE_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
+_THOUSANDS = re.compile(r"(?<![\d.,(\[])[1-9]\d{0,2}(?:(?:[, ]|\{,\})\d{3})+(?![\d,/])")
 _RELATION = re.compile(r"(?<![<>!])=|≈|\\approx")
 # x, m∠1, \sin A, S_{ABC}, f(2), the area
 _NAME = re.compile(r"(?:[^\W\d]|[\\∠△])[\w\s\\∠△{}()']*|")
@@ -15,6 +17,17 @@ _WORDS = re.compile(r"[^\W\d_]+(?:[\s'-]+[^\W\d_]+)*")
 _NUMERAL = re.compile(r"\d|π|\\pi")
 _COUNT = re.compile(r"(\S+ [a-z]+)(?: [a-z]+)+")  # "3 dots in each group"
 _ROUNDING = 0.01
+_RATIO = re.compile(r"(?!\d\d?:[0-5]\d$)([^:]+):([^:]+)")  # 3:4, but not the time 3:45
+_NUMBER_WORDS = "zero one two three four five six seven eight nine ten eleven twelve"
+_DIGITS = {word: str(number) for number, word in enumerate(_NUMBER_WORDS.split())}
+_VULGAR_FRACTION = re.compile("[¼-¾⅐-⅞]")
+_DEGREES_MINUTES = re.compile(r"(\d+) ?(?:°|\^\{?\\circ\}?) ?(\d+) ?['\u2032]")
+_SIGNS = {
+    re.compile(r">=|\\geq?(?:slant)?(?![a-z])"): "≥",
+    re.compile(r"<=|\\leq?(?:slant)?(?![a-z])"): "≤",
+    re.compile("\u2212"): "-",
+}
+_SPLIT_DIGITS = re.compile(r"\d \d")
 
 
 def equal(answer: str, truth: str) -> bool | None:
@@ -54,7 +67,13 @@ def stated_quantity(text: str) -> str | None:
 
 
 def _normal(text: str) -> str:
-    text = plain(text).lower().replace("\u2212", "-").replace("π", "\\pi ")
+    if _BARE_NUMBER.fullmatch(text):
+        return text
+    text = plain(text).lower().replace("π", "\\pi ")
+    for pattern, sign in _SIGNS.items():
+        text = pattern.sub(sign, text)
+    text = _VULGAR_FRACTION.sub(lambda part: " " + unicodedata.normalize("NFKC", part[0]).replace("\u2044", "/"), text)
+    text = _DEGREES_MINUTES.sub(r"(\1+\2/60)°", _DIGITS.get(text, text))
     return " ".join(_THOUSANDS.sub(lambda number: re.sub(r"\D", "", number[0]), text).split())
 
 
@@ -73,14 +92,19 @@ def _results(text: str) -> list[str]:
 
 def _same_quantity(answer: str, truth: str) -> bool | None:
     (answer, answer_unit), (truth, truth_unit) = split_unit(answer), split_unit(truth)
-    given, wanted = value_of(answer), value_of(truth)
+    given, wanted = (value_of(_as_quotient(text)) for text in (answer, truth))
     if given is None or wanted is None:
-        return None
+        # The symbolic grader drops spaces, and would take "5 6" for 56.
+        return False if wanted is not None and _SPLIT_DIGITS.search(answer) else None
     if answer_unit and truth_unit:
         return answer_unit == truth_unit and same_value(given, wanted)
     if answer_unit == "percent" and same_value(given / 100, wanted):
         return True
     return same_value(given, wanted) or (truth_unit == "percent" and same_value(given, wanted / 100))
+
+
+def _as_quotient(text: str) -> str:
+    return f"({ratio[1]})/({ratio[2]})" if (ratio := _RATIO.fullmatch(text)) else text
 
 
 def _same_equation(answer: str, truth: str) -> bool | None:

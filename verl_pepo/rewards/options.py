@@ -10,14 +10,16 @@ from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, closing_statements, hedges
 _LETTER = r"[(\[]?\s*([A-Za-z])\s*[)\]]?"
 _SEPARATOR = r"(?:\s*[,;&/]\s*|\s+)(?:(?:and|or)\s+)?"
 _ONE_LETTER = re.compile(rf"(?:(?i:option|choice)\s+)?{_LETTER}[.:]?")
-_LETTER_LIST = re.compile(rf"\(?[A-Za-z]\)?(?:{_SEPARATOR}\(?[A-Za-z]\)?)+")
+# In one case throughout: "(B) x" is an option with its text.
+_LETTER_LIST = re.compile("|".join(rf"\(?[{case}]\)?(?:{_SEPARATOR}\(?[{case}]\)?)+" for case in ("A-Z", "a-z")))
 # "B. 30", "(b) 30", "B: 30", "B (30)", "B - 30" and "B 30", but neither "A cat" nor "A.M."
 _LABEL_FIRST = re.compile(r"\(([A-Za-z])\)[.:]?|([A-Z])(?:[):]|\.(?![A-Za-z]\.)| +[-\u2013] | +(?=[\d(\\]))")
 _LABEL = re.compile(r"(?<![\w)])\(([A-Z])\)|\b(?i:option|choice)\s+([A-Z])\b|(?<!\S)([A-Z])[.):](?=\s)")
 _ALTERNATIVE = re.compile(r"(?:\b(?:or|and)\s+|^\s*[,/]\s*)\(?([A-Z])\b|(?:^|[\n,;])\s*\(?([A-Z])[.):]\s")
 _OF_OTHER_OPTIONS = re.compile(r"\s*(?:both|neither|either|only)\b", re.IGNORECASE)
 _VERDICT = re.compile(
-    r"^([A-Z])(?=,| +(?:is|because|since)\b)|\b(?:is|be|choose|select|pick):?\s+([A-Z])(?=$|[,.(]| \()"
+    r"^([A-Z])(?=,| +(?:is(?! +(?:wrong|incorrect|false|not)\b)|because|since)\b)"
+    r"|\b(?:is|be|choose|select|pick):?\s+([A-Z])(?=$|[,.(]| \()"
 )
 
 

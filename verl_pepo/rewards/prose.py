@@ -11,8 +11,11 @@ _SPACING = re.compile(r"\\[,;: ]|\\q?quad|~")
 _DELIMITER = re.compile(r"\\?\$|\\[()\[\]!]|\\(?:left|right|displaystyle)(?![a-z])|`")
 # Markdown's bold, as opposed to the power in 2**3.
 _BOLD = re.compile(r"(?<![\w)])\*\*(?=\S)(.+?)\*\*(?![\w(])")
+_QUOTED = re.compile(r"""["'*\u201c\u2018]([^"'*]+)["'*\u201d\u2019]""")  # or in italics
+_SPACED_RATIO = re.compile(r"(?<=\d) : (?=\d)")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _SENTENCE_END = re.compile(r"(?<=[^\sA-Z])[.!?]\s+(?=[A-Z])|\n|。")
-_ANSWER_CUE = re.compile(r"(?:\banswer\s*(?:is\b\s*:?|:)|答案[是为]?[:\uff1a]?)\s*", re.IGNORECASE)
+_ANSWER_CUE = re.compile(r"(?:\banswer\s*(?:is\b\s*:?|:)|(?:答案[是为]?|故选|^选):?)\s*", re.IGNORECASE)
 _LEAD_IN = re.compile(
     r"\b(?:is|are|be|equals?(?: to)?|measures|get|have|so|thus|hence|therefore|approximately|about)\b[,:]?|:\s"
     r"|(?<=[a-z]{3}), (?=[^,]{1,20}(?:=|≈|\\approx))",
@@ -22,9 +25,12 @@ _HEDGE = re.compile(r"\b(?:or|not|either|cannot|between|than)\b|n't", re.IGNOREC
 
 
 def plain(text: str) -> str:
-    """Without the LaTeX and Markdown that only set type, and without a final full stop."""
+    """Without LaTeX and Markdown that only set type, quotation marks around it, and a final full stop."""
+    if not text.isascii():
+        text = text.translate(_FULL_WIDTH)
     text = _SPACING.sub(" ", _TEXT_COMMAND.sub(r" \1 ", _BOLD.sub(r"\1", text)))
-    return _DELIMITER.sub("", text).strip().removesuffix(".").removesuffix("。").strip()
+    text = _SPACED_RATIO.sub(":", _DELIMITER.sub("", text)).strip().removesuffix(".").removesuffix("。").strip()
+    return quoted[1].strip() if (quoted := _QUOTED.fullmatch(text)) else text
 
 
 def closing_statements(text: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import logging
 import operator
 import resource
 import signal
@@ -13,7 +14,7 @@ from mathruler import grader
 from sympy.parsing import sympy_parser
 
 MEMORY_LIMIT_BYTES = 2 << 30
-PROCESSOR_LIMIT_SECONDS = 0.75
+PROCESSOR_LIMIT_SECONDS = 0.5
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -52,6 +53,7 @@ def serve() -> None:
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_LIMIT_BYTES, MEMORY_LIMIT_BYTES))
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGPROF, signal.SIG_DFL)
+    logging.disable()  # pylatexenc warns of each malformed command in a reply
     grader._sympy_parse = parse
     grader.grade_answer("x+\\frac{1}{2}", "0.5+x")  # SymPy's lazy imports must not count against the first answer
     print("ready", flush=True)

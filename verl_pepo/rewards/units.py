@@ -3,11 +3,17 @@
 import re
 
 _SPELLINGS = {
+    "celsius": r"℃|(?:°|\^\s*\{?\s*\\circ\s*\}?)\s*c|(?:degrees? )?celsius",
     "degree": r"\^\s*\{?\s*\\circ\s*\}?|\\circ|\\degree|[°º度]|deg(?:rees?)?",
     "radian": r"rad(?:ians?)?",
     "percent": r"\\?%|per ?cent",
+    "km/h": r"km\s*/\s*h|kph|kilomet(?:er|re)s? per hour",
+    "m/s": r"m\s*/\s*s|met(?:er|re)s? per second",
+    "mph": r"mph|miles? per hour",
+    "nautical mile": r"nautical miles?|海里",
     "mm": r"mm|millimet(?:er|re)s?|毫米",
     "cm": r"cm|centimet(?:er|re)s?|厘米",
+    "dm": r"dm|decimet(?:er|re)s?|分米",
     "km": r"km|kilomet(?:er|re)s?|千米",
     "m": r"m|met(?:er|re)s?|米",
     "inch": r"in|inch(?:es)?",
@@ -15,10 +21,11 @@ _SPELLINGS = {
     "yard": r"yds?|yards?",
     "mile": r"mi|miles?",
     "kg": r"kg|kilograms?",
+    "ml": r"ml|millilit(?:er|re)s?",
     "second": r"sec(?:ond)?s?",
     "minute": r"min(?:ute)?s?",
     "hour": r"hrs?|hours?",
-    "": r"units?",
+    "": r"units?|个",
 }
 _KNOWN = re.compile(
     r"(?:(?<![a-z\\])|(?<=pi)|(?![a-z]))(?P<prefix>(?:square|sq\.?|cubic)\s*|平方|立方)?"
@@ -36,6 +43,8 @@ _LONGEST = 40
 
 def split_unit(text: str) -> tuple[str, str]:
     """The amount and the unit, under one name for all its spellings. `text` is in lower case."""
+    if text[-1:].isdecimal() and "^" not in text:
+        return text, ""
     start = max(0, len(text) - _LONGEST)
     if (match := _KNOWN.search(text, start)) and (amount := text[: match.start()].strip()):
         if amount[-1] in "+-*/^=":  # the m of "n + m"

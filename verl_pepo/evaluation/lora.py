@@ -1,6 +1,7 @@
 """A LoRA checkpoint's adapter, added into its base weights in float32."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -42,7 +43,7 @@ def _lora_config(state: Mapping[str, Tensor], meta: Mapping[str, Any], run: Mode
     # veRL records only the rank and alpha, and an adapter that the run started from may scale in other ways.
     if start := run.run_setting("actor_rollout_ref.model.lora_adapter_path"):
         try:
-            return LoraConfig.from_pretrained(start)
+            return replace(LoraConfig.from_pretrained(start), base_model_name_or_path=None)
         except (OSError, ValueError):
             raise UserError(f"The run began from the adapter {start}, whose config is gone. Put it back.") from None
     if not (meta.get("r") and meta.get("lora_alpha")):

@@ -10,19 +10,21 @@ from pathlib import Path
 import torch
 from torch import Tensor
 from torch.distributed.tensor import DTensor
-from transformers import AutoProcessor
-from verl.model_merger.base_model_merger import ModelMergerConfig
+from verl.model_merger import base_model_merger
 from verl.model_merger.fsdp_model_merger import FSDPModelMerger, merge_non_dtensor_shards
 
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.lora import fold_adapter
 from verl_pepo.evaluation.models import Model
+from verl_pepo.patches import internvl_processor
+
+internvl_processor.apply(base_model_merger)
 
 
 class Merger(FSDPModelMerger):
     def __init__(self, model: Model, target: Path, dtype: str) -> None:
         paths = {"local_dir": model.path, "hf_model_config_path": model.config_path, "target_dir": str(target)}
-        super().__init__(ModelMergerConfig(operation="merge", backend="fsdp", **paths))
+        super().__init__(base_model_merger.ModelMergerConfig(operation="merge", backend="fsdp", **paths))
         self._model, self._dtype = model, getattr(torch, dtype)
 
     def _load_rank_zero_state_dict(self, world_size: int) -> dict[str, Tensor]:
@@ -51,7 +53,6 @@ class Merger(FSDPModelMerger):
         for part in (config, *(getattr(config, name) for name in config.sub_configs)):
             part.dtype = self._dtype
         config.save_pretrained(self.config.target_dir)
-        AutoProcessor.from_pretrained(self.hf_model_config_path).save_pretrained(self.config.target_dir)
 
     def _shard(self, world_size: int, rank: int) -> dict[str, Tensor]:
         file = Path(self._model.path, f"model_world_size_{world_size}_rank_{rank}.pt")

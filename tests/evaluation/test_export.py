@@ -1,0 +1,111 @@
+import json
+import shutil
+from functools import cache
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from tests.evaluation.checkpoints import LORA, logits_of, trained
+from tests.evaluation.helpers import prepared, read_lines, refusal, run, varied_questions
+from tests.tiny_models import load
+from tests.workers.actor_step import ACTOR, MODEL
+
+PIXELS = {"min_pixels": 784, "max_pixels": 50176}
+RUNS = {
+    "full": ("qwen2_5_vl", 2, *(f"+data.mm_processor_kwargs.{name}={value}" for name, value in PIXELS.items())),
+    "lora": ("qwen2_5_vl", 2, *LORA),
+    "full, tied embeddings, one rank": ("qwen3_vl", 1),
+    "lora on a tied head": ("qwen3_vl", 2, *LORA, f"{MODEL}.target_modules=[q_proj,lm_head]"),
+    "full InternVL": ("internvl", 2),
+    "adapter only": ("internvl", 1, *LORA, f"+{ACTOR}.checkpoint.save_lora_only=True"),
+}
+
+
+@pytest.fixture(scope="module")
+def runs(tiny, tmp_path_factory):
+    @cache
+    def make(name):
+        family, ranks, *overrides = RUNS[name]
+        return trained(tiny(family), tmp_path_factory.mktemp("run"), *overrides, ranks=ranks)
+
+    return make
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_exported_model_gives_the_policys_logits(name, runs, tmp_path):
+    policy = runs(name)
+    run("export", policy.folder, "--out", tmp_path / "model")
+
+    assert (logits_of(policy.base, policy.row) - policy.logits).abs().max() > 1e-2
+    torch.testing.assert_close(logits_of(tmp_path / "model", policy.row), policy.logits, atol=1e-5, rtol=0)
+    assert load(tmp_path / "model")[1].chat_template == load(policy.base)[1].chat_template
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+def test_adapter_that_the_run_started_from_keeps_its_scaling(tiny, tmp_path):
+    from peft import LoraConfig, get_peft_model
+
+    lora = LoraConfig(r=4, lora_alpha=8, use_rslora=True, target_modules=["q_proj"], init_lora_weights=False)
+    get_peft_model(load(tiny())[0], lora).save_pretrained(tmp_path / "start")
+    policy = trained(tiny(), tmp_path / "run", *LORA, f"{MODEL}.lora_adapter_path={tmp_path / 'start'}", ranks=1)
+    run("export", policy.folder, "--out", tmp_path / "model")
+    torch.testing.assert_close(logits_of(tmp_path / "model", policy.row), policy.logits, atol=1e-5, rtol=0)
+
+
+def test_weights_have_the_base_models_names_and_the_chosen_dtype(runs, tmp_path):
+    policy = runs("lora")
+    for dtype in ("float32", "bfloat16"):
+        run("export", policy.folder / "global_step_2", "--out", tmp_path / dtype, "--dtype", dtype)
+        config = json.loads((tmp_path / dtype / "config.json").read_text())
+        assert config["dtype"] == config["text_config"]["dtype"] == dtype
+    exact, rounded = (load_file(tmp_path / dtype / "model.safetensors") for dtype in ("float32", "bfloat16"))
+    assert exact.keys() == load_file(policy.base / "model.safetensors").keys()
+    assert all(rounded[name].dtype == torch.bfloat16 and rounded[name].equal(exact[name].bfloat16()) for name in exact)
+
+
+def test_a_run_and_its_export_are_evaluated_alike_under_the_runs_picture_limits(runs, tmp_path):
+    policy = runs("full")
+    run("export", policy.folder, "--out", tmp_path / "model")
+    data = prepared(tmp_path / "test.parquet", varied_questions())
+    for model, out in ((policy.folder, tmp_path / "a"), (tmp_path / "model", tmp_path / "b")):
+        run("eval", model, "--benchmark", "custom", "--data", data, "--out", out, "--max-tokens", 6)
+        record = json.loads((out / "eval.json").read_text())
+        assert record["benchmarks"]["custom-test"]["settings"]["processor_kwargs"] == PIXELS
+        assert not any(path.is_dir() for path in out.iterdir())
+    assert read_lines(tmp_path / "a/custom-test.jsonl") == read_lines(tmp_path / "b/custom-test.jsonl")
+    assert str(policy.folder) not in (tmp_path / "model/verl_pepo.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "cut", "message"),
+    [
+        ("model_world_size_2_rank_1.pt", False, "rank_1.pt is missing"),
+        ("model_world_size_2_rank_1.pt", True, "Cannot read"),
+        ("fsdp_config.json", True, "fsdp_config.json is damaged"),
+        ("fsdp_config.json", False, "finished FSDP checkpoint"),
+        ("lora_train_meta.json", False, "the adapter's scale"),
+    ],
+)
+def test_damaged_checkpoint_is_refused_and_leaves_nothing(name, cut, message, runs, tmp_path):
+    file = shutil.copytree(runs("lora").folder, tmp_path / "run") / "global_step_2/actor" / name
+    if cut:
+        file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
+    else:
+        file.unlink()
+    assert message in refusal("export", tmp_path / "run", "--out", tmp_path / "model")
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def test_folder_in_use_is_left_alone(runs, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    assert "not an empty folder" in refusal("export", runs("full").folder, "--out", tmp_path)
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_what_is_no_checkpoint_is_named(tiny, tmp_path):
+    out = ("--out", tmp_path / "model")
+    assert "Hugging Face folder already" in refusal("export", tiny(), *out)
+    assert "does not exist" in refusal("export", "nowhere/run", *out)
+    (tmp_path / "run.json").write_text("{}")
+    assert "has saved no checkpoint" in refusal("export", tmp_path, *out)

@@ -83,6 +83,7 @@ def test_boxes_are_pixels_unless_told_otherwise(tmp_path):
         ("custom", '{"response": "A", "answer": "A", "choices": 4}', "The choices are 4"),
         ("custom", '{"response": "1", "answer": "1", "replies_version": 2}', "Upgrade"),
         ("mathvista", '{"response": "1.2", "answer": "1.2", "answer_type": "float"}', "Add it as precision"),
+        ("mathvista", '{"response": "1", "answer": "1", "answer_type": "real"}', "Give integer, float"),
         ("mathvista", '{"response": "A", "answer": "1", "question_type": "multi_choice"}', "has no choices"),
         ("refcoco", '{"response": "", "answer": [1, 2, 3]}', "is not a box"),
         ("refcoco", '{"response": "", "answer": [1, 2, 3, 4], "box_scale": [0, 1]}', "box_scale"),

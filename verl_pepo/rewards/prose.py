@@ -21,7 +21,8 @@ _LEAD_IN = re.compile(
     r"|(?<=[a-z]{3}), (?=[^,]{1,20}(?:=|≈|\\approx))",
     re.IGNORECASE,
 )
-_HEDGE = re.compile(r"\b(?:or|not|either|cannot|between|than)\b|n't", re.IGNORECASE)
+# "Between" and "than" may belong to the subject: "The distance between A and B is 5".
+_HEDGE = re.compile(r"\b(?:or|not|either|cannot)\b|n't|\b(?:between|than)\b(?!.*\b(?:is|are|equals)\b)", re.IGNORECASE)
 
 
 def plain(text: str) -> str:

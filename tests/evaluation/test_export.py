@@ -77,6 +77,13 @@ def test_a_run_and_its_export_are_evaluated_alike_under_the_runs_picture_limits(
     assert str(policy.folder) not in (tmp_path / "model/verl_pepo.json").read_text()
 
 
+def test_checkpoint_away_from_its_run_says_what_is_not_known(runs, tmp_path, capsys):
+    run(
+        "export", shutil.copytree(runs("full").folder / "global_step_2", tmp_path / "step"), "--out", tmp_path / "model"
+    )
+    assert "data.mm_processor_kwargs are not known" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("name", "cut", "message"),
     [

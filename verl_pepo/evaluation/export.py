@@ -1,8 +1,8 @@
 """`verl-pepo export`: a sharded checkpoint as a folder that Transformers and vLLM load."""
 
 import json
-import sys
 from contextlib import redirect_stdout
+from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -33,7 +33,7 @@ def write_model(model: Model, folder: Path, dtype: str) -> None:
     _check_shards(Path(model.path))
     from verl_pepo.evaluation.merger import Merger
 
-    with writing_to(folder.parent), redirect_stdout(sys.stderr):
+    with writing_to(folder.parent), redirect_stdout(StringIO()):  # veRL reports the temporary folder
         Merger(model, folder, dtype).merge_and_save()
         if record:
             (folder / EXPORT_RECORD).write_text(json.dumps(record, indent=2) + "\n")

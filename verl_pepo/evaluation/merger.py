@@ -4,6 +4,7 @@ veRL rounds every shard to bfloat16, writes a LoRA run's untrained base with the
 InternVL's processor.
 """
 
+import logging
 import pickle
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from verl_pepo.evaluation.models import Model
 from verl_pepo.patches import internvl_processor
 
 internvl_processor.apply(base_model_merger)
+# Each shard's mesh would warn that its process group is gone, which only matters to torch.compile.
+logging.getLogger("torch.distributed.device_mesh").setLevel(logging.ERROR)
 
 
 class Merger(FSDPModelMerger):

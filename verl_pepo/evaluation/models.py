@@ -3,8 +3,10 @@
 import hashlib
 import json
 import re
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -60,14 +62,14 @@ class Model:
 
     def run_setting(self, key: str) -> Any:
         """A value of the run's config, such as `data.seed`. None if the model has no record of it."""
-        value = self._record().get("config")
+        value = self._record.get("config")
         for part in key.split("."):
             value = value.get(part) if isinstance(value, dict) else None
         return value
 
     def export_record(self) -> dict[str, Any] | None:
         """The part of the run's record that says how the model saw prompts and wrote boxes."""
-        if not self._record():
+        if not self._record:
             return None
         data = {key: self.run_setting(f"data.{key}") for key in ("mm_processor_kwargs", "apply_chat_template_kwargs")}
         reward = {"custom_reward_function": {"reward_kwargs": {"coordinates": self.box_coordinates()}}}
@@ -81,6 +83,7 @@ class Model:
         patterns = ["model_world_size_*.pt"] if self.is_checkpoint else ["*.safetensors", "pytorch_model*.bin"]
         return sorted(file for pattern in patterns for file in Path(self.path).glob(pattern))
 
+    @cached_property
     def _record(self) -> dict[str, Any]:
         from transformers.utils import cached_file
 
@@ -95,6 +98,8 @@ class Model:
             }
             file = Path(cached_file(self.path, EXPORT_RECORD, **optional) or "")
         if not file.is_file():
+            if self.is_checkpoint:
+                print(f"There is no {file}, so the run's data.mm_processor_kwargs are not known.", file=sys.stderr)
             return {}
         try:
             record = json.loads(file.read_bytes())

@@ -8,6 +8,7 @@ os.environ.update(
     VERL_PLATFORM="cpu",
     GLOO_SOCKET_IFNAME="lo",
     HF_HUB_OFFLINE="1",
+    OMP_NUM_THREADS="1",
     RAY_USAGE_STATS_ENABLED="0",
     VLLM_NO_USAGE_STATS="1",
 )

@@ -167,7 +167,7 @@ def _step(config, rows, strength, prepare):
     before = weights()
     batch = as_batch(rows[mine], processor, global_batch_size=len(rows), mini_batch_size=len(rows))
     batch["advantages"], batch["old_log_probs"] = nested(advantages[mine]), nested(log_probs[mine])
-    worker.update_actor(batch)
+    metrics = worker.update_actor(batch)
     after = weights()
     return SimpleNamespace(
         similarity=similarity,
@@ -175,6 +175,7 @@ def _step(config, rows, strength, prepare):
         log_probs=log_probs,
         advantages=advantages,
         update={name: after[name] - before[name] for name in before},
+        grad_norm=None if metrics is None else metrics["metrics"]["grad_norm"][0],
         weights=after,
         sent_to_rollout=dict(engine.get_per_tensor_param(base_sync_done=True)[0]),
         later_similarity=signals()[0] if config.actor_rollout_ref.model.lora_rank else None,

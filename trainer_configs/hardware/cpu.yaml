@@ -51,6 +51,7 @@ ray_kwargs:
     runtime_env:
       env_vars:
         VERL_PLATFORM: cpu
+        OMP_WAIT_POLICY: PASSIVE  # the roles share the cores, and a spinning thread starves the others
         TQ_NUM_THREADS: "1"
         VLLM_CPU_KVCACHE_SPACE: "1"
         VLLM_CPU_OMP_THREADS_BIND: nobind

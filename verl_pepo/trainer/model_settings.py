@@ -7,14 +7,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
 from verl_pepo.trainer.settings import PepoSettings, ulysses_size
+from verl_pepo.workers.families import check_supported, family_of
 
 _WORKER_SETUP = "verl_pepo.workers.model_setup"
 
 
 def fit_to_model(config: DictConfig) -> Any:
     """Checks the model and completes the config for it, in place. Returns the model's Transformers config."""
-    from verl_pepo.workers.families import family_of
-
     model = config.actor_rollout_ref.model
     hf_config = _read_config(model.hf_config_path or model.path)
     family, text = family_of(hf_config), hf_config.get_text_config()
@@ -35,8 +34,6 @@ def fit_to_model(config: DictConfig) -> Any:
 
 def _read_config(path: str) -> Any:
     from transformers import AutoConfig, PreTrainedConfig
-
-    from verl_pepo.workers.families import check_supported
 
     if path.startswith("hdfs://"):
         from verl.utils.fs import copy_to_local

@@ -1,13 +1,15 @@
 """Measures every prompt before training. veRL would meet an over-long one hours in, or drop it without a word."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
+from functools import partial
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
+from verl_pepo.workers.families import Family, family_of
 
 logger = logging.getLogger(__name__)
 
@@ -22,6 +24,7 @@ def check_prompts(config: DictConfig) -> None:
     check_processor_options(model.processor, config.data.mm_processor_kwargs)
     data = deepcopy(config.data)
     data.filter_overlong_prompts = False
+    measure = partial(prompt_length, family_of(model.hf_config), model.processor, data=data)
     for split in ("train", "val"):
         key = f"data.{split}_files"
         files, limit = data[f"{split}_files"], data.max_prompt_length
@@ -33,7 +36,7 @@ def check_prompts(config: DictConfig) -> None:
             raise UserError(
                 f"Cannot read {key}: {error.__cause__ or error}. Write it with `verl-pepo prepare`."
             ) from None
-        over = [(length, name) for name, length in _lengths(rows, model.processor, data, key) if length > limit]
+        over = [(length, name) for name, length in _lengths(rows, measure, key) if length > limit]
         if over:
             length, name = max(over)
             finding = (
@@ -70,7 +73,7 @@ def check_processor_options(processor: Any, options: Mapping[str, Any]) -> None:
         )
 
 
-def prompt_length(processor: Any, messages: list[dict], data: DictConfig) -> int:
+def prompt_length(family: Family, processor: Any, messages: list[dict], data: DictConfig) -> int:
     """The number of tokens that the rollout will get, from the pictures' sizes alone."""
     text = processor.apply_chat_template(messages, add_generation_prompt=True, **data.apply_chat_template_kwargs)
     parts = [part for message in messages if isinstance(message["content"], list) for part in message["content"]]
@@ -79,17 +82,14 @@ def prompt_length(processor: Any, messages: list[dict], data: DictConfig) -> int
     if (placeholders := tokens.count(processor.image_token_id)) != len(sizes):
         raise ValueError(f"it has {placeholders} {processor.image_token} for {len(sizes)} picture(s)")
     options: Any = OmegaConf.to_container(data.mm_processor_kwargs)
-    if "size" in options and hasattr(processor.image_processor, "merge_size"):
-        options |= {"min_pixels": options["size"]["shortest_edge"], "max_pixels": options["size"]["longest_edge"]}
-    counts = processor._get_num_multimodal_tokens(sizes, **options).num_image_tokens
-    return len(tokens) - len(sizes) + sum(counts)
+    return len(tokens) + sum(family.picture_tokens(processor, *size, options) - 1 for size in sizes)
 
 
-def _lengths(rows: Any, processor: Any, data: DictConfig, key: str) -> Iterator[tuple[str, int]]:
+def _lengths(rows: Any, measure: Callable[[list[dict]], int], key: str) -> Iterator[tuple[str, int]]:
     for index in range(len(rows)):
         try:
             row = rows[index]
-            yield str(row["extra_info"].get("id") or index), prompt_length(processor, row["raw_prompt"], data)
+            yield str(row["extra_info"].get("id") or index), measure(row["raw_prompt"])
         except (AssertionError, KeyError, OSError, TypeError, ValueError) as error:
             raise UserError(
                 f"Row {index} of {key} cannot be used ({type(error).__name__}: {error}). `verl-pepo prepare custom` "

@@ -21,6 +21,13 @@ class Family:
     def image_token_id(self, hf_config: Any) -> int:
         return hf_config.image_token_id
 
+    def picture_tokens(self, processor: Any, height: int, width: int, options: Mapping[str, Any]) -> int:
+        """How many tokens the processor puts in place of a picture's placeholder."""
+        images = processor.image_processor
+        if size := options.get("size"):
+            options = {**options, "min_pixels": size["shortest_edge"], "max_pixels": size["longest_edge"]}
+        return images.get_number_of_image_patches(height, width, options) // images.merge_size**2
+
     def decoder(self, model: Any) -> nn.Module:
         """The language model: it has `layers` and a final `norm`."""
         return model.get_decoder()

@@ -19,6 +19,10 @@ class InternVL(Family):
         if sequence_parallel:
             _slice_inputs_of(type(self.decoder(model)))
 
+    def picture_tokens(self, processor: Any, height: int, width: int, options: Mapping[str, Any]) -> int:
+        tiles = processor.image_processor.get_number_of_image_patches(height, width, options)
+        return tiles * processor.image_seq_length + 2  # <img> and </img>
+
     def vision_tower(self, model: Any) -> list[nn.Module]:
         return [model.model.vision_tower, model.model.multi_modal_projector]
 

@@ -1,0 +1,38 @@
+"""Each patch's fault, without the patch. tests/workers runs the same steps with it."""
+
+from functools import partial
+from importlib import import_module
+
+import pytest
+
+from tests.processes import RankFailed
+from tests.tiny_models import load
+from tests.workers.actor_step import MODEL, replies, run_step
+
+
+def _disable(patch, function):
+    setattr(import_module(f"verl_pepo.patches.{patch}"), function, lambda *args: args[0] if args else None)
+
+
+def step_without(patch, function, folder, *overrides, **rows):
+    return run_step(folder, replies(load(folder)[1], **rows), *overrides, prepare=partial(_disable, patch, function))
+
+
+def test_equal_length_batches(tiny):
+    with pytest.raises(RankFailed, match="RuntimeError"):
+        step_without("equal_length_batches", "repair", tiny(), pictures=(1,), lengths=(1,))
+
+
+def test_text_only_batches(tiny):
+    with pytest.raises(RankFailed, match="no attribute 'mean'"):
+        step_without("text_only_batches", "apply", tiny(), pictures=(0,))
+
+
+def test_frozen_vision_tower(tiny):
+    step = step_without("frozen_vision_tower", "freeze", tiny(), pictures=(1,))
+    assert step.update["model.visual.patch_embed.proj.weight"].any()
+
+
+def test_fused_output_layer(tiny):
+    with pytest.raises(RankFailed, match=r"mixed torch\.Tensor and DTensor"):
+        step_without("fused_output_layer", "apply", tiny(), f"{MODEL}.use_fused_kernels=True", pictures=(1,))

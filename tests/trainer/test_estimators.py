@@ -1,0 +1,98 @@
+"""The estimators as veRL calls them, and each option's effect on the advantages or the gradient."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from omegaconf import OmegaConf
+from torch.testing import assert_close
+from verl.protocol import DataProto
+from verl.trainer.ppo.core_algos import POLICY_LOSS_REGISTRY, get_policy_loss_fn
+from verl.trainer.ppo.v1.utils import compute_advantage_for_multi_trajectories
+from verl.utils.config import omega_conf_to_dataclass
+
+from verl_pepo.errors import UserError
+from verl_pepo.trainer import estimators
+from verl_pepo.trainer.config import load_config
+
+KEYS = ["a_0_0", "a_1_0", "a_2_0", "b_0_0", "b_1_0", "b_2_0"]
+MASK = (torch.arange(8) < torch.tensor([8, 5, 3, 6, 2, 7])[:, None]).long()
+SIMILARITY, ENTROPY = torch.rand(2, 6, 8, generator=torch.Generator().manual_seed(0))
+
+
+def advantages(estimator="pepo_grpo", strength=1.0, keys=KEYS, similarity=SIMILARITY, lend=True, **algorithm):
+    rewards = torch.zeros(6, 8)
+    rewards[:, 0] = torch.tensor([1.0, 0, 0, 2, 1, 0])
+    groups = np.array([key[0] for key in keys], dtype=object)
+    data = DataProto.from_dict({"token_level_rewards": rewards, "response_mask": MASK}, {"uid": groups})
+    config = OmegaConf.create({"adv_estimator": estimator, **algorithm})
+    with estimators.provide(estimators.StepSignals(keys, ENTROPY, similarity, strength) if lend else None):
+        return compute_advantage_for_multi_trajectories(data, keys, estimator, config=config).batch["advantages"]
+
+
+@pytest.mark.parametrize("estimator", ["pepo_grpo", "pepo_dapo"])
+def test_lambda_zero_is_grpo_and_above_it_only_the_spread_changes(estimator):
+    grpo = advantages("grpo")
+    assert torch.equal(advantages(estimator, strength=0), grpo)
+    assert (advantages(estimator, strength=0.5) - grpo).abs().max() > 0.05
+    assert_close(advantages(estimator).sum(1), grpo.sum(1))
+
+
+def test_an_episode_with_several_outputs_counts_once_in_its_group():
+    keys = ["a_0_0", "a_0_1", "a_1_0", "a_2_0", "a_3_0", "a_3_1"]
+    assert torch.equal(advantages(strength=0, keys=keys), advantages("grpo", keys=keys))
+    assert not torch.equal(advantages(strength=0, keys=keys), advantages(strength=0))
+
+
+@pytest.mark.parametrize(
+    "algorithm",
+    [
+        {"pepo": {"alpha": 0.1}},
+        {"pepo": {"temperature": 1.8}},
+        {"pepo": {"fusion": "perception_only"}},
+        {"pepo": {"fusion": "exploration_only"}},
+        {"pepo": {"fusion": "additive"}},
+        {"pepo": {"minmax": False}},
+        {"norm_adv_by_std_in_grpo": False},
+    ],
+    ids=str,
+)
+def test_an_option_changes_the_advantages(algorithm):
+    assert (advantages(**algorithm) - advantages()).abs().max() > 1e-3
+
+
+@pytest.mark.parametrize("fraction", [0.2, 0.5])
+def test_high_entropy_keeps_grpos_advantage_on_the_top_tokens(fraction):
+    threshold = ENTROPY[MASK.bool()].sort(descending=True).values[int(fraction * MASK.sum() + 0.5) - 1]
+    found = advantages("high_entropy", high_entropy={"fraction": fraction})
+    assert torch.equal(found, advantages("grpo") * (threshold <= ENTROPY))
+
+
+@pytest.mark.parametrize("estimator", ["pepo_grpo", "pepo_dapo", "high_entropy"])
+def test_without_our_trainer_it_says_what_to_add(estimator):
+    with pytest.raises(UserError, match=r"Add trainer\.v1\.trainer_mode=pepo_sync"):
+        advantages(estimator, lend=False)
+
+
+def test_a_non_finite_signal_stops_the_step():
+    with pytest.raises(FloatingPointError, match="visual similarity"):
+        advantages(similarity=SIMILARITY.index_fill(1, torch.tensor(0), math.nan))
+
+
+@pytest.fixture(scope="module")
+def actor():
+    beta = "++actor_rollout_ref.actor.policy_loss.dro_beta=0.1"
+    return omega_conf_to_dataclass(load_config(["hardware=cpu", beta]).actor_rollout_ref.actor)
+
+
+@pytest.mark.parametrize("loss", sorted(POLICY_LOSS_REGISTRY.keys() - {"bypass_mode"}))
+def test_the_weights_reach_the_gradient_of_every_loss_that_is_not_refused(loss, actor):
+    def gradient(strength):
+        torch.manual_seed(0)
+        old = -ENTROPY
+        new = old.clone().requires_grad_()
+        value, _ = get_policy_loss_fn(loss)(old, new, advantages(strength=strength), MASK, "token-mean", actor)
+        return torch.autograd.grad(value, new)[0]
+
+    assert torch.allclose(gradient(0), gradient(1), atol=1e-6) == (loss == "geo_mean")

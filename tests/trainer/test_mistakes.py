@@ -1,0 +1,106 @@
+"""A mistake gets one message with its cause, before Ray starts."""
+
+import json
+import os
+import subprocess
+import sys
+from unittest.mock import patch
+
+import pytest
+from PIL import Image
+
+from tests.runs.launcher import small_run
+from verl_pepo.cli import main
+from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
+from verl_pepo.trainer import launch
+
+ACTOR = "actor_rollout_ref.actor"
+
+
+@pytest.fixture
+def attempt(tiny, tmp_path, monkeypatch, capsys):
+    """Runs `train` up to where Ray would start. Returns the error message, or None if it got there."""
+    monkeypatch.setattr(launch, "_run", lambda config, local: None)
+
+    def run(*overrides):
+        code = main(["train", "hardware=cpu", *small_run(tmp_path, tiny()), *overrides])
+        errors = [line for line in capsys.readouterr().err.splitlines() if line.startswith("error: ")]
+        assert (code, len(errors)) in ((0, 0), (2, 1))
+        return errors[0] if errors else None
+
+    with patch.dict(os.environ):
+        yield run
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("algorithm=pepo", "Choose one of: dapo, grpo, high_entropy, pepo_dapo, pepo_grpo"),
+        ("algorithm.pepo.alhpa=0.1", "Did you mean algorithm.pepo.alpha?"),
+        ("+algorithm.pepo.beta=1", "is not an option"),
+        ("algorithm.pepo.temperature=0", "must be a number above 0"),
+        ("algorithm.pepo.last_layer=32", "at most 3"),
+        ("algorithm=grpo algorithm.pepo.alpha=0.1", "no effect with the grpo estimator"),
+        ("algorithm.pepo.fusion=additive algorithm.pepo.alpha=0.1", "no effect with algorithm.pepo.fusion=additive"),
+        ("algorithm.rollout_correction.bypass_mode=True", "skips the actor's log-prob pass"),
+        (f"{ACTOR}.policy_loss.loss_mode=geo_mean", "undoes token weights"),
+        (f"{ACTOR}.ppo_micro_batch_size_per_gpu=3", "do not divide"),
+        (f"trainer.n_gpus_per_node=2 {ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2", "needs packed batches"),
+        ("actor_rollout_ref.model.use_remove_padding=True", "need flash-attn"),
+        ("trainer.v1.trainer_mode=separate_async", "is not supported"),
+        ("data.train_files=missing.parquet", "Run `verl-pepo prepare` first"),
+        ("data.train_batch_size=8", "has 4 usable rows"),
+        ("+data.mm_processor_kwargs.max_pixels=5000", "only together"),
+    ],
+)
+def test_a_bad_setting(attempt, tmp_path, overrides, message):
+    assert message in attempt(*overrides.split())
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"model_type": "qwen2"}, "'qwen2' of {} is text-only"),
+        ({"model_type": "llava", "vision_config": {}}, "'llava' of {} is not supported"),
+        ({"model_type": "internvl_chat", "auto_map": {"AutoConfig": "own.Config"}}, "OpenGVLab/InternVL3-2B-hf"),
+    ],
+)
+def test_a_model_that_we_cannot_train_is_refused_by_name(attempt, tmp_path, config, message):
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    assert message.format(tmp_path) in attempt(f"actor_rollout_ref.model.path={tmp_path}")
+
+
+def test_a_picture_over_the_prompt_limit_is_counted_before_training(attempt, tmp_path, caplog):
+    sides = {"a": 56, "b": 56, "huge": 2000, "c": 56, "d": 56}
+    rows = [Row(name, f"{IMAGE_MARKER}What?", [Image.new("RGB", (side, side))], "1") for name, side in sides.items()]
+    write_rows(rows, "generated", tmp_path / "mixed.parquet")
+    options = f"data.train_files={tmp_path / 'mixed.parquet'}", "data.max_prompt_length=60"
+
+    error = attempt(*options)
+    assert "1 of 5 prompts" in error and "row huge" in error
+    assert attempt(*options, "data.filter_overlong_prompts=True") is None
+    assert "1 of 5 prompts" in caplog.text
+
+
+def test_an_earlier_run_is_neither_overwritten_nor_resumed_under_other_settings(attempt, tmp_path):
+    assert attempt() is None
+    (tmp_path / "run" / "metrics.jsonl").write_text('{"step": 1, "data": {}}\n')
+    assert "would overwrite" in attempt()
+    (tmp_path / "run" / "latest_checkpointed_iteration.txt").write_text("1")
+    assert "algorithm.pepo.alpha was 0.05, now 0.1" in attempt("algorithm.pepo.alpha=0.1")
+    assert attempt() is None
+
+
+def test_the_demo_keeps_out_of_a_used_folder(tmp_path, capsys):
+    (tmp_path / "notes.txt").write_text("mine")
+    assert main(["demo", "--out", str(tmp_path)]) == 2
+    assert "not an empty folder" in capsys.readouterr().err
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "verl_pepo", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "train" in done.stdout and "argparse" in imported
+    assert not imported & {"torch", "ray", "verl", "transformers"}

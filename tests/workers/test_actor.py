@@ -1,0 +1,78 @@
+"""What PEPO costs the actor, and awkward batches."""
+
+from collections import Counter
+
+import pytest
+import torch
+
+from tests.processes import isolated
+from tests.tiny_models import N_LAYERS, load
+from tests.workers.actor_step import ACTOR, actor_config, as_batch, build_actor, nested, replies, run_step
+
+
+@pytest.fixture(scope="module")
+def processor(tiny):
+    return load(tiny())[1]
+
+
+def test_at_lambda_zero_the_update_is_grpos_and_above_it_differs(tiny, processor):
+    rows = replies(processor)
+    grpo = run_step(tiny(), rows, "algorithm=grpo").update
+    same, other = (run_step(tiny(), rows, strength=strength).update for strength in (0.0, 1.0))
+    assert all(torch.equal(same[name], grpo[name]) for name in grpo)
+    assert max((other[name] - grpo[name]).abs().max() for name in grpo) > 1e-3
+
+
+def test_one_token_replies_of_one_length_in_micro_batches_of_one(tiny, processor):
+    step = run_step(tiny(), replies(processor, pictures=(1,), lengths=(1,)), f"{ACTOR}.ppo_micro_batch_size_per_gpu=1")
+    assert torch.cat(step.advantages).tolist() == pytest.approx([-(0.5**0.5), 0.5**0.5], abs=1e-5)
+    assert step.update["lm_head.weight"].abs().max() > 1e-3
+
+
+def test_a_batch_that_is_masked_throughout_changes_nothing(tiny, processor):
+    rows = replies(processor, pictures=(1,))
+    for row in rows:
+        row.mask = [0] * len(row.mask)
+    step = run_step(tiny(), rows, "algorithm=pepo_dapo")
+    assert step.grad_norm == 0 and not any(change.any() for change in step.update.values())
+
+
+def test_a_placeholder_in_a_reply_is_not_an_image_token():
+    from verl_pepo.workers.signals import locate_tokens
+
+    images, responses = locate_tokens(nested(torch.tensor([[1, 9, 9, 2, 9, 3]])), torch.tensor([2]), 9, None)
+    assert (images.positions.tolist(), responses.positions.tolist()) == ([1, 2], [4, 5])
+
+
+def _count_work(config, rows):
+    from verl_pepo.algorithm.similarity import SimilarityMeter
+    from verl_pepo.workers.signals import REQUEST, SimilarityRequest
+
+    worker, _ = build_actor(config)
+    engine, counts = worker.actor.engine, Counter()
+    processor = worker.actor.model_config.processor
+    engine.module.get_decoder().register_forward_hook(
+        lambda _, args, out: counts.update(["forward"] + ["kept states"] * bool(out.hidden_states))
+    )
+    add_layer = SimilarityMeter.add_layer
+    SimilarityMeter.add_layer = lambda *args: (counts.update(["layer"]), add_layer(*args))
+    request = {REQUEST: SimilarityRequest(range(1, N_LAYERS + 1), "cosine")}
+    update = as_batch(rows, processor, global_batch_size=2, mini_batch_size=2, **request)
+    update["advantages"] = update["old_log_probs"] = update["response_mask"].float()
+
+    found = []
+    for call, batch in (
+        (worker.compute_log_prob, as_batch(rows, processor, compute_loss=False, **request)),
+        (worker.compute_log_prob, as_batch(rows, processor, compute_loss=False)),
+        (worker.update_actor, update),
+    ):
+        call(batch)
+        found.append(dict(counts))
+        counts.clear()
+    return found
+
+
+def test_similarity_costs_no_extra_pass_and_nothing_in_the_other_passes(tiny, processor):
+    asked, unasked, update = isolated(_count_work, actor_config(tiny()), replies(processor, pictures=(1,)))
+    assert asked == {"forward": 1, "layer": N_LAYERS}
+    assert unasked == update == {"forward": 1}

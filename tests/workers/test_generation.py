@@ -1,0 +1,35 @@
+"""The Transformers rollout's sampling."""
+
+import pytest
+import torch
+
+from tests import plain
+from tests.tiny_models import FAMILIES, load
+from tests.workers.actor_step import replies
+from verl_pepo.workers.rollout.generation import Generator, Prompt, Sampling
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_reply_has_the_models_log_probs_whatever_its_batch(tiny, family):
+    model, processor = load(tiny(family))
+    rows = replies(processor)[::2]
+    prompts = [Prompt(row.prompt_ids, seed, row.images) for seed, row in enumerate(rows)]
+    generate = Generator(model, processor)
+
+    together = generate(prompts, Sampling(max_tokens=6))
+    for row, prompt, reply in zip(rows, prompts, together, strict=True):
+        assert generate([prompt], Sampling(max_tokens=6))[0].token_ids == reply.token_ids
+        want = plain.forward(model, row.prompt_ids, reply.token_ids, row.pixels).log_probs
+        # The few banned tokens' share of a random model's probability goes to the rest.
+        assert reply.log_probs == pytest.approx(want.tolist(), abs=0.04)
+
+
+@pytest.mark.parametrize("temperature", [0, 1])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_placeholder_is_never_sampled(tiny, family, temperature):
+    model, processor = load(tiny(family))
+    placeholders = processor.tokenizer.convert_tokens_to_ids([processor.image_token, processor.video_token])
+    model.lm_head.register_forward_hook(lambda _, args, logits: logits.index_fill(-1, torch.tensor(placeholders), 50))
+
+    (reply,) = Generator(model, processor)([Prompt([1, 2, 3], seed=0)], Sampling(8, temperature, ignore_eos=True))
+    assert len(reply.token_ids) == 8 and not set(reply.token_ids) & set(placeholders)

@@ -15,6 +15,7 @@ from verl.workers.engine.fsdp import transformer_impl
 def attention(q, k, v, softmax_scale=None, causal=False, **_):
     """[..., tokens, heads, size], as flash-attn takes them."""
     q, k, v = (states.transpose(-2, -3) for states in (q, k, v))
+    causal = causal and q.shape[-2] > 1  # a lone query is the newest token, and sees the whole cache
     out = F.scaled_dot_product_attention(q, k, v, is_causal=causal, scale=softmax_scale, enable_gqa=True)
     return out.transpose(-2, -3).contiguous()
 

@@ -24,7 +24,7 @@ class SimilarityRequest:
 
 
 def locate_tokens(
-    input_ids: Tensor, response_lengths: Tensor, image_token_id: int, padded_width: int | None
+    input_ids: Any, response_lengths: Tensor, image_token_id: int, padded_width: int | None
 ) -> tuple[TokenSet, TokenSet]:
     """The prompts' image tokens and the responses' tokens, in the model's flattened hidden states.
 

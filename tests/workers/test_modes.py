@@ -16,6 +16,7 @@ DYNAMIC = (f"{ACTOR}.use_dynamic_bsz=True", f"{ACTOR}.ppo_max_token_len_per_gpu=
 FUSED = (f"{MODEL}.use_fused_kernels=True",)
 CHECKPOINTING = (f"{MODEL}.enable_gradient_checkpointing=True",)
 ULYSSES = (*PACKED, f"{ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2")
+STATIC = (f"{ACTOR}.fsdp_config.pad_to_length=True", f"{ACTOR}.fsdp_config.pad_to_length_bucket=64")
 ZERO_2 = (f"{ACTOR}.fsdp_config.reshard_after_forward=False",)
 FSDP1 = (STAND_INS, f"{ACTOR}.strategy=fsdp")
 LORA = (f"{MODEL}.lora_rank=4", f"{MODEL}.lora.merge=True")
@@ -27,7 +28,7 @@ MODES = {
     "packed as on GPUs, two ranks": (2, PACKED + CHECKPOINTING + ZERO_2),
     "packed, dynamic, fused, two ranks": (2, PACKED + DYNAMIC + FUSED),
     "ulysses": (2, ULYSSES),
-    "ulysses, fused, static length": (2, (*ULYSSES, *FUSED, f"{ACTOR}.fsdp_config.pad_to_length=True")),
+    "ulysses, fused, static length": (2, ULYSSES + FUSED + STATIC),
     "fsdp1, two ranks": (2, FSDP1),
 }
 

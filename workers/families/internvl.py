@@ -17,7 +17,7 @@ class InternVL(Family):
     def adapt(self, model: Any, sequence_parallel: bool) -> None:
         model.forward = partial(_forward_on_embeddings, model, model.forward)
         if sequence_parallel:
-            _slice_inputs_of(type(self.decoder(model)))
+            _slice_inputs_of(model.get_decoder().__class__)
 
     def picture_tokens(self, processor: Any, height: int, width: int, options: Mapping[str, Any]) -> int:
         tiles = processor.image_processor.get_number_of_image_patches(height, width, options)

@@ -17,6 +17,7 @@ RUNS = {
     "lora": ("qwen2_5_vl", 2, *LORA),
     "full, tied embeddings, one rank": ("qwen3_vl", 1),
     "lora on a tied head": ("qwen3_vl", 2, *LORA, f"{MODEL}.target_modules=[q_proj,lm_head]"),
+    "lora, tied embeddings": ("qwen3_vl", 1, *LORA),
     "full InternVL": ("internvl", 2),
     "adapter only": ("internvl", 1, *LORA, f"+{ACTOR}.checkpoint.save_lora_only=True"),
 }
@@ -53,8 +54,9 @@ def test_adapter_that_the_run_started_from_keeps_its_scaling(tiny, tmp_path):
     torch.testing.assert_close(logits_of(tmp_path / "model", policy.row), policy.logits, atol=1e-5, rtol=0)
 
 
-def test_weights_have_the_base_models_names_and_the_chosen_dtype(runs, tmp_path):
-    policy = runs("lora")
+@pytest.mark.parametrize("kind", ["lora", "lora, tied embeddings"])
+def test_weights_have_the_base_models_names_and_the_chosen_dtype(kind, runs, tmp_path):
+    policy = runs(kind)
     for dtype in ("float32", "bfloat16"):
         run("export", policy.folder / "global_step_2", "--out", tmp_path / dtype, "--dtype", dtype)
         config = json.loads((tmp_path / dtype / "config.json").read_text())

@@ -21,7 +21,7 @@ class Folder:
     def __init__(self, path: Path, model: Mapping[str, str]) -> None:
         """`model` has its `name`, and its `fingerprint`, by which it is known again wherever it has been moved."""
         self.path = path
-        fresh = {"format_version": FORMAT_VERSION, "benchmarks": {}}
+        fresh: dict[str, Any] = {"format_version": FORMAT_VERSION, "benchmarks": {}}
         self._record = read_record(path) if (path / RECORD).exists() else fresh
         self._record["benchmarks"] = {
             name: entry for name, entry in self._record["benchmarks"].items() if _has_lines(replies_file(path, name))

@@ -36,6 +36,7 @@ def fold_adapter(state: dict[str, Tensor], config: Any, meta: Mapping[str, Any],
             f"The adapter in {run.path} is of a kind that `export` cannot add to the weights (see {misfits[0]}). "
             "Run `python -m verl.model_merger`, which writes it beside them."
         )
+    base.tie_weights()  # loading gave each name a tensor of its own
     return model.merge_and_unload().state_dict()
 
 

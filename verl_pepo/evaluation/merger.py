@@ -7,6 +7,7 @@ InternVL's processor.
 import logging
 import pickle
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,7 +58,7 @@ class Merger(FSDPModelMerger):
             part.dtype = self._dtype
         config.save_pretrained(self.config.target_dir)
 
-    def _shard(self, world_size: int, rank: int) -> dict[str, Tensor]:
+    def _shard(self, world_size: int, rank: int) -> dict[str, Any]:
         file = Path(self._model.path, f"model_world_size_{world_size}_rank_{rank}.pt")
         try:
             return torch.load(file, map_location="cpu", weights_only=False, mmap=True)

@@ -24,7 +24,7 @@ class Prompter:
         """`processor_kwargs` take the place of the run's."""
         self.model = model
         self.config, self.processor = _load(model.config_path)
-        family = family_of(self.config)
+        family = self._family = family_of(self.config)
         if processor_kwargs is None:
             processor_kwargs = model.run_setting("data.mm_processor_kwargs") or {}
         try:
@@ -41,7 +41,7 @@ class Prompter:
 
     def length(self, item: Item) -> int:
         """In tokens, without decoding a picture."""
-        return prompt_length(self.processor, item.messages, self._data)
+        return prompt_length(self._family, self.processor, item.messages, self._data)
 
     def render(self, item: Item) -> Rendered:
         text = self.processor.apply_chat_template(item.messages, add_generation_prompt=True, **self.template_kwargs)

@@ -52,7 +52,7 @@ def same_value(first: Number, second: Number, tolerance: float = 0.0) -> bool:
     if not tolerance and all(isinstance(value, Fraction) and value.denominator == 1 for value in (first, second)):
         return False
     try:
-        return abs(first - second) / max(abs(first), abs(second)) <= max(tolerance, 1e-13)
+        return math.fabs((first - second) / (first or second)) <= max(tolerance, 1e-13)
     except ArithmeticError:  # one of them is beyond the range of floating point
         return False
 

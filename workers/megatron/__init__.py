@@ -1,0 +1,1 @@
+"""PEPO on veRL's Megatron engine."""

@@ -1,0 +1,68 @@
+"""veRL's Megatron engine, emitting visual similarity beside the log-probs when the driver asks for it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from tensordict import TensorDict
+from verl.utils import tensordict_utils as tu
+from verl.utils.device import get_device_id
+from verl.utils.megatron_utils import unwrap_model
+from verl.workers.engine.base import EngineRegistry
+from verl.workers.engine.megatron import MegatronEngineWithLMHead
+
+from verl_pepo.workers.engine import MODEL_TYPE
+from verl_pepo.workers.families import family_of
+from verl_pepo.workers.megatron.similarity import ROW, SimilarityPass
+from verl_pepo.workers.signals import REQUEST
+
+
+@EngineRegistry.register(model_type=MODEL_TYPE, backend="megatron")
+class PepoMegatronEngine(MegatronEngineWithLMHead):
+    freeze_vision_tower = False
+
+    def __init__(self, model_config: Any, **configs: Any) -> None:
+        model_config.model_type = "language_model"
+        self._image_token_id = family_of(model_config.hf_config).image_token_id(model_config.hf_config)
+        self._pass: SimilarityPass | None = None
+        super().__init__(model_config, **configs)
+
+    def _build_megatron_module(self) -> list[Any]:
+        if not self.freeze_vision_tower:
+            return super()._build_megatron_module()
+        # The provider freezes the tower before Megatron allocates gradients for it.
+        self.provider.freeze_vision_model = self.provider.freeze_vision_projection = True
+        chunks = super()._build_megatron_module()
+        for model in unwrap_model(chunks):
+            for name, weight in model.named_parameters():
+                if weight.requires_grad and not name.startswith("language_model."):
+                    raise RuntimeError(f"freeze_vision_tower is set, but Megatron-Bridge left {name} trainable.")
+        return chunks
+
+    def forward_backward_batch(self, data: TensorDict, loss_function: Callable, forward_only: bool = False) -> dict:
+        request = tu.get_non_tensor_data(data, REQUEST, default=None)
+        if request is None or not forward_only:
+            return super().forward_backward_batch(data, loss_function, forward_only)
+
+        (model,) = unwrap_model(self.module)
+        data = data.copy().set(ROW, torch.arange(len(data)))
+        packed = self.engine_config.use_remove_padding
+        self._pass = SimilarityPass(model.language_model.decoder, data, request, self._image_token_id, packed)
+        try:
+            output = super().forward_backward_batch(data, loss_function, forward_only)
+            fields = self._pass.finish()
+        finally:
+            self._pass = None
+        if output:  # the last stage
+            output["model_output"].update(fields)
+        return output
+
+    def forward_step(self, batch_iter: Iterator[TensorDict], model: Any, **callbacks: Callable) -> tuple[Any, Callable]:
+        micro_batch = next(batch_iter).to(get_device_id())
+        if not tu.get_non_tensor_data(micro_batch, "batch_num_tokens", default=1):
+            # A mini-batch that is masked throughout has a loss of 0. veRL's average would make it 0 / 0.
+            tu.assign_non_tensor(micro_batch, batch_num_tokens=1)
+        if self._pass is None:
+            return super().forward_step(iter([micro_batch]), model, **callbacks)
+        with self._pass.measuring(micro_batch):
+            return super().forward_step(iter([micro_batch]), model, **callbacks)

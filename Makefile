@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --compile-bytecode
 LOCK := $(BIN)/uv pip compile --quiet --no-header --no-annotate
 
-.PHONY: demo test test-slow test-vllm lint lock
+.PHONY: demo test test-slow test-vllm test-megatron test-gpu lint lock
 
 demo: .venv/installed
 	$(BIN)/verl-pepo demo $(ARGS)
@@ -17,6 +17,15 @@ test-slow: .venv/installed-vllm
 
 test-vllm: .venv/installed-vllm
 	$(BIN)/pytest -m "vllm and not slow" $(ARGS)
+
+# In a folder of its own, since veRL imports Megatron in every process that can find it.
+test-megatron: .venv/installed
+	$(INSTALL) --target .venv/megatron -r requirements/megatron-cpu.txt
+	PYTHONPATH=.venv/megatron $(BIN)/pytest -m megatron $(ARGS)
+
+# In the environment that you train in, not in .venv.
+test-gpu:
+	VERL_PLATFORM=nvidia $(PYTHON) -m pytest -m gpu -s tests/workers/test_bfloat16.py $(ARGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -4,8 +4,8 @@ from functools import cache
 import pytest
 
 # Before anything imports veRL, which chooses its platform once.
+os.environ.setdefault("VERL_PLATFORM", "cpu")
 os.environ.update(
-    VERL_PLATFORM="cpu",
     GLOO_SOCKET_IFNAME="lo",
     HF_HUB_OFFLINE="1",
     OMP_NUM_THREADS="1",

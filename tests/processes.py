@@ -11,8 +11,9 @@ from pathlib import Path
 
 import torch
 
-# The processes are forked from a server that has paid for the imports once.
-_CONTEXT = multiprocessing.get_context("forkserver")
+# The processes are forked from a server that has paid for the imports once, but CUDA does not survive a fork.
+ON_GPU = os.environ.get("VERL_PLATFORM") == "nvidia"
+_CONTEXT = multiprocessing.get_context("spawn" if ON_GPU else "forkserver")
 _CONTEXT.set_forkserver_preload(["tests.preload"])
 _TIMEOUT = 300
 
@@ -42,7 +43,7 @@ def in_ranks(function, *args, ranks=1, **kwargs):
                 process.join()
         if not all(file.exists() for file in files):
             raise RankFailed("\n".join(file.read_text() for file in Path(folder).glob("*.error")) or "hung or killed")
-        return [torch.load(file, weights_only=False) for file in files]
+        return [torch.load(file, "cpu", weights_only=False) for file in files]
 
 
 def isolated(function, *args, **kwargs):
@@ -52,6 +53,9 @@ def isolated(function, *args, **kwargs):
 def _rank(rank, ranks, port, folder):
     os.environ.update(RANK=str(rank), WORLD_SIZE=str(ranks), MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     torch.set_num_threads(1)
+    if ON_GPU:  # a device each, as Ray does it
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+        os.environ["CUDA_VISIBLE_DEVICES"] = visible.split(",")[rank] if visible else str(rank)
     try:
         function, args, kwargs = torch.load(Path(folder, "call"), weights_only=False)
         torch.save(function(*args, **kwargs), Path(folder, str(rank)))

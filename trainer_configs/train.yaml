@@ -64,6 +64,7 @@ reward:
 trainer:
   v1:
     trainer_mode: pepo_sync
+  ref_gpus_per_node: 0  # the reference shares the actor's process
   project_name: verl_pepo
   experiment_name: ${choice:task}-${choice:model}-${choice:algorithm}
   default_local_dir: runs/${trainer.experiment_name}

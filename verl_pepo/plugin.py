@@ -15,7 +15,7 @@ from verl_pepo.versions import supports_installed_verl
 
 def _register() -> None:
     register_post_import_hook(lambda _: import_module("verl_pepo.trainer.estimators"), "verl.trainer.ppo.core_algos")
-    register_post_import_hook(lambda _: import_module("verl_pepo.trainer.sync_trainer"), "verl.trainer.ppo.v1")
+    register_post_import_hook(lambda _: import_module("verl_pepo.trainer.trainers"), "verl.trainer.ppo.v1")
 
     @when_imported("verl.workers.rollout.base")
     def _adapter(module: ModuleType) -> None:

@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 from omegaconf import DictConfig
@@ -18,6 +19,8 @@ class PepoTrainingWorker(TrainingWorker):
     """Holds one model: the actor or the reference."""
 
     def __init__(self, config: TrainingWorkerConfig, freeze_vision_tower: bool = False) -> None:
+        if config.engine_config.strategy == "megatron":
+            import_module("verl_pepo.workers.megatron.engine")
         super().__init__(replace(config, model_type=MODEL_TYPE))
         self.engine.freeze_vision_tower = freeze_vision_tower
 
@@ -36,3 +39,10 @@ class PepoActorRolloutRefWorker(ActorRolloutRefWorker):
         self.actor_worker_cls = partial(PepoTrainingWorker, freeze_vision_tower=config.actor.freeze_vision_tower)
         if os.environ.get("MASTER_ADDR") == "127.0.0.1":
             loopback_rendezvous.apply()
+
+
+class PepoActorRolloutWorker(PepoActorRolloutRefWorker):
+    """The actor and its rollout, when the reference has a worker group of its own."""
+
+    def __init__(self, config: DictConfig, role: str, **kwargs: Any) -> None:
+        super().__init__(config, "actor_rollout", **kwargs)

@@ -16,7 +16,8 @@ from PIL import Image
 from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
 from verl_pepo.trainer.run_folder import read_metrics
 
-_ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[2]
+HOOKS = "tests.runs.recorder,tests.runs.faults"
 _TIMEOUT = 900
 
 
@@ -26,6 +27,13 @@ class Run:
     code: int = 0
     log: str = ""
     addresses: set = field(default_factory=set)  # that its processes listened on or connected to
+    left_behind: list = field(default_factory=list)
+
+    @property
+    def error(self):
+        """The launcher's closing message."""
+        (line,) = (line for line in self.log.splitlines() if line.startswith("error: "))
+        return line
 
     @property
     def steps(self):
@@ -70,7 +78,7 @@ def small_run(folder, model):
         "actor_rollout_ref.rollout.n=4",
         "actor_rollout_ref.actor.optim.lr=1e-3",
         "reward.custom_reward_function.path=pkg://tests.runs.rewards",
-        "reward.custom_reward_function.name=letters",
+        "reward.custom_reward_function.name=checksum",
         "trainer.total_training_steps=3",
         "trainer.val_before_train=False",
     ]
@@ -81,27 +89,47 @@ def train(folder, model, *overrides, **kwargs):
     return launch(folder / "run", arguments, **kwargs)
 
 
-def launch(folder, arguments, env=None, succeeds=True):
-    run, log = Run(folder), folder.with_suffix(".log")
+def environment(**more):
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(("VERL_", "RAY_"))}
-    env = inherited | {"PYTHONPATH": str(_ROOT), "VERL_USE_EXTERNAL_MODULES": "tests.runs.recorder"} | (env or {})
-    family = set()
+    return inherited | {"PYTHONPATH": str(ROOT), "VERL_USE_EXTERNAL_MODULES": HOOKS} | more
+
+
+def launch(folder, arguments, env=None, succeeds=True, once=None, then=None):
+    """When the file `once` appears in the run's folder, `then` gets its processes, and it has two minutes to end."""
+    run, log, family = Run(folder), folder.with_suffix(".log"), {}
     with log.open("w") as out:
-        process = psutil.Popen([sys.executable, *arguments], env=env, stdout=out, stderr=subprocess.STDOUT)
+        command = [sys.executable, *arguments]
+        process = psutil.Popen(command, env=environment(**env or {}), stdout=out, stderr=subprocess.STDOUT)
         deadline = time.monotonic() + _TIMEOUT
         try:
-            while process.poll() is None and time.monotonic() < deadline:
+            while process.poll() is None:
+                assert time.monotonic() < deadline, f"the run hangs; see {log}"
                 with suppress(psutil.Error):
-                    family |= {process, *process.children(recursive=True)}
+                    family |= dict.fromkeys([process, *process.children(recursive=True)])
                 run.addresses |= _addresses({member.pid for member in family})
-                time.sleep(3)
+                if once and (folder / once).exists():
+                    once, deadline = None, time.monotonic() + 120
+                    if then:
+                        then(list(filter(_alive, family)))
+                time.sleep(2)
+            run.left_behind = list(filter(_alive, psutil.wait_procs(list(filter(_alive, family)), timeout=15)[1]))
         finally:
-            for member in family:
-                with suppress(psutil.Error):
-                    member.kill()
+            kill(family)
     run.code, run.log = process.wait(), log.read_text(errors="replace")
-    assert (run.code == 0) == succeeds, f"exit code {run.code}; see {log}\n{run.log[-4000:]}"
+    assert (run.code == 0) == succeeds and not once, f"exit code {run.code}; see {log}\n{run.log[-4000:]}"
     return run
+
+
+def kill(processes):
+    for process in processes:
+        with suppress(psutil.Error):
+            process.kill()
+
+
+def _alive(process):
+    with suppress(psutil.Error):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 def _addresses(pids):

@@ -1,5 +1,8 @@
 """Loaded into a run's processes: saves the rows that the driver holds when it starts each update."""
 
+import inspect
+from pathlib import Path
+
 from wrapt import when_imported
 
 _TOKENS = ("prompts", "responses", "response_mask", "rm_scores", "entropy", "advantages", "visual_similarity")
@@ -21,7 +24,9 @@ def _record(module):
             for inputs in map(dict, data["multi_modal_inputs"])
         ]
         rows = [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
-        torch.save(rows, f"{trainer.config.trainer.default_local_dir}/batch_{trainer.global_steps}.pt")
+        folder = Path(trainer.config.trainer.default_local_dir)
+        torch.save(rows, folder / f"batch_{trainer.global_steps}.pt")
+        (folder / "code_location").write_text(inspect.getfile(type(trainer)))
         return update(trainer, batch, metrics=metrics)
 
     module.PPOTrainer._update_actor = save_and_update

@@ -1,10 +1,16 @@
 """Rewards that tell a random model's replies apart, or never do."""
 
+import zlib
 
-def letters(solution_str, **_):
-    share = sum(map(str.isalpha, solution_str)) / 8
+
+def checksum(solution_str, **_):
+    share = zlib.crc32(solution_str.encode()) % 8 / 8
     return {"score": share, "acc": share}
 
 
 def constant(**_):
     return {"score": 1.0, "acc": 1.0}
+
+
+def raises(**_):
+    raise KeyError("no such column")

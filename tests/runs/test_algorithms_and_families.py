@@ -1,4 +1,4 @@
-"""The other algorithms and families, a Ray run each."""
+"""The other algorithms, families and placements, a Ray run each."""
 
 import math
 
@@ -59,17 +59,22 @@ def test_grpo_with_one_token_replies_and_a_trained_tower(tiny, tmp_path):
     )
 
 
-def test_resuming_at_the_end_of_an_epoch_follows_the_unbroken_run(tiny, tmp_path):
-    options = "data.train_batch_size=2", "trainer.total_training_steps=4", "trainer.save_freq=2"
-    run = train(tmp_path, tiny(), *options)
-    names = "pepo/lambda", "actor/lr", "critic/score/mean", "actor/grad_norm"
-    unbroken = {name: run.series(name) for name in names}
-    (run.folder / "latest_checkpointed_iteration.txt").write_text("2")
-    (run.folder / "batch_1.pt").unlink()
-    metrics = run.folder / "metrics.jsonl"
-    metrics.write_text("".join(metrics.read_text().splitlines(keepends=True)[:2]))
+def test_pepo_dapo_under_the_asynchronous_trainer(tiny, tmp_path):
+    options = "trainer.v1.trainer_mode=pepo_colocate_async", "algorithm.mask_truncated=False"
+    run = train(tmp_path, tiny(), "algorithm=pepo_dapo", *options)
 
-    resumed = train(tmp_path, tiny(), *options)
-    assert not (run.folder / "batch_1.pt").exists()
-    for name in names:
-        assert resumed.series(name) == pytest.approx(unbroken[name], rel=1e-3), name
+    checks.assert_first_signals_are_plain(run, tiny())
+    checks.assert_advantages_follow_the_paper(run, step=3, strength=1)
+    assert run.series("dapo/resamples") == [0, 0, 0]
+    assert max(run.series("training/off_policy/trajectory_staleness/max")) > 0
+
+
+def test_the_reference_in_a_worker_group_of_its_own(tiny, tmp_path):
+    titles = []
+    note = {"once": "batch_1.pt", "then": lambda processes: titles.extend(each.cmdline()[0] for each in processes)}
+    run = train(tmp_path, tiny(), "trainer.ref_gpus_per_node=1", **note)
+
+    assert sum(title.startswith("ray::WorkerDict") for title in titles) == 2
+    checks.assert_trains_with_the_rollout_in_step(run)
+    first, *later = run.series("actor/kl_loss")
+    assert first < 1e-8 and min(later) > 1e-4

@@ -57,5 +57,6 @@ def test_the_run_records_its_config(run):
     assert record["config"]["algorithm"]["adv_estimator"] == "pepo_grpo"
 
 
-def test_the_run_keeps_to_loopback(run):
+def test_the_run_keeps_to_loopback_and_leaves_no_process(run):
+    assert not run.left_behind
     assert run.addresses == {"127.0.0.1"}

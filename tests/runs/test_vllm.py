@@ -1,6 +1,7 @@
 """Runs with vLLM's real server, in its CPU build."""
 
 import json
+import signal
 
 import pytest
 
@@ -28,3 +29,20 @@ def test_internvl_has_one_tile_limit_in_trainer_and_rollout(tiny, tmp_path):
     assert {len(row["pixels"].get("pixel_values", ())) for row in run.batch(1)} == {0, 1, 4}
     checks.assert_first_signals_are_plain(run, tiny("internvl"))
     checks.assert_trains_with_the_rollout_in_step(run)
+
+
+@pytest.mark.slow
+def test_an_error_in_the_weight_sync_ends_the_job(tiny, tmp_path):
+    fault = {"FAULT": "vllm_raises_on_new_weights"}
+    run = train(tmp_path, tiny(), VLLM, env=fault, once="batch_1.pt", succeeds=False)
+    assert "cannot take these weights" in run.error and not run.left_behind
+
+
+@pytest.mark.slow
+def test_ctrl_c_in_an_asynchronous_run_leaves_no_process(tiny, tmp_path):
+    options = "trainer.v1.trainer_mode=pepo_colocate_async", "trainer.total_training_steps=999"
+    interrupt = {"once": "batch_3.pt", "then": lambda processes: processes[0].send_signal(signal.SIGINT)}
+    run = train(tmp_path, tiny(), VLLM, *options, **interrupt, succeeds=False)
+
+    checks.assert_first_signals_are_plain(run, tiny())
+    assert run.code == 130 and not run.left_behind

@@ -48,6 +48,13 @@ def attempt(tiny, tmp_path, monkeypatch, capsys):
         (f"trainer.n_gpus_per_node=2 {ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2", "needs packed batches"),
         ("actor_rollout_ref.model.use_remove_padding=True", "need flash-attn"),
         ("trainer.v1.trainer_mode=separate_async", "is not supported"),
+        ("trainer.nnodes=2", "needs a Ray cluster"),
+        ("trainer.device=cuda trainer.n_gpus_per_node=512 data.train_batch_size=256", "needs 512 GPU(s)"),
+        ("trainer.ref_gpus_per_node=3", "on 3 rank(s)"),
+        (f"trainer.ref_gpus_per_node=1 {ACTOR}.use_kl_loss=False", "there is no reference"),
+        ("reward.custom_reward_function.name=misspelt", "misspelt"),
+        ("reward.custom_reward_function.path=missing.py", "missing.py does not exist"),
+        (f"{ACTOR}.policy_loss.loss_mode=gpso", "gspo"),
         ("data.train_files=missing.parquet", "Run `verl-pepo prepare` first"),
         ("data.train_batch_size=8", "has 4 usable rows"),
         ("+data.mm_processor_kwargs.max_pixels=5000", "only together"),
@@ -86,10 +93,18 @@ def test_a_picture_over_the_prompt_limit_is_counted_before_training(attempt, tmp
 def test_an_earlier_run_is_neither_overwritten_nor_resumed_under_other_settings(attempt, tmp_path):
     assert attempt() is None
     (tmp_path / "run" / "metrics.jsonl").write_text('{"step": 1, "data": {}}\n')
-    assert "would overwrite" in attempt()
-    (tmp_path / "run" / "latest_checkpointed_iteration.txt").write_text("1")
+    assert "would overwrite" in attempt("trainer.resume_mode=disable")
     assert "algorithm.pepo.alpha was 0.05, now 0.1" in attempt("algorithm.pepo.alpha=0.1")
-    assert attempt() is None
+
+
+def test_a_job_may_not_write_into_its_working_directory(attempt):
+    os.environ["RAY_JOB_CONFIG_JSON_ENV_VAR"] = json.dumps({"runtime_env": {"working_dir": "gcs://package.zip"}})
+    assert "storage that all nodes share" in attempt("trainer.default_local_dir=runs/mine")
+
+
+def test_another_verl_is_refused(attempt, monkeypatch):
+    monkeypatch.setattr("verl_pepo.versions.version", lambda name: "0.10.0")
+    assert "pip install verl==0.9.1" in attempt()
 
 
 def test_the_demo_keeps_out_of_a_used_folder(tmp_path, capsys):

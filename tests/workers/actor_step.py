@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 from PIL import Image
 
-from tests.processes import in_ranks
+from tests.processes import ON_GPU, in_ranks
 from verl_pepo.trainer.config import load_config
 
 ACTOR, MODEL = "actor_rollout_ref.actor", "actor_rollout_ref.model"
@@ -75,7 +75,7 @@ def actor_config(model, *overrides):
 
 @cache
 def _composed(overrides):
-    return load_config(["hardware=cpu", *_BARE_GRADIENT, *overrides])
+    return load_config([f"hardware={'gpu' if ON_GPU else 'cpu'}", *_BARE_GRADIENT, *overrides])
 
 
 def build_actor(config):

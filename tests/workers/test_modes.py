@@ -1,8 +1,5 @@
 """In every mode of the engine, the signals, the advantages and the update are those of a plain forward pass."""
 
-from functools import cache
-from types import SimpleNamespace
-
 import pytest
 import torch
 from peft import LoraConfig, get_peft_model
@@ -10,7 +7,7 @@ from torch.testing import assert_close
 
 from tests import plain
 from tests.tiny_models import FAMILIES, load
-from tests.workers.actor_step import ACTOR, MODEL, PACKED, STAND_INS, replies, run_step
+from tests.workers.actor_step import ACTOR, MODEL, PACKED, STAND_INS, run_step
 
 DYNAMIC = (f"{ACTOR}.use_dynamic_bsz=True", f"{ACTOR}.ppo_max_token_len_per_gpu=140")
 FUSED = (f"{MODEL}.use_fused_kernels=True",)
@@ -35,27 +32,6 @@ MODES = {
 
 def assert_rows_close(actual, expected):
     assert_close(actual, [row.detach() for row in expected], atol=1e-4, rtol=0)
-
-
-@pytest.fixture(scope="module")
-def expected(tiny):
-    @cache
-    def plain_step(family):
-        model, processor = load(tiny(family))
-        rows = replies(processor)
-        signals = [plain.forward(model, row.prompt_ids, row.response_ids, row.pixels) for row in rows]
-        advantages, loss = [], 0
-        for row, found in zip(rows, signals, strict=True):
-            mask = torch.tensor(row.mask).bool()
-            weights = plain.weights(found.similarity[mask].tolist(), found.entropy[mask].tolist())
-            group_advantage = (row.reward - 0.5) / 0.5**0.5
-            advantages.append(torch.zeros(len(mask)).masked_scatter(mask, group_advantage * torch.tensor(weights)))
-            loss -= (advantages[-1] * found.log_probs)[mask].mean() / len(rows)
-        loss.backward()
-        gradients = {name: weight.grad for name, weight in model.named_parameters()}
-        return SimpleNamespace(rows=rows, signals=signals, advantages=advantages, gradients=gradients)
-
-    return plain_step
 
 
 @pytest.mark.parametrize("mode", MODES)

@@ -1,4 +1,4 @@
-"""`demo` and `train`."""
+"""`demo`, `train` and `doctor`."""
 
 import argparse
 from pathlib import Path
@@ -20,6 +20,10 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     train.add_argument("--cfg", choices=["job"], help="print the resolved config instead of training")
     train.set_defaults(run=_train)
 
+    doctor = commands.add_parser("doctor", help="check this machine, or with RAY_ADDRESS every node of a cluster")
+    doctor.add_argument("--hardware", choices=["cpu", "gpu", "megatron"], help="default: gpu where there is one")
+    doctor.set_defaults(run=_doctor)
+
 
 def _demo(args: argparse.Namespace) -> None:
     from verl_pepo.demo.run import run_demo
@@ -38,3 +42,9 @@ def _train(args: argparse.Namespace) -> None:
         from verl_pepo.trainer.launch import train
 
         train(args.overrides)
+
+
+def _doctor(args: argparse.Namespace) -> None:
+    from verl_pepo.trainer.doctor import run_doctor
+
+    run_doctor(args.hardware)

@@ -125,7 +125,8 @@ def _train(out: Path, overrides: Sequence[str], total_steps: int | None, console
     if process.returncode:
         lines = (out / LOG).read_text(errors="replace").strip().splitlines()
         causes = [line for line in lines if line.startswith("error: ")] or [line for line in lines if "Error" in line]
-        cause = causes[-1].removeprefix("error: ") if causes else f"exit code {process.returncode}."
+        cause = causes[-1] if causes else f"exit code {process.returncode}."
+        cause = cause.removeprefix("error: ").removeprefix("Training stopped: ")
         raise UserError(f"Training stopped: {cause} The full log is {out / LOG}")
 
 

@@ -28,6 +28,12 @@ def reward_values(keys: Sequence[str], partition_id: str) -> dict[str, list[floa
     return dict(components)
 
 
+def check_rewards_are_finite(batch: KVBatchMeta) -> None:
+    rewards = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=["rm_scores"])["rm_scores"]
+    if count := sum(not row.isfinite().all() for row in rewards.unbind()):
+        raise FloatingPointError(f"The reward is not finite for {count} response(s); stopping before the update.")
+
+
 @contextmanager
 def truncated_masked(batch: KVBatchMeta, limit: int, stop_ids: Collection[int]) -> Iterator[int]:
     """Within this block, responses that the length limit cut off are out of the loss. Yields their number."""

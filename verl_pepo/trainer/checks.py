@@ -7,14 +7,17 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from verl_pepo.errors import UserError
+from verl_pepo.trainer import megatron_checks
 from verl_pepo.trainer.config import override_key
 from verl_pepo.trainer.settings import (
+    ASYNC_TRAINER_MODE,
     ESTIMATORS,
     SIGNAL_ESTIMATORS,
     TRAINER_MODE,
     PepoSettings,
     entropy_fraction,
     max_batches,
+    reference_gpus,
     ulysses_size,
 )
 
@@ -31,9 +34,10 @@ def check_overrides(config: DictConfig, overrides: Sequence[str]) -> None:
 
 
 def check_trainer(config: DictConfig) -> None:
-    if config.trainer.v1.trainer_mode != TRAINER_MODE or not config.trainer.use_v1:
+    if config.trainer.v1.trainer_mode not in (TRAINER_MODE, ASYNC_TRAINER_MODE) or not config.trainer.use_v1:
         raise UserError(
-            f"verl-pepo trains with trainer.use_v1=True and trainer.v1.trainer_mode={TRAINER_MODE}; "
+            f"verl-pepo trains with trainer.use_v1=True and trainer.v1.trainer_mode={TRAINER_MODE} or "
+            f"{ASYNC_TRAINER_MODE}; "
             f"trainer.use_v1={config.trainer.use_v1} with '{config.trainer.v1.trainer_mode}' is not supported."
         )
 
@@ -44,8 +48,12 @@ def check_method(config: DictConfig) -> None:
     entropy_fraction(config.algorithm)
     max_batches(config.algorithm)
     actor, rollout = config.actor_rollout_ref.actor, config.actor_rollout_ref.rollout
-    if actor.strategy not in ("fsdp", "fsdp2"):
-        raise UserError(f"actor_rollout_ref.actor.strategy={actor.strategy} is not supported. Use fsdp2 or fsdp.")
+    if actor.strategy == "megatron":
+        megatron_checks.check_megatron(config)
+    elif actor.strategy not in ("fsdp", "fsdp2"):
+        raise UserError(
+            f"actor_rollout_ref.actor.strategy={actor.strategy} is not supported. Use fsdp2, fsdp or hardware=megatron."
+        )
     if config.algorithm.adv_estimator in SIGNAL_ESTIMATORS:
         if (config.algorithm.get("rollout_correction") or {}).get("bypass_mode"):
             raise UserError(
@@ -63,6 +71,16 @@ def check_method(config: DictConfig) -> None:
         raise UserError("Ulysses needs packed batches. Set actor_rollout_ref.model.use_remove_padding=True.")
     if rollout.name == "transformers":
         _check_transformers_rollout(config)
+    if reference_gpus(config):
+        _check_reference_is_a_model(config)
+
+
+def _check_reference_is_a_model(config: DictConfig) -> None:
+    model = config.actor_rollout_ref.model
+    if not (config.actor_rollout_ref.actor.use_kl_loss or config.algorithm.use_kl_in_reward):
+        raise UserError("trainer.ref_gpus_per_node has no effect: without a KL term there is no reference. Drop it.")
+    if model.lora_rank > 0 or model.lora.get("rank", 0) > 0 or model.lora_adapter_path:
+        raise UserError("trainer.ref_gpus_per_node has no effect: under LoRA the actor is its own reference. Drop it.")
 
 
 def _check_transformers_rollout(config: DictConfig) -> None:
@@ -101,18 +119,25 @@ def check_batches(config: DictConfig) -> None:
         if type(value) is not int or value < 1:
             raise UserError(f"{key} must be an integer above 0, not {value!r}.")
 
-    devices = config.trainer.n_gpus_per_node * config.trainer.nnodes
-    if devices % ulysses_size(actor):
-        raise UserError(f"ulysses_sequence_parallel_size={ulysses_size(actor)} must divide the {devices} devices.")
-    ranks = devices // ulysses_size(actor)
+    ranks = _data_parallel_size(config, config.trainer.n_gpus_per_node)
     # The update takes a mini-batch at a time; the log-prob passes take the whole batch.
     prompts = (actor.ppo_mini_batch_size, config.data.train_batch_size, config.data.train_batch_size)
-    for (key, size), n_prompts in zip(micro_sizes.items(), prompts, strict=False):
-        if n_prompts * rollout.n % (ranks * size):
+    groups = (ranks, ranks, _data_parallel_size(config, reference_gpus(config)) or ranks)
+    for (key, size), n_prompts, n_ranks in zip(micro_sizes.items(), prompts, groups, strict=False):
+        if n_prompts * rollout.n % (n_ranks * size):
             raise UserError(
-                f"{n_prompts} prompts x {rollout.n} responses do not divide into micro-batches of {size} on {ranks} "
+                f"{n_prompts} prompts x {rollout.n} responses do not divide into micro-batches of {size} on {n_ranks} "
                 f"rank(s). Change {key} or data.train_batch_size."
             )
+
+
+def _data_parallel_size(config: DictConfig, gpus_per_node: int) -> int:
+    actor, devices = config.actor_rollout_ref.actor, gpus_per_node * config.trainer.nnodes
+    if actor.strategy == "megatron":
+        return megatron_checks.data_parallel_size(config, devices)
+    if devices % ulysses_size(actor):
+        raise UserError(f"ulysses_sequence_parallel_size={ulysses_size(actor)} must divide the {devices} devices.")
+    return devices // ulysses_size(actor)
 
 
 def check_data(config: DictConfig) -> None:
@@ -125,6 +150,9 @@ def check_data(config: DictConfig) -> None:
                     f"data.{key}: {file or 'the file'} does not exist. Run `verl-pepo prepare` first, and point "
                     f"data.dir at the folder that it wrote, or data.{key} at the file.{other * (key == 'val_files')}"
                 )
+    reward = config.reward.custom_reward_function.path
+    if reward and "://" not in reward and not Path(reward).is_file():
+        raise UserError(f"reward.custom_reward_function.path: {reward} does not exist. Name your reward's .py file.")
 
 
 def check_machine(config: DictConfig) -> None:
@@ -139,12 +167,16 @@ def check_machine(config: DictConfig) -> None:
         if config.actor_rollout_ref.actor.strategy == "fsdp" and not model.external_lib:
             raise UserError("FSDP1 needs a GPU. Set actor_rollout_ref.actor.strategy=fsdp2.")
     else:
-        if (found := torch.cuda.device_count()) < config.trainer.n_gpus_per_node:
+        needed = config.trainer.n_gpus_per_node + reference_gpus(config)
+        if (found := torch.cuda.device_count()) < needed:
             raise UserError(
-                f"trainer.n_gpus_per_node={config.trainer.n_gpus_per_node}, but this machine has {found} GPU(s). "
-                "Lower it, use hardware=cpu, or set RAY_ADDRESS to train on a cluster."
+                f"The run needs {needed} GPU(s), but this machine has {found}. Lower trainer.n_gpus_per_node, "
+                "use hardware=cpu, or set RAY_ADDRESS to train on a cluster."
             )
-        if not find_spec("flash_attn") and (
+        if config.actor_rollout_ref.actor.strategy == "megatron":
+            if not find_spec("megatron"):
+                raise UserError("Megatron is not installed. Install this package's `megatron` extra.")
+        elif not find_spec("flash_attn") and (
             model.use_remove_padding or "flash" in model.override_config.get("attn_implementation", "flash")
         ):
             raise UserError("flash-attn is not installed. Install this package's `fsdp` extra.")
@@ -158,18 +190,26 @@ def check_machine(config: DictConfig) -> None:
 def check_with_verl(config: DictConfig) -> None:
     """veRL's own checks, and the names that must be in its registries."""
     from hydra.errors import InstantiationException
-    from verl.trainer.ppo.core_algos import ADV_ESTIMATOR_REGISTRY
+    from verl.trainer.ppo.core_algos import ADV_ESTIMATOR_REGISTRY, POLICY_LOSS_REGISTRY
+    from verl.trainer.ppo.reward import get_custom_reward_fn
     from verl.trainer.ppo.utils import need_critic, need_reference_policy
     from verl.utils.config import omega_conf_to_dataclass, validate_config
+    from verl.utils.import_utils import import_external_libs
     from verl.workers.rollout.base import _ROLLOUT_REGISTRY
 
-    rollout = config.actor_rollout_ref.rollout
+    actor, rollout = config.actor_rollout_ref.actor, config.actor_rollout_ref.rollout
+    import_external_libs(list(config.actor_rollout_ref.model.external_lib or []))  # they may register names
     for key, value, known in (
         ("algorithm.adv_estimator", config.algorithm.adv_estimator, list(ADV_ESTIMATOR_REGISTRY)),
+        ("actor_rollout_ref.actor.policy_loss.loss_mode", actor.policy_loss.loss_mode, list(POLICY_LOSS_REGISTRY)),
         ("actor_rollout_ref.rollout.name", rollout.name, [name for name, _ in _ROLLOUT_REGISTRY]),
     ):
         if value not in known:
             raise UserError(f"{key}={value} does not exist. Choose one of: {', '.join(sorted(known))}.")
+    try:
+        get_custom_reward_fn(config)
+    except Exception as error:  # the user's own code runs on import
+        raise UserError(f"Cannot load reward.custom_reward_function: {error.__cause__ or error}") from None
     try:
         omega_conf_to_dataclass(rollout)
         validate_config(config, need_reference_policy(config), need_critic(config))

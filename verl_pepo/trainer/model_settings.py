@@ -6,6 +6,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
+from verl_pepo.trainer.megatron_checks import check_megatron_model
 from verl_pepo.trainer.settings import PepoSettings, ulysses_size
 from verl_pepo.workers.families import check_supported, family_of
 
@@ -20,6 +21,8 @@ def fit_to_model(config: DictConfig) -> Any:
     PepoSettings.read(config.algorithm).layers(text.num_hidden_layers)
     if text.num_attention_heads % ulysses_size(config.actor_rollout_ref.actor):
         raise UserError(f"ulysses_sequence_parallel_size must divide the model's {text.num_attention_heads} heads.")
+    if config.actor_rollout_ref.actor.strategy == "megatron":
+        check_megatron_model(config, hf_config)
 
     libraries = [model.external_lib] if isinstance(model.external_lib, str) else list(model.external_lib or [])
     model.external_lib = list(dict.fromkeys([_WORKER_SETUP, *libraries]))

@@ -8,10 +8,11 @@ from typing import Any
 
 import transfer_queue as tq
 from transfer_queue import KVBatchMeta
-from verl.trainer.ppo.v1.replay_buffer import ReplayBuffer
+from verl.trainer.ppo.v1.replay_buffer import ReplayBuffer, ReplayBufferAsync
 
 from verl_pepo.errors import UserError
 from verl_pepo.trainer.batch import reward_values
+from verl_pepo.workers import failures
 
 logger = logging.getLogger(__name__)
 
@@ -21,25 +22,27 @@ POLL_SECONDS = 0.1
 
 def replace_buffer(buffer: ReplayBuffer, max_batches: int) -> ReplayBuffer:
     """Ours, with the settings that veRL gave its own. `max_batches` 0 leaves veRL's unlimited resampling."""
+    if type(buffer) not in (ReplayBuffer, ReplayBufferAsync):  # the user's own
+        return buffer
     settings = {name: getattr(buffer, name) for name in inspect.signature(ReplayBuffer).parameters}
     settings["poll_interval"] = POLL_SECONDS
+    is_async = isinstance(buffer, ReplayBufferAsync)
     if buffer.filter_groups_metric is None or not max_batches:
-        return StrictReplayBuffer(**settings)
-    return ResamplingBuffer(settings.pop("filter_groups_metric"), max_batches, **settings)
+        return (_StrictAsync if is_async else StrictReplayBuffer)(**settings)
+    metric = settings.pop("filter_groups_metric")
+    return (_ResamplingAsync if is_async else ResamplingBuffer)(metric, max_batches, **settings)
 
 
 class StrictReplayBuffer(ReplayBuffer):
-    """Ends the run when a rollout or a reward fails. veRL's own buffer trains on whatever is left."""
+    """Ends the run when a rollout or a reward fails. veRL's own buffers train on the rest, or try again for ever."""
 
-    def _materialize_batch(self, partition_id: str, uids: list[str], snapshot: dict[str, dict]) -> KVBatchMeta:
-        failed = self.failure_keys[partition_id].intersection(uids)
-        if failed and not self.sync_refill_failed_groups:
-            raise RuntimeError(
-                f"The rollout or the reward failed for {len(failed)} of {len(uids)} prompts. The cause is in the log "
-                "under 'Error in _run_prompt'. To train on despite such failures, set "
-                "trainer.v1.sampler.sync_refill_failed_groups=True."
+    def _sync_metadata_from_transfer_queue(self) -> None:
+        super()._sync_metadata_from_transfer_queue()
+        if any(self.failure_keys.values()) and not self.sync_refill_failed_groups:
+            raise UserError(
+                f"Training stopped: a rollout or a reward failed with {failures.first_cause()} (To train on despite "
+                "such failures, set trainer.v1.sampler.sync_refill_failed_groups=True.)"
             )
-        return super()._materialize_batch(partition_id, uids, snapshot)
 
 
 class ResamplingBuffer(StrictReplayBuffer):
@@ -104,3 +107,11 @@ class ResamplingBuffer(StrictReplayBuffer):
         ordered = [groups[name] for name in sorted(groups)]
         random.Random(seed).shuffle(ordered)
         return ordered
+
+
+class _StrictAsync(StrictReplayBuffer, ReplayBufferAsync):
+    pass
+
+
+class _ResamplingAsync(ResamplingBuffer, ReplayBufferAsync):
+    pass

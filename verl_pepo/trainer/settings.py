@@ -14,6 +14,7 @@ ESTIMATORS = ("pepo_grpo", "pepo_dapo")
 HIGH_ENTROPY = "high_entropy"
 SIGNAL_ESTIMATORS = (*ESTIMATORS, HIGH_ENTROPY)  # those that need more than veRL hands an estimator
 TRAINER_MODE = "pepo_sync"
+ASYNC_TRAINER_MODE = "pepo_colocate_async"
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,14 @@ def max_batches(algorithm: Mapping[str, Any]) -> int:
     if type(limit) is not int or limit < 0:
         raise UserError(f"algorithm.filter_groups.max_num_gen_batches must be an integer, 0 or above, not {limit!r}.")
     return limit
+
+
+def reference_gpus(config: Mapping[str, Any]) -> int:
+    """The GPUs on each node that the reference has to itself; 0 when it shares the actor's process."""
+    count = config["trainer"].get("ref_gpus_per_node", 0)
+    if type(count) is not int or count < 0:
+        raise UserError(f"trainer.ref_gpus_per_node must be an integer, 0 or above, not {count!r}.")
+    return count
 
 
 def ulysses_size(actor: Mapping[str, Any]) -> int:

@@ -44,6 +44,8 @@ class TransformersServer:
         self._times_asked: Counter[bytes] = Counter()
         self._waiting: list[_Request] = []
         self._batcher: asyncio.Task[None] | None = None
+        self._turn = asyncio.Lock()  # held by the running batch, or by a pause
+        self._paused = False
 
     async def generate(
         self,
@@ -77,6 +79,17 @@ class TransformersServer:
             stop_reason="completed",
             extra_fields={"global_steps": self._version},
         )
+
+    async def abort_all_requests(self, **_: Any) -> None:
+        """Pauses after the running batch, so that no reply mixes two versions of the weights."""
+        if not self._paused:
+            await self._turn.acquire()
+            self._paused = True
+
+    async def resume_generation(self) -> None:
+        if self._paused:
+            self._paused = False
+            self._turn.release()
 
     @torch.no_grad()
     def load_weights(self, weights: dict[str, Tensor]) -> None:
@@ -112,7 +125,9 @@ class TransformersServer:
             sampling = self._waiting[0].sampling
             batch = [request for request in self._waiting if request.sampling == sampling][:limit]
             try:
-                completions = await asyncio.to_thread(self._generator, [request.prompt for request in batch], sampling)
+                async with self._turn:
+                    prompts = [request.prompt for request in batch]
+                    completions = await asyncio.to_thread(self._generator, prompts, sampling)
             except Exception as error:
                 for request in batch:
                     request.result.set_exception(error)

@@ -1,8 +1,9 @@
-"""veRL's synchronous trainer, with our actor worker and the signals that PEPO's estimators need."""
+"""veRL's colocated trainers, with our actor worker and the signals that PEPO's estimators need."""
 
 import logging
 import math
 import time
+from pathlib import Path
 from statistics import fmean
 
 import ray
@@ -11,26 +12,37 @@ from omegaconf import DictConfig
 from transfer_queue import KVBatchMeta
 from verl.trainer.ppo.utils import Role
 from verl.trainer.ppo.v1.replay_buffer import ReplayBuffer
-from verl.trainer.ppo.v1.trainer_base import register_trainer
+from verl.trainer.ppo.v1.trainer_base import PPOTrainer, register_trainer
+from verl.trainer.ppo.v1.trainer_colocate_async import PPOTrainerColocateAsync
 from verl.trainer.ppo.v1.trainer_sync import PPOTrainerSync
 
 from verl_pepo.algorithm.schedule import strength_at
 from verl_pepo.errors import UserError
 from verl_pepo.patches import file_logger_truncation
-from verl_pepo.trainer import estimators
-from verl_pepo.trainer.batch import real_keys, reward_values, truncated_masked
+from verl_pepo.trainer import checkpoints, estimators
+from verl_pepo.trainer.batch import check_rewards_are_finite, real_keys, reward_values, truncated_masked
 from verl_pepo.trainer.checks import check_method
 from verl_pepo.trainer.model_settings import fit_to_model
 from verl_pepo.trainer.sampler import replace_buffer
-from verl_pepo.trainer.settings import ESTIMATORS, HIGH_ENTROPY, TRAINER_MODE, PepoSettings, max_batches
-from verl_pepo.workers.actor import PepoActorRolloutRefWorker
+from verl_pepo.trainer.settings import (
+    ASYNC_TRAINER_MODE,
+    ESTIMATORS,
+    HIGH_ENTROPY,
+    TRAINER_MODE,
+    PepoSettings,
+    max_batches,
+    reference_gpus,
+)
+from verl_pepo.workers.actor import PepoActorRolloutRefWorker, PepoActorRolloutWorker
 from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, SimilarityRequest
 
 logger = logging.getLogger(__name__)
 
+# veRL skips an update whose gradient is not finite. float16's loss scaling can cause a few in a row.
+_MAX_SKIPPED_UPDATES = 10
 
-@register_trainer(TRAINER_MODE)
-class PepoTrainer(PPOTrainerSync):
+
+class _Pepo(PPOTrainer):
     def __init__(self, config: DictConfig) -> None:
         check_method(config)
         n_layers = fit_to_model(config).get_text_config().num_hidden_layers
@@ -38,7 +50,11 @@ class PepoTrainer(PPOTrainerSync):
         self.uses_pepo = config.algorithm.adv_estimator in ESTIMATORS
         self.request = SimilarityRequest(self.settings.layers(n_layers), self.settings.measure)
         # The name has found this class; the base class compares it with "sync" to choose its behaviour.
-        config.trainer.v1.trainer_mode = "sync"
+        config.trainer.v1.trainer_mode = config.trainer.v1.trainer_mode.removeprefix("pepo_")
+        # veRL would delete the old checkpoint before the new one is whole.
+        self._checkpoints_to_keep = config.trainer.max_actor_ckpt_to_keep
+        config.trainer.max_actor_ckpt_to_keep = None
+        self._skipped_updates = 0
         super().__init__(config)
 
     def _build_replay_buffer(self) -> ReplayBuffer:
@@ -48,12 +64,19 @@ class PepoTrainer(PPOTrainerSync):
         buffer = super()._build_replay_buffer()
         if limit:
             self.config.algorithm.filter_groups.max_num_gen_batches = limit
-        return replace_buffer(buffer, limit) if type(buffer) is ReplayBuffer else buffer
+        return replace_buffer(buffer, limit)
 
     def _init_resource_pool_mgr(self) -> None:
         super()._init_resource_pool_mgr()
         for role in self.role_worker_mapping.keys() - {Role.Critic}:
             self.role_worker_mapping[role] = ray.remote(PepoActorRolloutRefWorker)
+        if gpus := reference_gpus(self.config):
+            # veRL builds a group for the reference when the actor's role is `Actor`.
+            del self.role_worker_mapping[Role.ActorRolloutRef]
+            self.role_worker_mapping[Role.Actor] = ray.remote(PepoActorRolloutWorker)
+            self.role_worker_mapping[Role.RefPolicy] = ray.remote(PepoActorRolloutRefWorker)
+            self.mapping[Role.Actor], self.mapping[Role.RefPolicy] = self.mapping.pop(Role.ActorRolloutRef), "ref_pool"
+            self.resource_pool_manager.resource_pool_spec["ref_pool"] = [gpus] * self.config.trainer.nnodes
 
     def _init_dataloader(self) -> None:
         super()._init_dataloader()
@@ -72,6 +95,13 @@ class PepoTrainer(PPOTrainerSync):
         super().on_init_end()
         if self.global_steps:
             file_logger_truncation.apply()
+        if self.global_steps >= self.total_training_steps:
+            logger.warning("The run has already taken its %d steps. Nothing is left to train.", self.global_steps)
+
+    def _save_checkpoint(self) -> None:
+        super()._save_checkpoint()
+        if self._checkpoints_to_keep:
+            checkpoints.prune(Path(self.config.trainer.default_local_dir), self._checkpoints_to_keep)
 
     def _compute_old_log_prob(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
         if not self.uses_pepo:
@@ -82,6 +112,7 @@ class PepoTrainer(PPOTrainerSync):
         return batch
 
     def _compute_advantage(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
+        check_rewards_are_finite(batch)
         if self.uses_pepo:
             signals = self._pepo_signals(batch, metrics)
         elif self.config.algorithm.adv_estimator == HIGH_ENTROPY:
@@ -110,6 +141,17 @@ class PepoTrainer(PPOTrainerSync):
         return estimators.StepSignals(batch.keys, entropy, similarity, strength)
 
     def _update_actor(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
+        batch = self._update_without_truncated(batch, metrics)
+        if math.isfinite(metrics["actor/grad_norm"]):
+            self._skipped_updates = 0
+        else:
+            self._skipped_updates += 1
+            logger.warning("Step %d: the gradient is not finite, so the update was skipped.", self.global_steps)
+            if self._skipped_updates == _MAX_SKIPPED_UPDATES:
+                raise FloatingPointError(f"The gradient was not finite in {_MAX_SKIPPED_UPDATES} steps in a row.")
+        return batch
+
+    def _update_without_truncated(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
         if not self.config.algorithm.get("mask_truncated"):
             return super()._update_actor(batch, metrics)
         limit = self.config.actor_rollout_ref.rollout.response_length
@@ -130,3 +172,13 @@ class PepoTrainer(PPOTrainerSync):
         # veRL logs the reward's components for validation only.
         components = reward_values(real_keys(batch), batch.partition_id)
         metrics.update({f"reward/{name}": fmean(values) for name, values in components.items()})
+
+
+@register_trainer(TRAINER_MODE)
+class PepoTrainer(_Pepo, PPOTrainerSync):
+    pass
+
+
+@register_trainer(ASYNC_TRAINER_MODE)
+class PepoAsyncTrainer(_Pepo, PPOTrainerColocateAsync):
+    pass

@@ -1,0 +1,99 @@
+"""`ray job submit` to a cluster of two nodes on this machine."""
+
+import secrets
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.runs import checks
+from tests.runs.launcher import HOOKS, ROOT, Run, environment, kill, small_run
+from verl_pepo.trainer.environment import LOOPBACK_ONLY, NO_TELEMETRY
+
+pytestmark = pytest.mark.slow
+RAY = str(Path(sys.executable).with_name("ray"))
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def submit(tmp_path_factory):
+    home, port, dashboard = tmp_path_factory.mktemp("home"), free_port(), free_port()
+    # With this file, Ray's dashboard does not ask cloud metadata addresses where it is.
+    (home / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
+    auth = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(16)}
+    env = environment(HOME=str(home), RAY_prestart_worker_first_driver="0", **auth, **LOOPBACK_ONLY, **NO_TELEMETRY)
+    del env["PYTHONPATH"], env["VERL_USE_EXTERNAL_MODULES"]
+    nodes = []
+
+    def start(*options):
+        log = home / f"node-{len(nodes)}.log"
+        node = ["--block", "--num-cpus=16", "--num-gpus=1", "--object-store-memory=500000000"]
+        ports = ["--min-worker-port=0", "--max-worker-port=0", f"--dashboard-agent-listen-port={free_port()}"]
+        with log.open("w") as out:
+            command = [RAY, "start", *node, *ports, *options]
+            nodes.append(psutil.Popen(command, env=env | {"PYTHONUNBUFFERED": "1"}, cwd=home, stdout=out, stderr=out))
+        deadline = time.monotonic() + 180
+        while "Ray runtime started" not in log.read_text():
+            assert nodes[-1].poll() is None and time.monotonic() < deadline, log.read_text()
+            time.sleep(1)
+
+    def run(ray_options, *arguments, variables=()):
+        program = ["env", *variables, sys.executable, "-m", "verl_pepo", *arguments]
+        shipped = ROOT / "trainer_configs" / "runtime_env.yaml"
+        address = f"--address=http://127.0.0.1:{dashboard}"
+        command = [RAY, "job", "submit", address, f"--runtime-env={shipped}", *ray_options, "--", *program]
+        return subprocess.run(command, env=env, cwd=ROOT, capture_output=True, text=True, timeout=900, check=False)
+
+    try:
+        start("--head", f"--port={port}", f"--dashboard-port={dashboard}", f"--ray-client-server-port={free_port()}")
+        start(f"--address=127.0.0.1:{port}")
+        yield run
+    finally:
+        for node in nodes:
+            with suppress(psutil.Error):
+                kill([*node.children(recursive=True), node])
+
+
+def test_an_uploaded_checkout_trains_on_a_rank_per_node(submit, tiny, tmp_path):
+    overrides = "hardware=cpu", *small_run(tmp_path, tiny()), "trainer.nnodes=2"
+    # Without entry points, as on nodes that lack the package.
+    variables = f"VERL_USE_EXTERNAL_MODULES={HOOKS}", "VERL_USE_EXTERNAL_PLUGINS=none"
+    no_plugins = "+ray_kwargs.ray_init.runtime_env.env_vars.VERL_USE_EXTERNAL_PLUGINS=none"
+    job = submit(["--working-dir=."], "train", *overrides, no_plugins, variables=variables)
+    assert job.returncode == 0, job.stdout[-4000:] + job.stderr[-2000:]
+
+    run = Run(tmp_path / "run")
+    assert run.series("pepo/lambda") == pytest.approx([1 / 3, 2 / 3, 1])
+    assert len(list(run.folder.glob("global_step_3/actor/model_world_size_2_rank_*.pt"))) == 2
+    assert "runtime_resources" in (run.folder / "code_location").read_text()
+    checks.assert_first_signals_are_plain(run, tiny())
+    checks.assert_trains_with_the_rollout_in_step(run)
+
+
+def test_the_installed_package_trains(submit, tiny, tmp_path):
+    (tmp_path / "reward.py").write_text((ROOT / "tests" / "runs" / "rewards.py").read_text())
+    reward = f"reward.custom_reward_function.path={tmp_path / 'reward.py'}"
+    job = submit([], "train", "hardware=cpu", *small_run(tmp_path, tiny()), reward)
+    assert job.returncode == 0, job.stdout[-4000:] + job.stderr[-2000:]
+    assert Run(tmp_path / "run").series("pepo/lambda") == pytest.approx([1 / 3, 2 / 3, 1])
+
+
+def test_too_few_devices_on_a_node_are_named(submit, tiny, tmp_path):
+    job = submit(
+        ["--working-dir=."], "train", "hardware=cpu", *small_run(tmp_path, tiny()), "trainer.n_gpus_per_node=2"
+    )
+    assert job.returncode and "the cluster's nodes have [1, 1]" in job.stdout
+
+
+def test_doctor_reaches_every_node(submit):
+    job = submit([], "doctor")
+    assert job.stdout.count("veRL has PEPO's trainer") == 2, job.stdout + job.stderr

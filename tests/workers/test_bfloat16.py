@@ -1,0 +1,46 @@
+"""`make test-gpu`: the paths that GPUs take, in bfloat16, against the plain formula in float32.
+
+Without a GPU the first mode runs with stand-ins, which shows that the limits allow for bfloat16.
+"""
+
+import pytest
+import torch
+
+from tests.processes import ON_GPU
+from tests.tiny_models import FAMILIES
+from tests.workers.actor_step import ACTOR, MODEL, PACKED, run_step
+
+ON_CPU = (*PACKED, f"{ACTOR}.fsdp_config.mixed_precision.param_dtype=bf16")
+MODES = {
+    "padded": (1, f"{MODEL}.use_remove_padding=False"),
+    "fused": (1, f"{MODEL}.use_fused_kernels=True"),
+    "two ranks": (2, f"{ACTOR}.fsdp_config.reshard_after_forward=False"),
+    "fully sharded": (2, f"{ACTOR}.fsdp_config.reshard_after_forward=True"),
+    "fsdp1": (2, f"{ACTOR}.strategy=fsdp"),
+    "ulysses": (2, f"{ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2"),
+}
+
+
+def compare(folder, want, *overrides, ranks=1):
+    step = run_step(folder, want.rows, *overrides, ranks=ranks)
+    error = (torch.cat(step.similarity) - torch.cat([found.similarity for found in want.signals])).abs().max()
+    names = [name for name in want.gradients if "language_model" in name]
+    update, gradient = (torch.cat([side[name].flatten() for name in names]) for side in (step.update, want.gradients))
+    update_error = (update + gradient).norm() / gradient.norm()
+    print(f"largest error in VS: {error:.1e}; relative error of the update: {update_error:.1e}")
+    assert error < 0.01 and update_error < 0.05
+
+
+@pytest.mark.parametrize("family", [pytest.param(name, marks=[pytest.mark.gpu] * ON_GPU) for name in FAMILIES])
+def test_packed(family, tiny, expected):
+    compare(tiny(family), expected(family), *(() if ON_GPU else ON_CPU))
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_another_mode(family, mode, tiny, expected):
+    ranks, override = MODES[mode]
+    if torch.cuda.device_count() < ranks:
+        pytest.skip(f"needs {ranks} GPU(s)")
+    compare(tiny(family), expected(family), override, ranks=ranks)

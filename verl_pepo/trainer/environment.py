@@ -1,0 +1,116 @@
+"""Where a run's processes start and what they inherit: a Ray of our own on this machine, or a cluster's."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from verl_pepo.errors import UserError
+from verl_pepo.trainer.run_folder import METRICS
+from verl_pepo.trainer.settings import reference_gpus
+
+NO_TELEMETRY = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "VLLM_NO_USAGE_STATS": "1",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+    "HF_UPDATE_DOWNLOAD_COUNTS": "0",
+}
+LOOPBACK_ONLY = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "VLLM_HOST_IP": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo",
+    "NCCL_SOCKET_IFNAME": "lo",
+}
+_PLUGIN = "verl_pepo.plugin"
+_JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"  # set by `ray job submit`
+
+
+def is_local(config: DictConfig) -> bool:
+    """Whether we start a Ray of our own. `ray job submit` sets RAY_ADDRESS."""
+    address = config.ray_kwargs.ray_init.get("address") or os.environ.get("RAY_ADDRESS") or "local"
+    if address == "local" and config.trainer.nnodes > 1:
+        raise UserError(
+            "trainer.nnodes is above 1, which needs a Ray cluster. Use `ray job submit` or set RAY_ADDRESS."
+        )
+    return address == "local"
+
+
+def worker_variables() -> dict[str, str]:
+    """What every process needs, wherever it runs."""
+    # Ray refuses a variable that both the job and `ray.init` set, unless it is told to let ours win.
+    os.environ["RAY_OVERRIDE_JOB_RUNTIME_ENV"] = "1"
+    # Named here as well as in the entry point: an uploaded checkout has none, and veRL hides an entry point's errors.
+    modules = filter(None, [os.environ.get("VERL_USE_EXTERNAL_MODULES"), _PLUGIN])
+    return NO_TELEMETRY | {"VERL_USE_EXTERNAL_MODULES": ",".join(modules)}
+
+
+def set_environment(config: DictConfig, local: bool) -> None:
+    """For this process and, through Ray's runtime environment, every worker. Call it before importing Ray or veRL."""
+    env = worker_variables() | {"VERL_FILE_LOGGER_PATH": str(Path(config.trainer.default_local_dir) / METRICS)}
+    ray_init: dict[str, Any] = {}
+    if local:
+        env |= LOOPBACK_ONLY
+        ray_init = {"address": "local", "include_dashboard": False}
+    if local and config.trainer.device == "cpu":
+        ranks = config.trainer.n_gpus_per_node + reference_gpus(config)
+        # Ray's resources are only tokens: every role must find some, however few cores there are.
+        ray_init |= {"num_gpus": ranks, "num_cpus": 16 + 4 * ranks}
+        os.environ["RAY_prestart_worker_first_driver"] = "0"  # noqa: SIM112
+        env["OMP_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS") or str(max(1, len(os.sched_getaffinity(0)) // ranks))
+
+    given = config.ray_kwargs.ray_init
+    with open_dict(given):
+        for key, value in ray_init.items():
+            if given.get(key) is None:
+                given[key] = value
+        from_job = _job_runtime_env().get("env_vars", {})
+        env |= {name: str(value) for name, value in given.runtime_env.get("env_vars", {}).items()}
+        env |= {name: from_job[name] for name in env.keys() & from_job.keys() if not name.startswith("VERL_")}
+        OmegaConf.update(given, "runtime_env.env_vars", env, force_add=True)
+    os.environ.update(env)
+
+
+def fix_paths(config: DictConfig) -> None:
+    """Makes paths absolute, since workers may have another working directory.
+
+    Inputs in a job's uploaded folder stay relative: each node has its own copy as its working directory.
+    """
+    uploaded = Path.cwd() if _job_runtime_env().get("working_dir") else None
+
+    def fixed(path: Any) -> str:
+        if "://" in str(path):
+            return path
+        absolute = Path(os.path.abspath(os.path.expanduser(str(path))))
+        return str(absolute.relative_to(uploaded) if uploaded and absolute.is_relative_to(uploaded) else absolute)
+
+    trainer = config.trainer
+    for key in ("default_local_dir", "rollout_data_dir", "validation_data_dir"):
+        if trainer[key] and _JOB_CONFIG in os.environ:
+            _check_outlives_the_job(f"trainer.{key}", str(trainer[key]))
+        trainer[key] = trainer[key] and fixed(trainer[key])
+    trainer.resume_from_path = trainer.resume_from_path and fixed(trainer.resume_from_path)
+    for key in ("train_files", "val_files"):
+        files = config.data[key]
+        config.data[key] = fixed(files) if isinstance(files, str) else [fixed(file) for file in files or []]
+    model, reward = config.actor_rollout_ref.model, config.reward.custom_reward_function
+    if os.path.exists(fixed(model.path)):
+        reward_kwargs = reward.get("reward_kwargs") or {}
+        if reward_kwargs.get("model") == model.path:
+            reward_kwargs["model"] = fixed(model.path)
+        model.path = fixed(model.path)
+    reward.path = reward.path and fixed(reward.path)
+
+
+def _check_outlives_the_job(key: str, folder: str) -> None:
+    path = Path(folder).expanduser()
+    if not path.is_absolute() or "runtime_resources" in path.parts:
+        raise UserError(
+            f"{key}={folder} would be in the job's working directory, and Ray deletes an uploaded one. Give an "
+            "absolute path on storage that all nodes share."
+        )
+
+
+def _job_runtime_env() -> dict[str, Any]:
+    return json.loads(os.environ.get(_JOB_CONFIG, "{}")).get("runtime_env") or {}

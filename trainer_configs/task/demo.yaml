@@ -14,6 +14,6 @@ reward:
   custom_reward_function:
     name: geometry
 trainer:
-  total_training_steps: 30
+  total_training_steps: 20
   save_freq: 1000
   test_freq: 1000

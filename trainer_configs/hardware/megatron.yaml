@@ -16,6 +16,7 @@ actor_rollout_ref:
       tensor_model_parallel_size: 2
       pipeline_model_parallel_size: 1
       sequence_parallel: true
+      use_remove_padding: ${actor_rollout_ref.model.use_remove_padding}
       override_transformer_config:
         recompute_granularity: full
         recompute_method: uniform

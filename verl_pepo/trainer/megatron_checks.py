@@ -10,6 +10,7 @@ _MODEL = "actor_rollout_ref.model"
 _ACTOR = "actor_rollout_ref.actor"
 _ENGINE = f"{_ACTOR}.megatron"
 _TENSOR, _PIPELINE = "tensor_model_parallel_size", "pipeline_model_parallel_size"
+_INCOMPLETE = f"{_ACTOR}.strategy=megatron needs Megatron's other settings too. Use hardware=megatron."
 _END_STAGES = ("num_layers_in_first_pipeline_stage", "num_layers_in_last_pipeline_stage")
 
 # Each key, with the one value that it may have and what any other would ask for.
@@ -25,6 +26,11 @@ _FIXED_IN_ENGINE = {
     "vanilla_mbridge": (False, "The legacy mbridge"),
     "pad_to_length": (False, "Padding to a bucket's length"),
     "qat.enable": (False, "Quantisation-aware training"),
+    "dtype": ("bfloat16", "Loss scaling"),
+}
+_FIXED_IN_ACTOR = {
+    "qat.enable": (False, "Quantisation-aware training"),
+    "checkpoint.async_save": (False, "Saving in the background"),
 }
 _FIXED_IN_MODEL = {
     "lora_rank": (0, "LoRA"),
@@ -41,13 +47,16 @@ def check_megatron(config: DictConfig) -> None:
     """What can be refused without reading the model."""
     model, actor, ref = (config.actor_rollout_ref[name] for name in ("model", "actor", "ref"))
     if "megatron" not in actor or "megatron" not in ref:
-        raise UserError(f"{_ACTOR}.strategy=megatron needs Megatron's other settings too. Use hardware=megatron.")
+        raise UserError(_INCOMPLETE)
     if config.trainer.device != "cuda":
         raise UserError(f"Megatron needs GPUs, not trainer.device={config.trainer.device}. Use hardware=cpu.")
     _check_fixed(model, _MODEL, _FIXED_IN_MODEL)
+    _check_fixed(actor, _ACTOR, _FIXED_IN_ACTOR)
     for prefix, engine in ((_ENGINE, actor.megatron), ("actor_rollout_ref.ref.megatron", ref.megatron)):
         _check_fixed(engine, prefix, _FIXED_IN_ENGINE)
         _check_transformer_overrides(engine, prefix)
+        if engine.use_remove_padding != model.use_remove_padding:
+            raise UserError(f"{prefix}.use_remove_padding follows {_MODEL}.use_remove_padding. Set that instead.")
     data_parallel_size(config, config.trainer.n_gpus_per_node * config.trainer.nnodes)
     for key in (_TENSOR, _PIPELINE):
         if ref.megatron[key] != actor.megatron[key]:
@@ -85,10 +94,11 @@ def check_megatron_model(config: DictConfig, hf_config: Any) -> None:
             raise UserError(f"{_ENGINE}.{_TENSOR}={engine[_TENSOR]} must divide the model's {count} {name}.")
 
     first_stage = _layers_in_first_stage(engine, text.num_hidden_layers)
-    if first_stage < (needed := len(getattr(vision, "deepstack_visual_indexes", ()))):
+    # A stage that ends with such an addition fails too: its output can be a view, which Megatron refuses to free.
+    if first_stage <= (needed := len(getattr(vision, "deepstack_visual_indexes", ()))):
         raise UserError(
-            f"Qwen3-VL adds image features after its first {needed} layers, which must all be on the first pipeline "
-            f"stage; it has {first_stage}. Lower {_ENGINE}.{_PIPELINE}, or set "
+            f"Qwen3-VL adds image features after its first {needed} layers, so the first pipeline stage needs at "
+            f"least {needed + 1}; it has {first_stage}. Lower {_ENGINE}.{_PIPELINE}, or set "
             f"+{_ENGINE}.override_transformer_config.{_END_STAGES[0]}."
         )
 
@@ -97,7 +107,7 @@ def data_parallel_size(config: DictConfig, devices: int) -> int:
     """How many copies of the model the devices hold."""
     engine = config.actor_rollout_ref.actor.get("megatron")
     if engine is None:
-        raise UserError(f"{_ACTOR}.strategy=megatron needs Megatron's other settings too. Use hardware=megatron.")
+        raise UserError(_INCOMPLETE)
     tensor, pipeline = (_count(engine[key], f"{_ENGINE}.{key}") for key in (_TENSOR, _PIPELINE))
     if devices % (tensor * pipeline):
         raise UserError(

@@ -1,5 +1,6 @@
 """veRL's Megatron engine, emitting visual similarity beside the log-probs when the driver asks for it."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -38,6 +39,12 @@ class PepoMegatronEngine(MegatronEngineWithLMHead):
                 if weight.requires_grad and not name.startswith("language_model."):
                     raise RuntimeError(f"freeze_vision_tower is set, but Megatron-Bridge left {name} trainable.")
         return chunks
+
+    def optimizer_step(self) -> float:
+        # In bfloat16 Megatron applies a gradient that is not finite. Skip the update, as the FSDP engine does.
+        self.optimizer.prepare_grads()
+        norm = float(self.optimizer.get_grad_norm())
+        return super().optimizer_step() if math.isfinite(norm) else norm
 
     def forward_backward_batch(self, data: TensorDict, loss_function: Callable, forward_only: bool = False) -> dict:
         request = tu.get_non_tensor_data(data, REQUEST, default=None)

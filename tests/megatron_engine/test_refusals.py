@@ -85,6 +85,7 @@ def test_a_recipe_keeps_its_schedule(recipe):
         (f"{MODEL}.enable_gradient_checkpointing", False),
         (f"{MODEL}.override_config", {"attn_implementation": "sdpa"}),
         (f"{ACTOR}.optim.lr_decay_style", "linear"),
+        ("actor_rollout_ref.rollout.name", "transformers"),
         ("trainer.device", "cpu"),
         (TENSOR, 0),
         (PIPELINE, "two"),

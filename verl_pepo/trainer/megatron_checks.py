@@ -50,6 +50,10 @@ def check_megatron(config: DictConfig) -> None:
         raise UserError(_INCOMPLETE)
     if config.trainer.device != "cuda":
         raise UserError(f"Megatron needs GPUs, not trainer.device={config.trainer.device}. Use hardware=cpu.")
+    if config.actor_rollout_ref.rollout.name == "transformers":  # the bridge names weights as a checkpoint's files do
+        raise UserError(
+            "The transformers rollout is not supported with hardware=megatron. Set actor_rollout_ref.rollout.name=vllm."
+        )
     _check_fixed(model, _MODEL, _FIXED_IN_MODEL)
     _check_fixed(actor, _ACTOR, _FIXED_IN_ACTOR)
     for prefix, engine in ((_ENGINE, actor.megatron), ("actor_rollout_ref.ref.megatron", ref.megatron)):

@@ -7,7 +7,7 @@ WORKDIR /opt/verl-pepo
 COPY . .
 # Megatron's bridge goes in without its requirements, which would replace the base's compiled libraries.
 RUN python3 -m pip install --no-cache-dir . \
- && python3 -m pip install --no-cache-dir --no-deps megatron-bridge==0.5.2 nvidia-modelopt==0.44.0
+ && python3 -m pip install --no-cache-dir --no-deps megatron-bridge==0.5.1 nvidia-modelopt==0.44.0
 
 WORKDIR /workspace
 RUN python3 -c "import vllm, flash_attn; from verl.trainer.ppo.v1 import get_trainer_cls; get_trainer_cls('pepo_sync')"

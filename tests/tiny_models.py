@@ -1,5 +1,8 @@
 """A tiny random checkpoint of each family, with the real architecture and processor."""
 
+import json
+from pathlib import Path
+
 import torch
 import transformers as hf
 
@@ -13,6 +16,10 @@ def save_tiny(family, folder):
     model, processor = {"qwen2_5_vl": _qwen2_5_vl, "qwen3_vl": _qwen3_vl, "internvl": _internvl}[family]()
     model.save_pretrained(folder)
     processor.save_pretrained(folder)
+    if family == "internvl":  # as in the published checkpoints, which Transformers 4 wrote
+        config = json.loads(Path(folder, "config.json").read_text())
+        del config["tie_word_embeddings"]
+        Path(folder, "config.json").write_text(json.dumps(config))
     return folder
 
 
@@ -77,9 +84,12 @@ def _internvl():
         "start_image_token": "<img>",
         "end_image_token": "</img>",
         "context_image_token": "<IMG_CONTEXT>",
-        "video_token": "<video>",
     }
     tokenizer = demo.byte_tokenizer(list(tokens.values()), extra_special_tokens=tokens)
+    # The published tokenizer's last token is one more than the model has.
+    vocab_size = len(tokenizer)
+    tokenizer.add_tokens(["<video>"], special_tokens=True)
+    tokenizer._set_model_specific_special_tokens({"video_token": "<video>"})
     tokenizer.chat_template = demo.chat_template("<IMG_CONTEXT>\n")
     tile = {"height": 56, "width": 56}
     processor = hf.InternVLProcessor(
@@ -90,7 +100,8 @@ def _internvl():
         chat_template=tokenizer.chat_template,
     )
     config = hf.InternVLConfig(
-        text_config=_text_config(tokenizer) | {"model_type": "qwen2", "architectures": ["Qwen2ForCausalLM"]},
+        text_config=_text_config(tokenizer)
+        | {"vocab_size": vocab_size, "model_type": "qwen2", "architectures": ["Qwen2ForCausalLM"]},
         vision_config={
             "num_hidden_layers": 2,
             "hidden_size": 64,

@@ -27,6 +27,8 @@ def _register() -> None:
             "transformers", lambda: import_module("verl_pepo.workers.rollout.replica").TransformersReplica
         )
 
+    if os.environ.get("VERL_PEPO_LOOPBACK"):  # set by our own local launch; it reaches vLLM's processes too
+        import_module("verl_pepo.patches.loopback_rendezvous").apply()
     if os.environ.get("VERL_PLATFORM", "").strip().lower() == "cpu":
         import_module("verl_pepo.cpu").enable()
 

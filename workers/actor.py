@@ -1,6 +1,5 @@
 """veRL's worker for the actor, rollout and reference roles, on our engine."""
 
-import os
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -11,7 +10,7 @@ from tensordict import TensorDict
 from verl.workers.config import TrainingWorkerConfig
 from verl.workers.engine_workers import ActorRolloutRefWorker, TrainingWorker
 
-from verl_pepo.patches import equal_length_batches, loopback_rendezvous
+from verl_pepo.patches import equal_length_batches
 from verl_pepo.workers.engine import MODEL_TYPE
 
 
@@ -37,8 +36,6 @@ class PepoActorRolloutRefWorker(ActorRolloutRefWorker):
     def __init__(self, config: DictConfig, role: str, **kwargs: Any) -> None:
         super().__init__(config, role, **kwargs)
         self.actor_worker_cls = partial(PepoTrainingWorker, freeze_vision_tower=config.actor.freeze_vision_tower)
-        if os.environ.get("MASTER_ADDR") == "127.0.0.1":
-            loopback_rendezvous.apply()
 
 
 class PepoActorRolloutWorker(PepoActorRolloutRefWorker):

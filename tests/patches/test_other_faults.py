@@ -107,6 +107,19 @@ def test_internvl_vllm_prompt(tiny):
     assert processor.decode(module.qwen2_5_vl_dedup_image_tokens(expanded, processor)) == text
 
 
+def test_placeholder_past_vocabulary(tiny):
+    from verl.workers.rollout.utils import get_vision_placeholder_token_ids
+
+    model, processor = load(tiny("internvl"))
+    processor.config, module = (
+        model.config,
+        SimpleNamespace(get_vision_placeholder_token_ids=get_vision_placeholder_token_ids),
+    )
+    assert max(module.get_vision_placeholder_token_ids(processor)) == model.lm_head.out_features
+    patch("placeholder_past_vocabulary").apply(module)
+    assert module.get_vision_placeholder_token_ids(processor) == [processor.image_token_id]
+
+
 @pytest.mark.parametrize(
     ("family", "decoded"), [("internvl", "no placeholder is left"), ("qwen2_5_vl", "<|image_pad|> and <|image_pad|>")]
 )

@@ -7,7 +7,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from verl_pepo.errors import UserError
-from verl_pepo.trainer import checkpoints, run_folder
+from verl_pepo.trainer import checkpoints, resume, run_folder
 from verl_pepo.trainer.config import load_config
 
 MARKER = "latest_checkpointed_iteration.txt"
@@ -24,8 +24,8 @@ def launch(base, tmp_path):
     def run(changes=None, meanwhile=lambda: None):
         config = deepcopy(base)
         for key, value in {"trainer.default_local_dir": str(tmp_path), **(changes or {})}.items():
-            OmegaConf.update(config, key, value)
-        run_folder.check_unused_or_resumable(config)
+            OmegaConf.update(config, key, value, force_add=True)
+        resume.check_unused_or_resumable(config)
         with run_folder.claimed(config):
             meanwhile()
 
@@ -76,6 +76,8 @@ def test_a_second_launch_is_kept_out(launch):
         ({"algorithm.adv_estimator": "grpo"}, "was pepo_grpo, now grpo"),
         ({"actor_rollout_ref.model.path": "Qwen/Qwen2.5-VL-7B-Instruct"}, "now Qwen2.5-VL-7B-Instruct"),
         ({"data.train_files": "data/other/train.parquet"}, "now other/train.parquet"),
+        ({"actor_rollout_ref.actor.policy_loss.loss_mode": "gspo"}, "was vanilla, now gspo"),
+        ({"data.mm_processor_kwargs.max_pixels": 9}, "mm_processor_kwargs was {}"),
         ({"trainer.n_gpus_per_node": 2}, "saved by 1 rank"),
         ({"trainer.resume_from_path": "somewhere"}, "only work together"),
     ],
@@ -99,6 +101,20 @@ def test_resuming_by_path_under_other_settings_says_so_and_records_both(launch, 
     assert "alpha was 0.05, now 0.1" in caplog.text
     record = json.loads((tmp_path / "run.json").read_text())
     assert [entry["config"]["algorithm"]["pepo"]["alpha"] for entry in (*record["earlier"], record)] == [0.05, 0.1]
+
+
+@pytest.mark.parametrize(
+    ("step", "changes", "message"),
+    [(1, {}, "would overwrite"), (2, {"actor_rollout_ref.actor.optim.lr": 0.5}, "cannot change these")],
+)
+def test_resuming_by_path_neither_overwrites_later_steps_nor_ignores_a_setting(
+    launch, tmp_path, step, changes, message
+):
+    save(tmp_path, 1)
+    save(tmp_path, 2)
+    by_path = {"trainer.resume_mode": "resume_path", "trainer.resume_from_path": str(tmp_path / f"global_step_{step}")}
+    with pytest.raises(UserError, match=message):
+        launch(by_path | changes)
 
 
 def test_a_later_format_is_refused(launch, tmp_path):

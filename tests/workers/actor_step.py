@@ -12,6 +12,7 @@ import torch.distributed as dist
 from PIL import Image
 
 from tests.processes import ON_GPU, in_ranks
+from verl_pepo.patches import loopback_rendezvous
 from verl_pepo.trainer.config import load_config
 
 ACTOR, MODEL = "actor_rollout_ref.actor", "actor_rollout_ref.model"
@@ -82,6 +83,7 @@ def build_actor(config):
     from verl_pepo.trainer.model_settings import fit_to_model
     from verl_pepo.workers.actor import PepoActorRolloutRefWorker
 
+    loopback_rendezvous.apply()
     hf_config = fit_to_model(config)
     worker = PepoActorRolloutRefWorker(config.actor_rollout_ref, "actor")
     worker.init_model()

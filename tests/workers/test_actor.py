@@ -7,7 +7,7 @@ import torch
 
 from tests.processes import isolated
 from tests.tiny_models import N_LAYERS, load
-from tests.workers.actor_step import ACTOR, actor_config, as_batch, build_actor, nested, replies, run_step
+from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, nested, replies, run_step
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +54,8 @@ def _count_work(config, rows):
     engine.module.get_decoder().register_forward_hook(
         lambda _, args, out: counts.update(["forward"] + ["kept states"] * bool(out.hidden_states))
     )
+    tower = engine.module.get_encoder(modality="image")
+    tower.register_forward_hook(lambda _, args, out: counts.update(["tower graph"] * out.pooler_output.requires_grad))
     add_layer = SimilarityMeter.add_layer
     SimilarityMeter.add_layer = lambda *args: (counts.update(["layer"]), add_layer(*args))
     request = {REQUEST: SimilarityRequest(range(1, N_LAYERS + 1), "cosine")}
@@ -73,6 +75,7 @@ def _count_work(config, rows):
 
 
 def test_similarity_costs_no_extra_pass_and_nothing_in_the_other_passes(tiny, processor):
-    asked, unasked, update = isolated(_count_work, actor_config(tiny()), replies(processor, pictures=(1,)))
+    config = actor_config(tiny(), f"{MODEL}.enable_gradient_checkpointing=True")
+    asked, unasked, update = isolated(_count_work, config, replies(processor, pictures=(1,)))
     assert asked == {"forward": 1, "layer": N_LAYERS}
     assert unasked == update == {"forward": 1}

@@ -29,7 +29,8 @@ def test_a_reply_has_the_models_log_probs_whatever_its_batch(tiny, family):
 def test_a_placeholder_is_never_sampled(tiny, family, temperature):
     model, processor = load(tiny(family))
     placeholders = processor.tokenizer.convert_tokens_to_ids([processor.image_token, processor.video_token])
-    model.lm_head.register_forward_hook(lambda _, args, logits: logits.index_fill(-1, torch.tensor(placeholders), 50))
+    tempting = torch.isin(torch.arange(model.lm_head.out_features), torch.tensor(placeholders))
+    model.lm_head.register_forward_hook(lambda _, args, logits: logits + 50 * tempting)
 
     (reply,) = Generator(model, processor)([Prompt([1, 2, 3], seed=0)], Sampling(8, temperature, ignore_eos=True))
     assert len(reply.token_ids) == 8 and not set(reply.token_ids) & set(placeholders)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import nn
 
 logger = logging.getLogger(__name__)
@@ -13,6 +14,8 @@ def freeze(tower: Iterable[nn.Module], engine_config: Any) -> None:
     """Call after LoRA has added its adapters and before FSDP wraps the model."""
     for module in tower:
         module.requires_grad_(False)
+        # Gradient checkpointing and LoRA ask for a gradient at the tower's input, which nothing would use.
+        module.forward = torch.no_grad()(module.forward)
     if engine_config.strategy == "fsdp" and not engine_config.use_orig_params:
         logger.warning("Setting fsdp_config.use_orig_params=True: FSDP1 needs it to freeze the vision tower.")
         object.__setattr__(engine_config, "use_orig_params", True)

@@ -69,6 +69,9 @@ def check_method(config: DictConfig) -> None:
             raise UserError("Advantages compare the responses to one prompt. Set actor_rollout_ref.rollout.n above 1.")
     if ulysses_size(actor) > 1 and not config.actor_rollout_ref.model.use_remove_padding:
         raise UserError("Ulysses needs packed batches. Set actor_rollout_ref.model.use_remove_padding=True.")
+    model = config.actor_rollout_ref.model
+    if actor.strategy != "megatron" and model.lora.get("rank", 0) > 0 and not model.lora_rank:
+        raise UserError("actor_rollout_ref.model.lora.rank adds no adapter under FSDP. Set model.lora_rank instead.")
     if rollout.name == "transformers":
         _check_transformers_rollout(config)
     if reference_gpus(config):
@@ -100,6 +103,7 @@ def check_batches(config: DictConfig) -> None:
         "data.train_batch_size": config.data.train_batch_size,
         "actor_rollout_ref.rollout.n": rollout.n,
         "actor_rollout_ref.actor.ppo_mini_batch_size": actor.ppo_mini_batch_size,
+        "actor_rollout_ref.rollout.tensor_model_parallel_size": rollout.tensor_model_parallel_size,
         "trainer.n_gpus_per_node": config.trainer.n_gpus_per_node,
         "trainer.nnodes": config.trainer.nnodes,
         "trainer.total_epochs": config.trainer.total_epochs,
@@ -119,6 +123,13 @@ def check_batches(config: DictConfig) -> None:
         if type(value) is not int or value < 1:
             raise UserError(f"{key} must be an integer above 0, not {value!r}.")
 
+    devices = config.trainer.n_gpus_per_node * config.trainer.nnodes
+    replica = rollout.tensor_model_parallel_size * rollout.data_parallel_size * rollout.pipeline_model_parallel_size
+    if devices % replica:
+        raise UserError(
+            f"A rollout replica takes {replica} devices, which must divide the {devices} of the run. Change "
+            "actor_rollout_ref.rollout.tensor_model_parallel_size."
+        )
     ranks = _data_parallel_size(config, config.trainer.n_gpus_per_node)
     # The update takes a mini-batch at a time; the log-prob passes take the whole batch.
     prompts = (actor.ppo_mini_batch_size, config.data.train_batch_size, config.data.train_batch_size)

@@ -9,6 +9,7 @@ from omegaconf import DictConfig
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from verl_pepo.errors import UserError
+from verl_pepo.trainer.environment import CPUS_PER_RANK, cpus_needed
 from verl_pepo.trainer.run_folder import RECORD
 from verl_pepo.trainer.settings import reference_gpus
 from verl_pepo.workers.failures import describe
@@ -38,11 +39,18 @@ def on_every_node(function: Callable[[], Any]) -> list[tuple[dict, Any]]:
 def check_cluster(config: DictConfig) -> None:
     """Too few devices on a node would leave the job waiting, and an unshared folder would scatter its shards."""
     needed = config.trainer.n_gpus_per_node + reference_gpus(config)
-    gpus = [int(node["Resources"].get("GPU", 0)) for node in ray.nodes() if node["Alive"]]
+    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    gpus, cpus = ([int(node.get(kind, 0)) for node in nodes] for kind in ("GPU", "CPU"))
     if sum(count // needed for count in gpus) < config.trainer.nnodes:
         raise UserError(
             f"The run needs {config.trainer.nnodes} node(s) with {needed} GPU(s) each, and the cluster's nodes have "
             f"{gpus}. Lower trainer.nnodes or trainer.n_gpus_per_node, or add nodes."
+        )
+    places = sum(min(n_gpus, n_cpus // CPUS_PER_RANK) // needed for n_gpus, n_cpus in zip(gpus, cpus, strict=True))
+    if places < config.trainer.nnodes or sum(cpus) < cpus_needed(config):
+        raise UserError(
+            f"veRL reserves {CPUS_PER_RANK} of Ray's CPUs beside each GPU and {cpus_needed(config)} in all, and the "
+            f"cluster's nodes have {cpus}. Start them with a higher --num-cpus, which may exceed their cores."
         )
     record = Path(config.trainer.default_local_dir, RECORD)
 

@@ -18,11 +18,13 @@ NO_TELEMETRY = {
     "HF_UPDATE_DOWNLOAD_COUNTS": "0",
 }
 LOOPBACK_ONLY = {
+    "VERL_PEPO_LOOPBACK": "1",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "VLLM_HOST_IP": "127.0.0.1",
     "GLOO_SOCKET_IFNAME": "lo",
     "NCCL_SOCKET_IFNAME": "lo",
 }
+CPUS_PER_RANK = 3
 _PLUGIN = "verl_pepo.plugin"
 _JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"  # set by `ray job submit`
 
@@ -35,6 +37,16 @@ def is_local(config: DictConfig) -> bool:
             "trainer.nnodes is above 1, which needs a Ray cluster. Use `ray job submit` or set RAY_ADDRESS."
         )
     return address == "local"
+
+
+def cpus_needed(config: DictConfig) -> int:
+    """The Ray CPUs that veRL reserves, and waits for without a limit.
+
+    Beside the ranks' and the queue's storage, the queue's controller holds one, and other workers need some free
+    while they start.
+    """
+    ranks = (config.trainer.n_gpus_per_node + reference_gpus(config)) * config.trainer.nnodes
+    return CPUS_PER_RANK * ranks + config.transfer_queue.backend.SimpleStorage.num_data_storage_units + 3
 
 
 def worker_variables() -> dict[str, str]:
@@ -50,15 +62,15 @@ def set_environment(config: DictConfig, local: bool) -> None:
     """For this process and, through Ray's runtime environment, every worker. Call it before importing Ray or veRL."""
     env = worker_variables() | {"VERL_FILE_LOGGER_PATH": str(Path(config.trainer.default_local_dir) / METRICS)}
     ray_init: dict[str, Any] = {}
+    ranks, cores = config.trainer.n_gpus_per_node + reference_gpus(config), len(os.sched_getaffinity(0))
     if local:
         env |= LOOPBACK_ONLY
-        ray_init = {"address": "local", "include_dashboard": False}
-    if local and config.trainer.device == "cpu":
-        ranks = config.trainer.n_gpus_per_node + reference_gpus(config)
         # Ray's resources are only tokens: every role must find some, however few cores there are.
-        ray_init |= {"num_gpus": ranks, "num_cpus": 16 + 4 * ranks}
+        ray_init = {"address": "local", "include_dashboard": False, "num_cpus": max(cores, cpus_needed(config) + 12)}
+    if local and config.trainer.device == "cpu":
+        ray_init["num_gpus"] = ranks
         os.environ["RAY_prestart_worker_first_driver"] = "0"  # noqa: SIM112
-        env["OMP_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS") or str(max(1, len(os.sched_getaffinity(0)) // ranks))
+        env["OMP_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS") or str(max(1, cores // ranks))
 
     given = config.ray_kwargs.ray_init
     with open_dict(given):

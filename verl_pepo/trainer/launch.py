@@ -8,7 +8,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 from verl_pepo.errors import UserError
-from verl_pepo.trainer import checks, environment, run_folder
+from verl_pepo.trainer import checks, environment, resume, run_folder
 from verl_pepo.trainer.config import load_config
 from verl_pepo.trainer.model_settings import fit_to_model
 from verl_pepo.trainer.prompt_lengths import check_prompts
@@ -37,7 +37,7 @@ def train(overrides: Sequence[str]) -> None:
     environment.set_environment(config, local)
 
     checks.check_data(config)
-    run_folder.check_unused_or_resumable(config)
+    resume.check_unused_or_resumable(config)
     if local:
         checks.check_machine(config)
     fit_to_model(config)

@@ -16,16 +16,20 @@ _WORKER_SETUP = "verl_pepo.workers.model_setup"
 def fit_to_model(config: DictConfig) -> Any:
     """Checks the model and completes the config for it, in place. Returns the model's Transformers config."""
     model = config.actor_rollout_ref.model
-    hf_config = _read_config(model.hf_config_path or model.path)
+    fields, hf_config = _read_config(model.hf_config_path or model.path)
     family, text = family_of(hf_config), hf_config.get_text_config()
     PepoSettings.read(config.algorithm).layers(text.num_hidden_layers)
-    if text.num_attention_heads % ulysses_size(config.actor_rollout_ref.actor):
-        raise UserError(f"ulysses_sequence_parallel_size must divide the model's {text.num_attention_heads} heads.")
+    _check_sizes(config, text)
     if config.actor_rollout_ref.actor.strategy == "megatron":
         check_megatron_model(config, hf_config)
 
     libraries = [model.external_lib] if isinstance(model.external_lib, str) else list(model.external_lib or [])
     model.external_lib = list(dict.fromkeys([_WORKER_SETUP, *libraries]))
+    for name, value in family.config_fixes(fields).items():
+        if config.actor_rollout_ref.rollout.quantization:  # veRL passes that to vLLM under the same key
+            raise UserError(f"A quantised rollout needs {name}={value} in the model's config.json. Add it to a copy.")
+        for section in ("model.override_config", "rollout.engine_kwargs.vllm.hf_overrides"):
+            OmegaConf.update(config, f"actor_rollout_ref.{section}.{name}", value, force_add=True)
     for name, value in family.processor_defaults.items():
         if name not in config.data.mm_processor_kwargs:
             OmegaConf.update(config, f"data.mm_processor_kwargs.{name}", value, force_add=True)
@@ -35,7 +39,24 @@ def fit_to_model(config: DictConfig) -> Any:
     return hf_config
 
 
-def _read_config(path: str) -> Any:
+def _check_sizes(config: DictConfig, text: Any) -> None:
+    ranks, shared = ulysses_size(config.actor_rollout_ref.actor), text.num_key_value_heads
+    if text.num_attention_heads % ranks or (shared % ranks and ranks % shared):
+        raise UserError(
+            f"ulysses_sequence_parallel_size={ranks} must divide the model's {text.num_attention_heads} heads, and "
+            f"divide or be a multiple of its {shared} key-value heads."
+        )
+    rollout = config.actor_rollout_ref.rollout
+    if text.num_attention_heads % rollout.tensor_model_parallel_size:
+        raise UserError(f"rollout.tensor_model_parallel_size must divide the model's {text.num_attention_heads} heads.")
+    if (rollout.max_model_len or 0) > text.max_position_embeddings:
+        raise UserError(
+            f"Prompt and response may take {rollout.max_model_len} tokens, and the model holds "
+            f"{text.max_position_embeddings}. Lower data.max_prompt_length or data.max_response_length."
+        )
+
+
+def _read_config(path: str) -> tuple[dict[str, Any], Any]:
     from transformers import AutoConfig, PreTrainedConfig
 
     if path.startswith("hdfs://"):
@@ -51,7 +72,7 @@ def _read_config(path: str) -> Any:
     except (OSError, ValueError) as error:
         raise UserError(f"Cannot read the config of {path}: {str(error).splitlines()[0]} {remedy}") from None
     check_supported(fields.get("model_type"), any("vis" in name for name in fields), path)
-    return AutoConfig.from_pretrained(path, trust_remote_code=False)
+    return fields, AutoConfig.from_pretrained(path, trust_remote_code=False)
 
 
 def _could_be_hub_id(path: str) -> bool:

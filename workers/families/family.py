@@ -15,6 +15,10 @@ class Family:
     # Passed to the processor wherever a picture is read, under data.mm_processor_kwargs.
     processor_defaults: Mapping[str, Any] = {}
 
+    def config_fixes(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """What Transformers and vLLM must be told, given the `fields` of a checkpoint's config.json."""
+        return {}
+
     def adapt(self, model: Any, sequence_parallel: bool) -> None:
         """Make a model that veRL has just built fit for training, before LoRA and FSDP wrap it."""
 

@@ -14,6 +14,11 @@ class InternVL(Family):
     # The processor tiles pictures by default, but vLLM counts the tiles as if it did not.
     processor_defaults: Mapping[str, Any] = {"crop_to_patches": True}
 
+    def config_fixes(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        # Checkpoints from Transformers 4 lack this key. It now defaults to true, so vLLM would drop their head.
+        key = "tie_word_embeddings"
+        return {} if key in fields else {key: fields.get("text_config", {}).get(key, False)}
+
     def adapt(self, model: Any, sequence_parallel: bool) -> None:
         model.forward = partial(_forward_on_embeddings, model, model.forward)
         if sequence_parallel:

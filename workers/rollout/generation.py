@@ -33,6 +33,15 @@ class Completion:
     log_probs: list[float]
 
 
+def banned_tokens(processor: Any, hf_config: Any) -> list[int]:
+    """A placeholder has no picture behind it, and the logits past the tokenizer's last token have no text."""
+    size = hf_config.get_text_config().vocab_size
+    placeholders = processor.tokenizer.convert_tokens_to_ids([processor.image_token, processor.video_token])
+    # InternVL3's tokenizer has a video placeholder for which the model has no logit.
+    tokens = [token for token in placeholders if token is not None and token < size]
+    return [*tokens, *range(len(processor.tokenizer), size)]
+
+
 class Generator:
     def __init__(self, model: Any, processor: Any) -> None:
         self.model = model.eval()
@@ -43,10 +52,7 @@ class Generator:
         self._pad = tokenizer.pad_token_id
         # A checkpoint's own defaults (Qwen2.5-VL's has a repetition penalty) would change the policy being sampled.
         model.generation_config = GenerationConfig()
-        # A placeholder has no picture behind it, and the rows past the tokenizer's last have no text.
-        placeholders = tokenizer.convert_tokens_to_ids([processor.image_token, processor.video_token])
-        unused = range(len(tokenizer), model.config.get_text_config().vocab_size)
-        self._banned = torch.tensor([*(token for token in placeholders if token is not None), *unused])
+        self._banned = torch.tensor(banned_tokens(processor, model.config))
 
     @torch.no_grad()
     def __call__(self, prompts: Sequence[Prompt], sampling: Sampling) -> list[Completion]:

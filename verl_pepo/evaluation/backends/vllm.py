@@ -6,12 +6,15 @@ from importlib.util import find_spec
 from typing import Any
 
 import torch
+from transformers import PreTrainedConfig
 
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.backends import Engine, Request, Sampled
 from verl_pepo.evaluation.benchmarks import Protocol
 from verl_pepo.evaluation.prompts import Prompter
-from verl_pepo.patches import vllm_cpu_distribution
+from verl_pepo.patches import loopback_rendezvous, vllm_cpu_distribution
+from verl_pepo.workers.families import family_of
+from verl_pepo.workers.rollout.generation import banned_tokens
 
 _ENVIRONMENT = {
     "VLLM_ENABLE_V1_MULTIPROCESSING": "0",
@@ -52,6 +55,9 @@ class Backend:
             **(_CPU_OPTIONS if on_cpu else {}),
             **engine.options,
         }
+        fixes = family_of(prompter.config).config_fixes(PreTrainedConfig.get_config_dict(engine.weights)[0])
+        options["hf_overrides"] = fixes | options.get("hf_overrides", {})
+        loopback_rendezvous.apply()
         self._llm = LLM(
             engine.weights,
             dtype=engine.dtype,
@@ -61,10 +67,7 @@ class Backend:
         )
         processor = prompter.processor
         self._tokenizer = processor.tokenizer
-        # As in training, a reply never holds a placeholder, or a row of the embedding that has no text.
-        placeholders = self._tokenizer.convert_tokens_to_ids([processor.image_token, processor.video_token])
-        unused = range(len(self._tokenizer), prompter.config.get_text_config().vocab_size)
-        self._banned = {token: -100.0 for token in (*placeholders, *unused) if token is not None}
+        self._banned = dict.fromkeys(banned_tokens(processor, prompter.config), -100.0)
 
     def sample(self, requests: Sequence[Request], protocol: Protocol) -> list[Sampled]:
         from vllm import SamplingParams

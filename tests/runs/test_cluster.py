@@ -17,34 +17,29 @@ from verl_pepo.trainer.environment import LOOPBACK_ONLY, NO_TELEMETRY
 
 pytestmark = pytest.mark.slow
 RAY = str(Path(sys.executable).with_name("ray"))
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+# `ray start` will not join a second node to a cluster that keeps to loopback.
+NODES = """
+import signal, sys
+from ray.cluster_utils import Cluster
+node = {"num_cpus": 16, "num_gpus": 1, "object_store_memory": 500_000_000}
+head = node | {"include_dashboard": True, "dashboard_port": int(sys.argv[1])}
+cluster = Cluster(initialize_head=True, head_node_args=head)
+cluster.add_node(**node)
+print("nodes are up", flush=True)
+signal.pause()
+"""
 
 
 @pytest.fixture(scope="module")
 def submit(tmp_path_factory):
-    home, port, dashboard = tmp_path_factory.mktemp("home"), free_port(), free_port()
+    home = tmp_path_factory.mktemp("home")
     # With this file, Ray's dashboard does not ask cloud metadata addresses where it is.
     (home / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
     auth = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(16)}
     env = environment(HOME=str(home), RAY_prestart_worker_first_driver="0", **auth, **LOOPBACK_ONLY, **NO_TELEMETRY)
     del env["PYTHONPATH"], env["VERL_USE_EXTERNAL_MODULES"]
-    nodes = []
-
-    def start(*options):
-        log = home / f"node-{len(nodes)}.log"
-        node = ["--block", "--num-cpus=16", "--num-gpus=1", "--object-store-memory=500000000"]
-        ports = ["--min-worker-port=0", "--max-worker-port=0", f"--dashboard-agent-listen-port={free_port()}"]
-        with log.open("w") as out:
-            command = [RAY, "start", *node, *ports, *options]
-            nodes.append(psutil.Popen(command, env=env | {"PYTHONUNBUFFERED": "1"}, cwd=home, stdout=out, stderr=out))
-        deadline = time.monotonic() + 180
-        while "Ray runtime started" not in log.read_text():
-            assert nodes[-1].poll() is None and time.monotonic() < deadline, log.read_text()
-            time.sleep(1)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        dashboard = probe.getsockname()[1]
 
     def run(ray_options, *arguments, variables=()):
         program = ["env", *variables, sys.executable, "-m", "verl_pepo", *arguments]
@@ -53,14 +48,18 @@ def submit(tmp_path_factory):
         command = [RAY, "job", "submit", address, f"--runtime-env={shipped}", *ray_options, "--", *program]
         return subprocess.run(command, env=env, cwd=ROOT, capture_output=True, text=True, timeout=900, check=False)
 
+    log = home / "cluster.log"
+    with log.open("w") as out:
+        nodes = psutil.Popen([sys.executable, "-c", NODES, str(dashboard)], env=env, cwd=home, stdout=out, stderr=out)
     try:
-        start("--head", f"--port={port}", f"--dashboard-port={dashboard}", f"--ray-client-server-port={free_port()}")
-        start(f"--address=127.0.0.1:{port}")
+        deadline = time.monotonic() + 300
+        while "nodes are up" not in log.read_text():
+            assert nodes.poll() is None and time.monotonic() < deadline, log.read_text()
+            time.sleep(1)
         yield run
     finally:
-        for node in nodes:
-            with suppress(psutil.Error):
-                kill([*node.children(recursive=True), node])
+        with suppress(psutil.Error):
+            kill([*nodes.children(recursive=True), nodes])
 
 
 def test_an_uploaded_checkout_trains_on_a_rank_per_node(submit, tiny, tmp_path):

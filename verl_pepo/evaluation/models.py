@@ -44,7 +44,7 @@ class Model:
         if not (actor / "fsdp_config.json").is_file():
             raise UserError(
                 f"{folder} has neither a model's config.json nor a finished FSDP checkpoint. Give a model's folder, "
-                "a run, or one of its global_step_N folders. For Megatron, first run `python -m verl.model_merger`."
+                "a run, or one of its global_step_N folders. For Megatron, give its actor/model/huggingface."
             )
         return cls(str(actor), is_checkpoint=True)
 

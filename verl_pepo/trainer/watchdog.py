@@ -45,7 +45,7 @@ def first_death() -> str | None:
     dead = actors(job_id=ray.get_runtime_context().worker.current_job_id, actor_state_name="DEAD")
     for actor in sorted(dead.values(), key=lambda actor: actor["EndTime"]):
         if why := _unasked_cause(actor["DeathCause"]):
-            name = actor["ActorClassName"]
+            name = actor["ActorClassName"].rpartition(".")[2]
             place = f"{name}, pid {actor['Pid']} on {actor['Address']['IPAddress']}"
             return f"the {_ROLES.get(name, 'Ray')} worker died ({place}). {why}"
     return None
@@ -60,4 +60,4 @@ def _unasked_cause(cause: Any) -> str | None:
         return context.formatted_exception_string.strip().splitlines()[-1]
     if kind == "actor_died_error_context" and context.reason not in (context.WORKER_DIED, context.NODE_DIED):
         return None
-    return " ".join(context.error_message.split())
+    return " ".join(context.error_message.split()).partition(" Some common causes")[0]

@@ -1,9 +1,11 @@
 """Each patch's fault without it, and the result with it. A patch that stays for good runs in a process of its own."""
 
+import asyncio
 import os
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from importlib import import_module
 from types import SimpleNamespace
@@ -158,3 +160,28 @@ def _weights_left():
 @pytest.mark.vllm
 def test_vllm_cpu_weights():
     assert isolated(_weights_left) == [0, 64 * 64]
+
+
+def _outcome_of_a_sync_that_vllm_has_failed(address):
+    """vLLM's end is a call that has already raised, with nobody at the socket."""
+    import ray
+    from verl.workers.rollout.vllm_rollout import vllm_rollout
+
+    ray.wait, ray.get = Mock(return_value=(["call"], [])), Mock(side_effect=ValueError("vLLM failed"))
+
+    def outcome(name):
+        adapter = object.__new__(vllm_rollout.ServerAdapter)
+        vars(adapter).update(server_handle=Mock(), use_shm=True, zmq_handle=f"ipc://{address}-{name}", config=Mock())
+        adapter._ensure_server_handle, adapter.config.checkpoint_engine.update_weights_bucket_megabytes = Mock(), 1
+        call = ThreadPoolExecutor().submit(asyncio.run, adapter.update_weights(iter([])))
+        return repr(call.exception()) if wait([call], timeout=5).done else "still waiting"
+
+    before = outcome("before")
+    patch("vllm_weight_sync_hang").apply(vllm_rollout)
+    return before, outcome("after")
+
+
+@pytest.mark.vllm
+def test_vllm_weight_sync_hang(tmp_path_factory):
+    outcomes = isolated(_outcome_of_a_sync_that_vllm_has_failed, tmp_path_factory.mktemp("zmq") / "socket")
+    assert outcomes == ("still waiting", "ValueError('vLLM failed')")

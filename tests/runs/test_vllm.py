@@ -35,7 +35,7 @@ def test_internvl_has_one_tile_limit_in_trainer_and_rollout(tiny, tmp_path):
 def test_an_error_in_the_weight_sync_ends_the_job(tiny, tmp_path):
     fault = {"FAULT": "vllm_raises_on_new_weights"}
     run = train(tmp_path, tiny(), VLLM, env=fault, once="batch_1.pt", succeeds=False)
-    assert "cannot take these weights" in run.error and not run.left_behind
+    assert "cannot take these weights" in run.log and "collective_rpc" in run.error and not run.left_behind
 
 
 @pytest.mark.slow

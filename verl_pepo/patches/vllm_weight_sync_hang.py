@@ -7,17 +7,24 @@ from contextvars import ContextVar
 from typing import Any
 
 import ray
+import zmq
 from wrapt import ObjectProxy
 
 _receiver: ContextVar[Any] = ContextVar("weight_receiver", default=None)
 
 
 class _WatchfulSocket(ObjectProxy):
+    def send_pyobj(self, message: Any) -> None:
+        self._when_ready(zmq.POLLOUT).send_pyobj(message)
+
     def recv(self) -> Any:
-        while not self.__wrapped__.poll(timeout=1000):
+        return self._when_ready(zmq.POLLIN).recv()
+
+    def _when_ready(self, event: int) -> Any:
+        while not self.__wrapped__.poll(1000, event):
             if (call := _receiver.get()) is not None:
                 ray.get(ray.wait([call], timeout=0)[0])
-        return self.__wrapped__.recv()
+        return self.__wrapped__
 
 
 def apply(vllm_rollout: Any) -> None:

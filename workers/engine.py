@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from tensordict import TensorDict
 from torch import Tensor, nn
 from verl.utils import tensordict_utils as tu
@@ -15,10 +14,16 @@ from verl.workers.engine.fsdp.transformer_impl import FSDPEngineWithLMHead
 from verl_pepo.algorithm.similarity import Shard, SimilarityMeter
 from verl_pepo.patches import frozen_vision_tower, fused_output_layer
 from verl_pepo.workers.families import family_of
-from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, LayerTaps, Stopwatch, locate_tokens
+from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, LayerTaps, Stopwatch, locate_tokens, rank_shard
 
 # The key of these engines in veRL's registry. Its "language_model" stays veRL's own.
 MODEL_TYPE = "pepo_language_model"
+
+
+def allow_no_tokens(micro_batch: TensorDict) -> None:
+    """A mini-batch that is masked throughout has a loss of 0. veRL's average would make it 0 / 0."""
+    if not tu.get_non_tensor_data(micro_batch, "batch_num_tokens", default=1):
+        tu.assign_non_tensor(micro_batch, batch_num_tokens=1)
 
 
 @EngineRegistry.register(model_type=MODEL_TYPE, backend=["fsdp", "fsdp2"], device="cuda")
@@ -56,9 +61,7 @@ class PepoEngine(FSDPEngineWithLMHead):
         return output
 
     def forward_step(self, micro_batch: TensorDict, loss_function: Callable, forward_only: bool) -> tuple[Tensor, dict]:
-        if not tu.get_non_tensor_data(micro_batch, "batch_num_tokens", default=1):
-            # A mini-batch that is masked throughout has a loss of 0. veRL's average would make it 0 / 0.
-            tu.assign_non_tensor(micro_batch, batch_num_tokens=1)
+        allow_no_tokens(micro_batch)
         request = tu.get_non_tensor_data(micro_batch, REQUEST, default=None)
         if request is None or not forward_only:
             return super().forward_step(micro_batch, loss_function, forward_only)
@@ -90,12 +93,7 @@ class PepoEngine(FSDPEngineWithLMHead):
         """veRL pads the packed sequence on the right and gives each rank an equal slice."""
         group = self.ulysses_parallel_group
         size = -(-(n_tokens + self._get_packed_pad_size(n_tokens)) // group.size())
-
-        def total(tensor: Tensor) -> Tensor:
-            dist.all_reduce(tensor, group=group)
-            return tensor
-
-        return Shard(group.rank() * size, (group.rank() + 1) * size, total)
+        return rank_shard(group, size)
 
 
 if get_device_name() == "cpu":

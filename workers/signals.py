@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
-from verl_pepo.algorithm.similarity import SimilarityMeter, TokenSet
+from verl_pepo.algorithm.similarity import Shard, SimilarityMeter, TokenSet
 
 # Names in veRL's batch: the driver's request, and the two fields that the actor adds to its log-probs.
 REQUEST = "pepo_request"
@@ -42,6 +43,16 @@ def locate_tokens(
     in_response = columns >= (lengths - response_lengths)[rows]
     is_image = (ids == image_token_id) & ~in_response
     return TokenSet(positions[is_image], rows[is_image]), TokenSet(positions[in_response], rows[in_response])
+
+
+def rank_shard(group: dist.ProcessGroup, size: int) -> Shard:
+    """This rank's slice, where each rank of `group` holds the next `size` positions."""
+
+    def total(tensor: Tensor) -> Tensor:
+        dist.all_reduce(tensor, group=group)
+        return tensor
+
+    return Shard(group.rank() * size, (group.rank() + 1) * size, total)
 
 
 class Stopwatch:

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from verl_pepo.errors import UserError
+from verl_pepo.trainer import checkpoints
 from verl_pepo.trainer.run_folder import RECORD as RUN_RECORD
 
 EXPORT_RECORD = "verl_pepo.json"
 FORMAT_VERSION = 1
-_LATEST = "latest_checkpointed_iteration.txt"
 _STEP = re.compile(r"global_step_\d+")
 
 
@@ -36,8 +36,8 @@ class Model:
         folder = folder.resolve()
         if (folder / "config.json").is_file():
             return cls(str(folder))
-        if (folder / _LATEST).is_file():
-            folder /= f"global_step_{(folder / _LATEST).read_text().strip()}"
+        if latest := checkpoints.latest(folder):
+            folder = latest
         elif (folder / RUN_RECORD).is_file():
             raise UserError(f"The run in {name} has saved no checkpoint. Wait for one, or lower trainer.save_freq.")
         actor = folder / "actor" if (folder / "actor").is_dir() else folder

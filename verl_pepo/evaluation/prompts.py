@@ -60,7 +60,7 @@ class Prompter:
 def _load(path: str) -> tuple[Any, Any]:
     try:
         fields, _ = PreTrainedConfig.get_config_dict(path)
-        check_supported(fields.get("model_type"), any("vis" in name for name in fields), path)
+        check_supported(fields, path)
         return tuple(kind.from_pretrained(path, trust_remote_code=False) for kind in (AutoConfig, AutoProcessor))
     except UserError:
         raise

@@ -1,7 +1,7 @@
 """A batch whose sequences all have one length gets its [4, length] position ids nested along the wrong axis.
 
 TransferQueue lets torch guess the ragged axis. With nothing ragged, torch takes the first, and veRL's
-`maybe_fix_3d_position_ids` then relabels it without moving the values (veRL issue 7899).
+`maybe_fix_3d_position_ids` then relabels it without moving the values.
 """
 
 import torch

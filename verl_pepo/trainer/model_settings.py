@@ -71,7 +71,7 @@ def _read_config(path: str) -> tuple[dict[str, Any], Any]:
         fields, _ = PreTrainedConfig.get_config_dict(path)
     except (OSError, ValueError) as error:
         raise UserError(f"Cannot read the config of {path}: {str(error).splitlines()[0]} {remedy}") from None
-    check_supported(fields.get("model_type"), any("vis" in name for name in fields), path)
+    check_supported(fields, path)
     return fields, AutoConfig.from_pretrained(path, trust_remote_code=False)
 
 

@@ -1,5 +1,6 @@
 """The model families that PEPO can train. A new one is a file here and a line in FAMILIES."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from verl_pepo.errors import UserError
@@ -17,11 +18,16 @@ FAMILIES: dict[str, Family] = {
 
 
 def family_of(hf_config: Any) -> Family:
-    check_supported(hf_config.model_type, hasattr(hf_config, "vision_config"), hf_config.name_or_path)
+    _check_type(hf_config.model_type, hasattr(hf_config, "vision_config"), hf_config.name_or_path)
     return FAMILIES[hf_config.model_type]
 
 
-def check_supported(model_type: str | None, has_vision: bool, path: str) -> None:
+def check_supported(fields: Mapping[str, Any], path: str) -> None:
+    """From the `fields` of a config.json, which Transformers need not be able to load."""
+    _check_type(fields.get("model_type"), any("vis" in name for name in fields), path)
+
+
+def _check_type(model_type: str | None, has_vision: bool, path: str) -> None:
     if model_type in FAMILIES:
         return
     if model_type == "internvl_chat":

@@ -12,7 +12,7 @@ from verl.utils.megatron_utils import unwrap_model
 from verl.workers.engine.base import EngineRegistry
 from verl.workers.engine.megatron import MegatronEngineWithLMHead
 
-from verl_pepo.workers.engine import MODEL_TYPE
+from verl_pepo.workers.engine import MODEL_TYPE, allow_no_tokens
 from verl_pepo.workers.families import family_of
 from verl_pepo.workers.megatron.similarity import ROW, SimilarityPass
 from verl_pepo.workers.signals import REQUEST
@@ -66,9 +66,7 @@ class PepoMegatronEngine(MegatronEngineWithLMHead):
 
     def forward_step(self, batch_iter: Iterator[TensorDict], model: Any, **callbacks: Callable) -> tuple[Any, Callable]:
         micro_batch = next(batch_iter).to(get_device_id())
-        if not tu.get_non_tensor_data(micro_batch, "batch_num_tokens", default=1):
-            # A mini-batch that is masked throughout has a loss of 0. veRL's average would make it 0 / 0.
-            tu.assign_non_tensor(micro_batch, batch_num_tokens=1)
+        allow_no_tokens(micro_batch)
         if self._pass is None:
             return super().forward_step(iter([micro_batch]), model, **callbacks)
         with self._pass.measuring(micro_batch):

@@ -18,9 +18,9 @@ from torch import Tensor
 from verl.utils import tensordict_utils as tu
 from verl.utils.device import get_device_id, get_device_name
 
-from verl_pepo.algorithm.similarity import Shard, SimilarityMeter
+from verl_pepo.algorithm.similarity import SimilarityMeter
 from verl_pepo.workers.megatron.layout import Layout, lay_out
-from verl_pepo.workers.signals import SECONDS, SIMILARITY, LayerTaps, SimilarityRequest, Stopwatch
+from verl_pepo.workers.signals import SECONDS, SIMILARITY, LayerTaps, SimilarityRequest, Stopwatch, rank_shard
 
 # A column that numbers the batch's rows, because a dynamic batch size deals them out of order.
 ROW = "pepo_row"
@@ -86,14 +86,8 @@ class _CheckedMeter(SimilarityMeter):
         length, width = layout.shape
         shard = None
         if split_over is not None:
-
-            def total(tensor: Tensor) -> Tensor:
-                dist.all_reduce(tensor, group=split_over)
-                return tensor
-
             length //= split_over.size()
-            start = split_over.rank() * length * width
-            shard = Shard(start, start + length * width, total)
+            shard = rank_shard(split_over, length * width)
         self._shape = [length, width]
         super().__init__(layout.images, layout.responses, n_rows, measure, shard)
 

@@ -14,7 +14,7 @@ import torch
 from PIL import Image
 
 from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
-from verl_pepo.trainer.run_folder import read_metrics
+from verl_pepo.storage.metrics import read_metrics
 
 ROOT = Path(__file__).parents[2]
 HOOKS = "tests.runs.recorder,tests.runs.faults"

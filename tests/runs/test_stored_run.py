@@ -14,7 +14,8 @@ from tests.runs.launcher import train
 from tests.tiny_models import load
 from tests.workers.actor_step import ACTOR, actor_config, build_actor
 from verl_pepo.cli import main
-from verl_pepo.trainer import run_folder
+from verl_pepo.storage.metrics import read_metrics
+from verl_pepo.storage.record import FORMAT_VERSION
 
 STORED = sorted(Path(__file__).with_name("stored").glob("*.tar.xz"))
 OPTIONS = "data.train_batch_size=2", "trainer.total_training_steps=4", "trainer.save_freq=2"
@@ -28,7 +29,7 @@ def folder(request, tmp_path):
 
 
 def test_the_current_format_is_stored():
-    assert f"format-{run_folder.FORMAT_VERSION}.tar.xz" in [archive.name for archive in STORED]
+    assert f"format-{FORMAT_VERSION}.tar.xz" in [archive.name for archive in STORED]
 
 
 def _optimizer_steps(config, checkpoint):
@@ -38,7 +39,7 @@ def _optimizer_steps(config, checkpoint):
 
 
 def test_it_loads_and_exports(folder):
-    assert run_folder.read_metrics(folder / "run")[1]["pepo/lambda"] == 0.25
+    assert read_metrics(folder / "run")[1]["pepo/lambda"] == 0.25
     config = actor_config(folder / "model", f"{ACTOR}.optim.optimizer=AdamW")
     assert isolated(_optimizer_steps, config, folder / "run" / "global_step_2" / "actor") == {2}
 

@@ -4,8 +4,8 @@ from PIL import Image
 from qwen_vl_utils import process_vision_info
 
 from tests.tiny_models import load
-from verl_pepo.trainer.prompt_lengths import prompt_length
 from verl_pepo.workers.families import FAMILIES
+from verl_pepo.workers.families.prompts import prompt_length
 
 
 @pytest.mark.parametrize(

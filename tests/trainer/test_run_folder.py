@@ -7,7 +7,8 @@ import pytest
 from omegaconf import OmegaConf
 
 from verl_pepo.errors import UserError
-from verl_pepo.trainer import checkpoints, resume, run_folder
+from verl_pepo.storage import checkpoints
+from verl_pepo.trainer import resume, run_folder
 from verl_pepo.trainer.config import load_config
 
 MARKER = "latest_checkpointed_iteration.txt"

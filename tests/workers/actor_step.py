@@ -120,8 +120,8 @@ def _step(config, rows, strength, prepare):
     from verl.trainer.ppo.core_algos import get_adv_estimator_fn
     from verl.workers.utils.padding import response_from_nested
 
+    from verl_pepo.settings import PepoSettings
     from verl_pepo.trainer import estimators
-    from verl_pepo.trainer.settings import PepoSettings
     from verl_pepo.workers.signals import REQUEST, SIMILARITY, SimilarityRequest
 
     if prepare:

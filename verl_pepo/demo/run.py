@@ -14,10 +14,10 @@ from rich.console import Console
 
 from verl_pepo.demo import display, task
 from verl_pepo.errors import UserError
+from verl_pepo.storage.metrics import read_metrics
 from verl_pepo.trainer.checks import check_machine
 from verl_pepo.trainer.config import override_key
 from verl_pepo.trainer.launch import checked_config
-from verl_pepo.trainer.run_folder import read_metrics
 
 LOG = "train.log"
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from verl_pepo.errors import UserError
-from verl_pepo.trainer import checkpoints
-from verl_pepo.trainer.run_folder import RECORD as RUN_RECORD
+from verl_pepo.storage import checkpoints
+from verl_pepo.storage.record import RECORD as RUN_RECORD
 
 EXPORT_RECORD = "verl_pepo.json"
 FORMAT_VERSION = 1

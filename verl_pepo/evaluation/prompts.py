@@ -10,8 +10,8 @@ from verl_pepo.errors import UserError
 from verl_pepo.evaluation.models import Model
 from verl_pepo.evaluation.questions import Item
 from verl_pepo.rewards.coordinates import Coordinates
-from verl_pepo.trainer.prompt_lengths import check_processor_options, prompt_length
 from verl_pepo.workers.families import check_supported, family_of
+from verl_pepo.workers.families.prompts import check_processor_options, prompt_length
 
 
 class Rendered(NamedTuple):

@@ -7,9 +7,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from verl_pepo.errors import UserError
-from verl_pepo.trainer import megatron_checks
-from verl_pepo.trainer.config import override_key
-from verl_pepo.trainer.settings import (
+from verl_pepo.settings import (
     ASYNC_TRAINER_MODE,
     ESTIMATORS,
     SIGNAL_ESTIMATORS,
@@ -20,6 +18,8 @@ from verl_pepo.trainer.settings import (
     reference_gpus,
     ulysses_size,
 )
+from verl_pepo.trainer import megatron_checks
+from verl_pepo.trainer.config import override_key
 
 
 def check_overrides(config: DictConfig, overrides: Sequence[str]) -> None:

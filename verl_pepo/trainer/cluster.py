@@ -9,9 +9,9 @@ from omegaconf import DictConfig
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from verl_pepo.errors import UserError
+from verl_pepo.settings import reference_gpus
+from verl_pepo.storage.record import RECORD
 from verl_pepo.trainer.environment import CPUS_PER_RANK, cpus_needed
-from verl_pepo.trainer.run_folder import RECORD
-from verl_pepo.trainer.settings import reference_gpus
 from verl_pepo.workers.failures import describe
 
 _ANSWER_SECONDS = 300

@@ -9,8 +9,8 @@ from functools import partial
 from importlib import import_module
 
 from verl_pepo.errors import UserError
+from verl_pepo.settings import ESTIMATORS, TRAINER_MODE
 from verl_pepo.trainer.environment import worker_variables
-from verl_pepo.trainer.settings import ESTIMATORS, TRAINER_MODE
 from verl_pepo.versions import VERL_VERSION, installed_version, supports_installed_verl
 
 _WRITTEN_FOR = {"torch": "2.11.0", "transformers": "5.9.0", "ray": "2.61.0"}

@@ -8,8 +8,8 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from verl_pepo.errors import UserError
-from verl_pepo.trainer.run_folder import METRICS
-from verl_pepo.trainer.settings import reference_gpus
+from verl_pepo.settings import reference_gpus
+from verl_pepo.storage.metrics import METRICS
 
 NO_TELEMETRY = {
     "RAY_USAGE_STATS_ENABLED": "0",

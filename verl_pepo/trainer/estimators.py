@@ -20,7 +20,7 @@ from verl.trainer.ppo.core_algos import register_adv_est
 from verl_pepo.algorithm import token_advantages, token_weights
 from verl_pepo.algorithm.high_entropy import high_entropy_mask
 from verl_pepo.errors import UserError
-from verl_pepo.trainer.settings import ESTIMATORS, HIGH_ENTROPY, TRAINER_MODE, PepoSettings, entropy_fraction
+from verl_pepo.settings import ESTIMATORS, HIGH_ENTROPY, TRAINER_MODE, PepoSettings, entropy_fraction
 
 
 @dataclass

@@ -6,8 +6,8 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
+from verl_pepo.settings import PepoSettings, ulysses_size
 from verl_pepo.trainer.megatron_checks import check_megatron_model
-from verl_pepo.trainer.settings import PepoSettings, ulysses_size
 from verl_pepo.workers.families import check_supported, family_of
 
 _WORKER_SETUP = "verl_pepo.workers.model_setup"

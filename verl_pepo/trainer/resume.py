@@ -8,8 +8,10 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
-from verl_pepo.trainer import checkpoints
-from verl_pepo.trainer.run_folder import NEW_FOLDER, RECORD, read_metrics, read_record
+from verl_pepo.storage import checkpoints
+from verl_pepo.storage.metrics import read_metrics
+from verl_pepo.storage.record import RECORD, read_record
+from verl_pepo.trainer.run_folder import NEW_FOLDER
 
 logger = logging.getLogger(__name__)
 

@@ -7,19 +7,17 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
-from verl_pepo.trainer import checkpoints
+from verl_pepo.storage import checkpoints
+from verl_pepo.storage.metrics import METRICS
+from verl_pepo.storage.record import FORMAT_VERSION, RECORD, read_record
 from verl_pepo.versions import installed_version
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
-METRICS = "metrics.jsonl"
-RECORD = "run.json"
 _PACKAGES = ("verl-pepo", "verl", "torch", "transformers", "ray", "vllm")
 NEW_FOLDER = "Set trainer.default_local_dir to a new folder"
 
@@ -62,19 +60,6 @@ def record(config: DictConfig) -> None:
     draft.replace(folder / RECORD)
 
 
-def read_metrics(folder: Path) -> dict[int, dict[str, Any]]:
-    """Each step's metrics, also while the run is writing. A step repeated after a resume takes its later values."""
-    steps: dict[int, dict[str, Any]] = {}
-    if (folder / METRICS).exists():
-        for number, line in enumerate((folder / METRICS).read_bytes().split(b"\n")[:-1], 1):
-            try:
-                entry = json.loads(line)
-                steps.setdefault(entry["step"], {}).update(entry["data"])
-            except (ValueError, KeyError, TypeError):
-                raise UserError(f"Line {number} of {folder / METRICS} is not a step's metrics. Remove it.") from None
-    return steps
-
-
 def _mend_metrics(folder: Path) -> None:
     path = folder / METRICS
     if not path.exists():
@@ -86,16 +71,3 @@ def _mend_metrics(folder: Path) -> None:
         kept = next(name for number in itertools.count(1) if not (name := folder / f"{METRICS}.{number}").exists())
         path.rename(kept)
         logger.warning("The run in %s has no checkpoint, so it starts again. Its metrics are in %s.", folder, kept.name)
-
-
-def read_record(folder: Path) -> dict[str, Any]:
-    if not (folder / RECORD).exists():
-        return {}
-    try:
-        content = json.loads((folder / RECORD).read_bytes())
-        found, _ = content["format_version"], content["config"]
-    except (ValueError, KeyError, TypeError):
-        raise UserError(f"{folder / RECORD} is not a run's record. Restore it, or remove it.") from None
-    if found != FORMAT_VERSION:
-        raise UserError(f"{folder} has format version {found}, and this release reads {FORMAT_VERSION}. Upgrade it.")
-    return content

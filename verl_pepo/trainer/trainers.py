@@ -19,12 +19,7 @@ from verl.trainer.ppo.v1.trainer_sync import PPOTrainerSync
 from verl_pepo.algorithm.schedule import strength_at
 from verl_pepo.errors import UserError
 from verl_pepo.patches import file_logger_truncation
-from verl_pepo.trainer import checkpoints, estimators
-from verl_pepo.trainer.batch import check_rewards_are_finite, real_keys, reward_values, truncated_masked
-from verl_pepo.trainer.checks import check_method
-from verl_pepo.trainer.model_settings import fit_to_model
-from verl_pepo.trainer.sampler import replace_buffer
-from verl_pepo.trainer.settings import (
+from verl_pepo.settings import (
     ASYNC_TRAINER_MODE,
     ESTIMATORS,
     HIGH_ENTROPY,
@@ -33,6 +28,12 @@ from verl_pepo.trainer.settings import (
     max_batches,
     reference_gpus,
 )
+from verl_pepo.storage import checkpoints
+from verl_pepo.trainer import estimators
+from verl_pepo.trainer.batch import check_rewards_are_finite, real_keys, reward_values, truncated_masked
+from verl_pepo.trainer.checks import check_method
+from verl_pepo.trainer.model_settings import fit_to_model
+from verl_pepo.trainer.sampler import replace_buffer
 from verl_pepo.workers.actor import PepoActorRolloutRefWorker, PepoActorRolloutWorker
 from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, SimilarityRequest
 

@@ -1,45 +1,26 @@
 """Visual similarity: VS_t = mean over layers l and image tokens n of cos(h[l,t], v[l,n])."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from verl_pepo.algorithm.tokens import Shard, TokenSet
+
 MEASURES = ("cosine", "l1", "l2")
 _MIN_NORM = 1e-12
 _PAIRS_PER_CHUNK = 1 << 22
-
-
-@dataclass(frozen=True)
-class TokenSet:
-    """Some tokens of a batch whose hidden states are flattened to [M, D], in row order."""
-
-    positions: Tensor  # [K] index into M
-    rows: Tensor  # [K] the sequence that each token belongs to
-
-    @classmethod
-    def from_mask(cls, mask: Tensor) -> "TokenSet":
-        rows, columns = mask.nonzero(as_tuple=True)
-        return cls(rows * mask.shape[1] + columns, rows)
-
-    def bounds(self, n_rows: int) -> Tensor:
-        """[n_rows + 1]: the tokens of row b are those from bounds[b] to bounds[b + 1]."""
-        return torch.searchsorted(self.rows.contiguous(), torch.arange(n_rows + 1, device=self.rows.device))
-
-
-@dataclass(frozen=True)
-class Shard:
-    """Under sequence parallelism: this rank holds positions start to stop, and `total` sums over the ranks."""
-
-    start: int
-    stop: int
-    total: Callable[[Tensor], Tensor]
+# States are read in blocks, whose float32 copies stay below one bfloat16 layer. On a CPU they also fit the cache.
+_BLOCKS_PER_LAYER = 4
+_MIN_BLOCK, _MAX_CPU_BLOCK = 64, 512
 
 
 class SimilarityMeter:
-    """Takes one layer at a time and keeps one number per response token, never the states."""
+    """Takes one layer at a time and keeps one number per response token, never the states.
+
+    With the cosine, only building the meter waits for the device.
+    """
 
     def __init__(
         self, images: TokenSet, responses: TokenSet, n_rows: int, measure: str = "cosine", shard: Shard | None = None
@@ -51,12 +32,14 @@ class SimilarityMeter:
         self._total = shard.total if shard else lambda tensor: tensor
         self._all_image_bounds = images.bounds(n_rows)
         self._images_per_row = self._all_image_bounds.diff().clamp(min=1).unsqueeze(1)
-        self._images, self._image_slots = _held_by(shard, images)
-        self._responses, self._response_slots = _held_by(shard, responses)
-        self._image_bounds = self._images.bounds(n_rows)
+        self._images, self._image_slots = images.held_by(shard)
+        self._responses, self._response_slots = responses.held_by(shard)
         self._response_bounds = self._responses.bounds(n_rows)
         self._n_images, self._n_responses = len(images.rows), len(responses.rows)
         self._sum = torch.zeros(len(self._responses.rows), dtype=torch.float32, device=responses.rows.device)
+        size = max((len(self._images.rows) + len(self._responses.rows)) // _BLOCKS_PER_LAYER, _MIN_BLOCK)
+        size = min(size, _MAX_CPU_BLOCK) if self._sum.is_cpu else size
+        self._image_blocks, self._response_blocks = self._images.blocks(size), self._responses.blocks(size)
 
     @torch.no_grad()
     def add_layer(self, states: Tensor) -> None:
@@ -66,9 +49,10 @@ class SimilarityMeter:
             return
         states = states.flatten(0, -2)
         with torch.autocast(states.device.type, enabled=False):
-            v = states.index_select(0, self._images.positions).float()
-            h = states.index_select(0, self._responses.positions).float()
-            self._sum += self._cosine(h, v) if self._measure == "cosine" else -self._distance(h, v)
+            if self._measure == "cosine":
+                self._add_cosine(states)
+            else:
+                self._sum -= self._distance(states[self._responses.positions], states[self._images.positions])
 
     def result(self) -> Tensor:
         """VS of each response token, in float32; 0 in a row without an image."""
@@ -78,20 +62,25 @@ class SimilarityMeter:
         similarity[self._response_slots] = self._sum / self.n_layers
         return self._total(similarity)
 
-    def _cosine(self, h: Tensor, v: Tensor) -> Tensor:
+    def _add_cosine(self, states: Tensor) -> None:
         # mean_n cos(h, v_n) = unit(h) . mean_n unit(v_n), exactly. The mean vector is not renormalised.
-        unit_sum = F.embedding_bag(
-            torch.arange(len(v), device=v.device),
-            v,
-            self._image_bounds[:-1],
-            mode="sum",
-            per_sample_weights=1 / _norm(v),
-        )
-        centre = self._total(unit_sum) / self._images_per_row
-        return centre.index_select(0, self._responses.rows).mul_(h).sum(-1) / _norm(h)
+        centres = self._sum.new_zeros(len(self._images_per_row), states.shape[1])
+        for block in self._image_blocks:
+            v = block.read(states)
+            centres[block.rows] += F.embedding_bag(
+                block.counter, v, block.row_starts, mode="sum", per_sample_weights=_norm(v).reciprocal_()
+            )
+            del v
+        centres = self._total(centres).div_(self._images_per_row)
+        for block in self._response_blocks:
+            h = block.read(states)
+            dots = (centres[block.rows] @ h.T)[block.row_of_token, block.counter]
+            self._sum[block.tokens].addcdiv_(dots, _norm(h))
+            del h
 
     def _distance(self, h: Tensor, v: Tensor) -> Tensor:
         # Distances have no linear-time form: all pairs, a chunk of response tokens at a time.
+        h, v = h.float(), v.float()
         all_v = self._total(v.new_zeros(self._n_images, v.shape[1]).index_copy_(0, self._image_slots, v))
         p = 1.0 if self._measure == "l1" else 2.0
         means = []
@@ -136,14 +125,6 @@ def visual_similarity(
             )
         meter.add_layer(layer)
     return torch.zeros_like(response_mask, dtype=torch.float32).masked_scatter_(response_mask, meter.result())
-
-
-def _held_by(shard: Shard | None, tokens: TokenSet) -> tuple[TokenSet, Tensor]:
-    """The tokens within a shard, and their indices in the whole set."""
-    if shard is None:
-        return tokens, torch.arange(len(tokens.rows), device=tokens.rows.device)
-    (slots,) = ((tokens.positions >= shard.start) & (tokens.positions < shard.stop)).nonzero(as_tuple=True)
-    return TokenSet(tokens.positions[slots] - shard.start, tokens.rows[slots]), slots
 
 
 def _norm(states: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from verl_pepo.algorithm.similarity import TokenSet
+from verl_pepo.algorithm.tokens import TokenSet
 from verl_pepo.workers.signals import locate_tokens
 
 

@@ -7,5 +7,9 @@ from setuptools import find_packages, setup
 
 setup(
     packages=find_packages(include=["verl_pepo", "verl_pepo.*"]),
-    package_data={"verl_pepo": ["py.typed"], "verl_pepo.trainer_configs": ["*.yaml", "*/*.yaml"]},
+    package_data={
+        "verl_pepo": ["py.typed"],
+        "verl_pepo.analysis": ["templates/*"],
+        "verl_pepo.trainer_configs": ["*.yaml", "*/*.yaml"],
+    },
 )

@@ -1,6 +1,5 @@
 """The Hugging Face hub, and folders that `datasets` has saved."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -15,7 +14,6 @@ Table = Callable[[], Iterator[Record]]  # each call starts at the first record
 
 
 def hub_tables(hub_id: str, config: str | None) -> dict[str, Table]:
-    os.environ.setdefault("HF_UPDATE_DOWNLOAD_COUNTS", "0")
     import datasets
 
     with _from_hub(hub_id):

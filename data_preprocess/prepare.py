@@ -16,6 +16,7 @@ from verl_pepo.data_preprocess.report import Report
 from verl_pepo.data_preprocess.rows import write_rows
 from verl_pepo.data_preprocess.source import Source
 from verl_pepo.errors import UserError
+from verl_pepo.storage.files import writing_to
 
 
 def prepare(
@@ -76,11 +77,10 @@ def _staging(out: Path) -> Iterator[Path]:
     """A hidden folder inside `out`, so that a file leaves it by an atomic rename."""
     is_new = not out.exists()
     try:
-        out.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=out, prefix=".prepare-") as folder:
-            yield Path(folder)
-    except OSError as error:
-        raise UserError(f"Cannot write to {out}: {error.strerror or error}. Choose another --out.") from None
+        with writing_to(out):
+            out.mkdir(parents=True, exist_ok=True)
+            with TemporaryDirectory(dir=out, prefix=".prepare-") as folder:
+                yield Path(folder)
     finally:
         if is_new:
             with suppress(OSError):

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 from verl_pepo.data_preprocess.images import ImageSource, embed
 from verl_pepo.data_preprocess.prompts import IMAGE_MARKER
 from verl_pepo.errors import UserError
+from verl_pepo.storage.formats import check_format
 
 FORMAT_VERSION = 1
 VERSION_KEY = b"verl_pepo_format_version"
@@ -76,6 +77,12 @@ def write_rows(rows: Iterable[Row], data_source: str, path: Path) -> int:
             writer.write_table(pa.Table.from_pylist(group, SCHEMA))
             count += len(group)
     return count
+
+
+def check_version(file: object, schema: pa.Schema) -> None:
+    """A file without a version is another program's."""
+    if version := (schema.metadata or {}).get(VERSION_KEY, b"").decode(errors="replace"):
+        check_format(file, int(version) if version.isdecimal() else version, FORMAT_VERSION)
 
 
 def _groups(rows: Iterable[dict[str, Any]]) -> Iterator[list[dict[str, Any]]]:

@@ -20,6 +20,7 @@ from verl_pepo.data_preprocess.readers.arrow import parquet_records
 from verl_pepo.data_preprocess.readers.record import File, Record
 from verl_pepo.data_preprocess.rows import VERSION_KEY
 from verl_pepo.errors import UserError
+from verl_pepo.network import could_be_hub_id
 
 
 class Source:
@@ -109,9 +110,7 @@ def unwrap_picture(value: Any) -> bytes | str:
 
 
 def _looks_like_hub_id(location: str) -> bool:
-    path = Path(location)
-    is_well_formed = re.fullmatch(r"\w[\w.-]*/[\w.-]+", location, re.ASCII)
-    return bool(is_well_formed) and not path.parent.exists() and path.suffix.lower() not in (*SUFFIXES, ".zip")
+    return could_be_hub_id(location) and Path(location).suffix.lower() not in (*SUFFIXES, ".zip")
 
 
 def _parquet_tables(files: list[File], config: str | None) -> dict[str, Table]:

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from verl_pepo.data_preprocess.readers.record import File, Record
-from verl_pepo.data_preprocess.rows import FORMAT_VERSION, VERSION_KEY
+from verl_pepo.data_preprocess.rows import check_version
 from verl_pepo.errors import UserError
 
 _BATCH_ROWS = 16
@@ -21,7 +21,7 @@ def parquet_records(files: Iterable[File]) -> Iterator[Record]:
             with file.open("rb") as raw:
                 # Without a buffer size, Arrow reads a whole row group, and that may be the whole file.
                 table = pq.ParquetFile(raw, buffer_size=1 << 20, pre_buffer=False)
-                _check_version(file, table.schema_arrow)
+                check_version(file, table.schema_arrow)
                 yield from _records(str(file), table.iter_batches(_BATCH_ROWS, use_threads=False), positions)
         except (OSError, pa.ArrowException) as error:
             raise UserError(f"Cannot read {file} as Parquet ({error}). Save or download it again.") from None
@@ -47,11 +47,3 @@ def _values(column: Any) -> list[Any]:
         return column.to_pylist()
     # As a Python float, a 32-bit 0.1 would read 0.10000000149011612.
     return [None if text == "nan" else text for text in column.cast(pa.string()).to_pylist()]
-
-
-def _check_version(file: File, schema: pa.Schema) -> None:
-    version = (schema.metadata or {}).get(VERSION_KEY, b"").decode(errors="replace")
-    if version not in ("", str(FORMAT_VERSION)):
-        raise UserError(
-            f"{file} is in row format {version}, and this release reads {FORMAT_VERSION}. Upgrade verl-pepo."
-        )

@@ -24,12 +24,12 @@ from verl_pepo.cli import main
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.evaluation.backends.transformers import Backend
 from verl_pepo.evaluation.benchmarks import PROTOCOLS, SUITES, Benchmark
-from verl_pepo.evaluation.folder import locked
 from verl_pepo.evaluation.models import Model
 from verl_pepo.evaluation.prompts import Prompter
 from verl_pepo.evaluation.questions import read_items
 from verl_pepo.rewards import tasks
 from verl_pepo.rewards.rules import RULES
+from verl_pepo.storage.files import locked
 
 A, B = (f"<think>hm</think><answer>{letter}</answer>" for letter in "AB")
 
@@ -112,7 +112,7 @@ def test_other_settings_data_or_weights_never_mix_with_saved_replies(command, co
     other = prepared(tmp_path / "other.parquet", questions(*"BBBBB"), "logicvista")
     assert "data_fingerprint" in refusal(*command, "--data", other)
     with locked(tmp_path / "out"):
-        assert "Another `eval`" in refusal(*command)
+        assert "Another run" in refusal(*command)
     assert saved == {file: file.read_bytes() for file in saved}
     assert run("eval", shutil.copytree(coin, tmp_path / "moved"), *command[2:]) == printed
 

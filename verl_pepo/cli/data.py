@@ -1,9 +1,11 @@
 """`prepare`."""
 
 import argparse
+import os
 from pathlib import Path
 
 from verl_pepo.data_preprocess.converters import DATASETS
+from verl_pepo.network import NO_TELEMETRY
 
 _CONVERTER_OPTIONS = ("seed", "shots", "instruction", "split", "encoding")
 
@@ -39,6 +41,7 @@ def _path(text: str) -> Path:
 
 
 def _prepare(args: argparse.Namespace) -> None:
+    os.environ.update(NO_TELEMETRY)
     from verl_pepo.data_preprocess.prepare import prepare
 
     prepare(

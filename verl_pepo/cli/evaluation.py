@@ -9,10 +9,10 @@ from typing import Any
 
 from verl_pepo.evaluation.benchmarks import PROTOCOLS, SUITES
 from verl_pepo.evaluation.options import Options
+from verl_pepo.network import NO_TELEMETRY
 from verl_pepo.rewards.coordinates import KINDS
 
 _DTYPES = ["float32", "bfloat16"]
-_NO_TELEMETRY = {"VLLM_NO_USAGE_STATS": "1", "HF_HUB_DISABLE_TELEMETRY": "1"}
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -96,7 +96,7 @@ def _object(text: str) -> dict[str, Any]:
 
 
 def _eval(args: argparse.Namespace) -> None:
-    os.environ.update(_NO_TELEMETRY)
+    os.environ.update(NO_TELEMETRY)
     options = Options(**{field.name: getattr(args, field.name) for field in fields(Options)})
     from verl_pepo.evaluation.evaluate import evaluate
 
@@ -104,7 +104,7 @@ def _eval(args: argparse.Namespace) -> None:
 
 
 def _score(args: argparse.Namespace) -> None:
-    os.environ.update(_NO_TELEMETRY)
+    os.environ.update(NO_TELEMETRY)
     from verl_pepo.evaluation.score import score
 
     names = ("rule", "coordinates", "model", "processor_kwargs", "encoding", "overwrite")
@@ -118,7 +118,7 @@ def _compare(args: argparse.Namespace) -> None:
 
 
 def _export(args: argparse.Namespace) -> None:
-    os.environ.update(_NO_TELEMETRY)
+    os.environ.update(NO_TELEMETRY)
     from verl_pepo.evaluation.export import export
 
     export(args.checkpoint, args.out, args.dtype)

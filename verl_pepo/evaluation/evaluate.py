@@ -16,7 +16,7 @@ from tqdm import tqdm
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.backends import Engine
 from verl_pepo.evaluation.benchmarks import Benchmark
-from verl_pepo.evaluation.folder import Folder, locked, replies_file
+from verl_pepo.evaluation.folder import Folder, replies_file
 from verl_pepo.evaluation.grading import graded, grader_of
 from verl_pepo.evaluation.job import Job
 from verl_pepo.evaluation.models import Model, fingerprint
@@ -24,6 +24,7 @@ from verl_pepo.evaluation.options import Options
 from verl_pepo.evaluation.prompts import Prompter
 from verl_pepo.evaluation.replies import read_replies
 from verl_pepo.evaluation.tables import Result, results_table
+from verl_pepo.storage.files import locked
 
 
 def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) -> None:

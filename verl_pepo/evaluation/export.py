@@ -7,8 +7,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from verl_pepo.errors import UserError
-from verl_pepo.evaluation.files import writing_to
 from verl_pepo.evaluation.models import EXPORT_RECORD, Model
+from verl_pepo.storage.files import writing_to
 
 
 def export(checkpoint: str, out: Path, dtype: str = "float32") -> None:

@@ -1,20 +1,17 @@
 """The folder of one model's evaluation: its replies, and a record of how they were sampled, which guards a resume."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from verl_pepo.errors import UserError
-from verl_pepo.evaluation.files import write_whole, writing_to
 from verl_pepo.evaluation.replies import Reply, as_lines, read_replies
+from verl_pepo.storage.files import ANOTHER_OUT, trim_torn_line, write_whole, writing_to
+from verl_pepo.storage.formats import read_versioned
 
 FORMAT_VERSION = 1
 RECORD = "eval.json"
-_REMEDY = "Choose another --out"
 
 
 class Folder:
@@ -27,7 +24,9 @@ class Folder:
             name: entry for name, entry in self._record["benchmarks"].items() if _has_lines(replies_file(path, name))
         }
         if self._record["benchmarks"] and self._record["model"]["fingerprint"] != model["fingerprint"]:
-            raise UserError(f"{path} holds the replies of other weights ({self._record['model']['name']}). {_REMEDY}.")
+            raise UserError(
+                f"{path} holds the replies of other weights ({self._record['model']['name']}). {ANOTHER_OUT}."
+            )
         self._record["model"] = model
 
     def resume(self, name: str, settings: Mapping[str, Any]) -> list[Reply]:
@@ -35,14 +34,14 @@ class Folder:
         file, entry = replies_file(self.path, name), self._record["benchmarks"].get(name)
         if entry is None:
             if _has_lines(file):
-                raise UserError(f"{file} exists, and {RECORD} does not say how it was sampled. {_REMEDY}.")
+                raise UserError(f"{file} exists, and {RECORD} does not say how it was sampled. {ANOTHER_OUT}.")
             entry = self._record["benchmarks"][name] = {"settings": settings}
         if changes := differences(entry["settings"], settings):
-            raise UserError(f"{file} was sampled under other settings ({changes}). {_REMEDY}, or use those.")
+            raise UserError(f"{file} was sampled under other settings ({changes}). {ANOTHER_OUT}, or use those.")
         if not file.exists():
             return []
-        with writing_to(file), file.open("r+b") as raw:  # an interruption may have cut the last line short
-            raw.truncate(sum(len(line) for line in raw if line.endswith(b"\n")))
+        with writing_to(file):
+            trim_torn_line(file)
         return read_replies(file)
 
     def append(self, name: str, rows: Iterable[dict[str, Any]]) -> None:
@@ -60,36 +59,13 @@ class Folder:
         write_whole(self.path / RECORD, [json.dumps(self._record, indent=2), "\n"])
 
 
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    lock = FileLock(path / ".lock")
-    with writing_to(path):
-        path.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise UserError(f"Another `eval` is writing to {path}. {_REMEDY}, or wait for it.") from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
 def replies_file(folder: Path, name: str) -> Path:
     return folder / f"{name}.jsonl"
 
 
 def read_record(folder: Path) -> dict[str, Any]:
-    try:
-        record = json.loads((folder / RECORD).read_bytes())
-    except (OSError, ValueError):
-        record = None
-    match record:
-        case {"format_version": version} if version != FORMAT_VERSION:
-            raise UserError(f"{folder / RECORD} is in format {version!r}, not {FORMAT_VERSION}. Upgrade verl-pepo.")
-        case {"model": {"name": _, "fingerprint": _}, "benchmarks": dict()}:
-            return record
-    raise UserError(f"{folder / RECORD} is damaged, or `verl-pepo eval` did not write it. Use another folder.")
+    sections = {"model": ("name", "fingerprint"), "benchmarks": ()}
+    return read_versioned(folder / RECORD, FORMAT_VERSION, sections, "Use another folder")
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:

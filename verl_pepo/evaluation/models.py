@@ -1,7 +1,6 @@
 """What MODEL stands for: a Hugging Face folder or hub id, or a checkpoint of a run; and how it was trained."""
 
 import hashlib
-import json
 import re
 import sys
 from collections.abc import Iterable
@@ -11,8 +10,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from verl_pepo.errors import UserError
+from verl_pepo.network import could_be_hub_id
 from verl_pepo.storage import checkpoints
-from verl_pepo.storage.record import RECORD as RUN_RECORD
+from verl_pepo.storage.formats import read_versioned
+from verl_pepo.storage.record import RECORD, read_record
 
 EXPORT_RECORD = "verl_pepo.json"
 FORMAT_VERSION = 1
@@ -29,8 +30,7 @@ class Model:
         """A run's folder stands for its latest checkpoint."""
         folder = Path(name).expanduser()
         if not folder.exists():
-            owner, *rest = name.split("/")
-            if len(rest) == 1 and owner and not Path(owner).expanduser().exists():
+            if could_be_hub_id(name):
                 return cls(name)
             raise UserError(f"{name} does not exist. Give a model's folder or hub id, a run or a checkpoint.")
         folder = folder.resolve()
@@ -38,7 +38,7 @@ class Model:
             return cls(str(folder))
         if latest := checkpoints.latest(folder):
             folder = latest
-        elif (folder / RUN_RECORD).is_file():
+        elif (folder / RECORD).is_file():
             raise UserError(f"The run in {name} has saved no checkpoint. Wait for one, or lower trainer.save_freq.")
         actor = folder / "actor" if (folder / "actor").is_dir() else folder
         if not (actor / "fsdp_config.json").is_file():
@@ -85,30 +85,22 @@ class Model:
 
     @cached_property
     def _record(self) -> dict[str, Any]:
+        remedy = "Restore it, or remove it and give --processor-kwargs"
+        if not self.is_checkpoint:
+            file = self._export_record_file()
+            return read_versioned(file, FORMAT_VERSION, {"config": ()}, remedy) if file.is_file() else {}
+        run = Path(self.path).parent.parent
+        if not (record := read_record(run, remedy)):
+            print(f"There is no {run / RECORD}, so the run's data.mm_processor_kwargs are not known.", file=sys.stderr)
+        return record
+
+    def _export_record_file(self) -> Path:
+        if Path(self.path).is_dir():
+            return Path(self.path, EXPORT_RECORD)
         from transformers.utils import cached_file
 
-        if self.is_checkpoint:
-            file = Path(self.path).parent.parent / RUN_RECORD
-        elif Path(self.path).is_dir():
-            file = Path(self.path, EXPORT_RECORD)
-        else:
-            optional = {
-                "_raise_exceptions_for_missing_entries": False,
-                "_raise_exceptions_for_connection_errors": False,
-            }
-            file = Path(cached_file(self.path, EXPORT_RECORD, **optional) or "")
-        if not file.is_file():
-            if self.is_checkpoint:
-                print(f"There is no {file}, so the run's data.mm_processor_kwargs are not known.", file=sys.stderr)
-            return {}
-        try:
-            record = json.loads(file.read_bytes())
-            version = record["format_version"]
-        except (OSError, ValueError, LookupError, TypeError):
-            raise UserError(f"{file} is damaged. Restore it, or remove it and give --processor-kwargs.") from None
-        if version != FORMAT_VERSION:
-            raise UserError(f"{file} is in format {version!r}, not {FORMAT_VERSION}. Upgrade verl-pepo.")
-        return record
+        optional = {"_raise_exceptions_for_missing_entries": False, "_raise_exceptions_for_connection_errors": False}
+        return Path(cached_file(self.path, EXPORT_RECORD, **optional) or "")
 
 
 def fingerprint(files: Iterable[Path]) -> str:

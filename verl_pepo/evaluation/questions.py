@@ -48,9 +48,7 @@ def _rows(file: Path) -> Iterator[dict[str, Any]]:
     remedy = "Convert it with `verl-pepo prepare custom`."
     try:
         with pq.ParquetFile(file) as table:
-            version = (table.schema_arrow.metadata or {}).get(rows.VERSION_KEY, b"1").decode()
-            if version != str(rows.FORMAT_VERSION):
-                raise UserError(f"{file} is in format {version}, not {rows.FORMAT_VERSION}. Upgrade verl-pepo.")
+            rows.check_version(file, table.schema_arrow)
             if not all(field in table.schema_arrow for field in rows.SCHEMA):
                 raise UserError(f"{file} does not have the columns that `prepare` writes. {remedy}")
             for batch in table.iter_batches(16):

@@ -10,6 +10,7 @@ from typing import Any
 from verl_pepo.data_preprocess.readers.record import column_name
 from verl_pepo.data_preprocess.readers.text import read_lines
 from verl_pepo.errors import UserError
+from verl_pepo.storage.formats import check_format
 
 FORMAT_VERSION = 1
 VERSION_COLUMN = "replies_version"
@@ -54,9 +55,6 @@ def _reply(where: str, line: str) -> Reply:
     if not isinstance(row, dict):
         raise UserError(f"{where}: this is not a JSON object. {remedy}")
     reply = Reply(where, row)
-    if reply.columns.get(VERSION_COLUMN) not in (None, FORMAT_VERSION):
-        raise UserError(
-            f"{where}: the reply is in format {reply.columns[VERSION_COLUMN]!r}, and this verl-pepo reads format "
-            f"{FORMAT_VERSION}. Upgrade verl-pepo."
-        )
+    if (version := reply.columns.get(VERSION_COLUMN)) is not None:
+        check_format(f"{where}: the reply", version, FORMAT_VERSION)
     return reply

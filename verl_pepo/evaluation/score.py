@@ -5,11 +5,11 @@ from typing import Any
 
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import GROUNDING, Benchmark
-from verl_pepo.evaluation.files import write_whole
 from verl_pepo.evaluation.grading import graded
 from verl_pepo.evaluation.replies import as_lines, read_replies
 from verl_pepo.evaluation.tables import Result, results_table
 from verl_pepo.rewards.coordinates import Coordinates
+from verl_pepo.storage.files import write_whole
 
 
 def score(

@@ -1,1 +1,1 @@
-"""The files of a run folder, for whoever reads or writes them. Imports neither torch nor veRL."""
+"""Stored files and run folders, for whoever reads or writes them. Imports neither torch nor veRL."""

@@ -9,6 +9,7 @@ from functools import partial
 from importlib import import_module
 
 from verl_pepo.errors import UserError
+from verl_pepo.network import unreachable_cluster
 from verl_pepo.settings import ESTIMATORS, TRAINER_MODE
 from verl_pepo.trainer.environment import worker_variables
 from verl_pepo.versions import VERL_VERSION, installed_version, supports_installed_verl
@@ -70,7 +71,7 @@ def _examine_cluster(hardware: str | None) -> list[tuple[str, list[Finding]]]:
     try:
         ray.init(runtime_env={"env_vars": env}, log_to_driver=False)
     except ConnectionError as error:
-        raise UserError(f"Cannot reach the Ray cluster: {error} Correct RAY_ADDRESS, or unset it.") from None
+        raise unreachable_cluster(error) from None
     try:
         on_node = partial(examine, hardware, needs_devices=False)  # a head node may have none
         answers = on_every_node(lambda: on_node())

@@ -6,6 +6,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
+from verl_pepo.network import could_be_hub_id
 from verl_pepo.settings import PepoSettings, ulysses_size
 from verl_pepo.trainer.megatron_checks import check_megatron_model
 from verl_pepo.workers.families import check_supported, family_of
@@ -64,7 +65,7 @@ def _read_config(path: str) -> tuple[dict[str, Any], Any]:
 
         path = copy_to_local(path)
     remedy = "Set actor_rollout_ref.model.path to a Hugging Face checkpoint's folder or hub id."
-    if not os.path.isfile(os.path.join(path, "config.json")) and not _could_be_hub_id(path):
+    if not os.path.isfile(os.path.join(path, "config.json")) and not could_be_hub_id(path):
         raise UserError(f"There is no config.json in {path}. {remedy}")
     try:
         # As plain JSON first: a type that Transformers lacks, or that needs remote code, is refused by its name too.
@@ -73,8 +74,3 @@ def _read_config(path: str) -> tuple[dict[str, Any], Any]:
         raise UserError(f"Cannot read the config of {path}: {str(error).splitlines()[0]} {remedy}") from None
     check_supported(fields, path)
     return fields, AutoConfig.from_pretrained(path, trust_remote_code=False)
-
-
-def _could_be_hub_id(path: str) -> bool:
-    owner, *names = path.split("/")
-    return len(names) == 1 and bool(owner) and not os.path.exists(owner)

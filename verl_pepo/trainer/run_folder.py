@@ -1,6 +1,5 @@
 """A run's output folder: what we record in it, and how a launch takes it over."""
 
-import fcntl
 import itertools
 import json
 import logging
@@ -10,8 +9,8 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from verl_pepo.errors import UserError
 from verl_pepo.storage import checkpoints
+from verl_pepo.storage.files import locked, trim_torn_line, write_whole, writing_to
 from verl_pepo.storage.metrics import METRICS
 from verl_pepo.storage.record import FORMAT_VERSION, RECORD, read_record
 from verl_pepo.versions import installed_version
@@ -26,20 +25,10 @@ NEW_FOLDER = "Set trainer.default_local_dir to a new folder"
 def claimed(config: DictConfig) -> Iterator[None]:
     """Holds the folder against a second launch, mends what a kill left in it, and records this one."""
     folder = Path(config.trainer.default_local_dir)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / ".lock").open("w")
-    except OSError as error:
-        raise UserError(f"Cannot write to {folder}: {error.strerror}. Change trainer.default_local_dir.") from None
-    with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise UserError(f"Another run is writing to {folder} right now. {NEW_FOLDER}.") from None
-        except OSError as error:
-            logger.warning("Cannot lock %s (%s), so nothing keeps a second run out of it.", folder, error.strerror)
-        checkpoints.repair_marker(folder)
-        _mend_metrics(folder)
+    with locked(folder, NEW_FOLDER):
+        with writing_to(folder, NEW_FOLDER):
+            checkpoints.repair_marker(folder)
+            _mend_metrics(folder)
         record(config)
         yield
 
@@ -54,10 +43,7 @@ def record(config: DictConfig) -> None:
         "config": OmegaConf.to_container(config),
         "earlier": [*previous.pop("earlier", []), previous] if previous else [],
     }
-    folder.mkdir(parents=True, exist_ok=True)
-    draft = folder / f".{RECORD}"
-    draft.write_text(json.dumps(content, indent=2) + "\n")
-    draft.replace(folder / RECORD)
+    write_whole(folder / RECORD, [json.dumps(content, indent=2), "\n"], NEW_FOLDER)
 
 
 def _mend_metrics(folder: Path) -> None:
@@ -65,8 +51,7 @@ def _mend_metrics(folder: Path) -> None:
     if not path.exists():
         return
     if checkpoints.latest(folder):
-        with path.open("r+b") as file:
-            file.truncate(file.read().rfind(b"\n") + 1)  # a line that a kill cut short
+        trim_torn_line(path)
     elif path.stat().st_size:
         kept = next(name for number in itertools.count(1) if not (name := folder / f"{METRICS}.{number}").exists())
         path.rename(kept)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
 
 from verl_pepo.data_preprocess.images import ImageSource
 from verl_pepo.data_preprocess.prompts import instruct, place_images
@@ -48,6 +49,16 @@ def question_row(
 ) -> Row:
     question, placed = place_images(question, list(images))
     return Row(row_id, instruct(question, instruction), placed, answer, details)
+
+
+def id_of(record: Record, column: str = "id") -> str:
+    return record.text(column) if column in record else str(record.position)
+
+
+def picture_id(record: Record) -> str:
+    """For a dataset whose only ids are its pictures' names."""
+    image = record.fields.get("image")
+    return PurePosixPath(image).stem if isinstance(image, str) else str(record.position)
 
 
 def draw(seed: int, key: object) -> bytes:

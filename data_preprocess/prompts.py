@@ -24,6 +24,13 @@ CLASSIFY = (
     "Please strictly follow the format."
 )
 LOCATE = "Please provide the bounding box coordinate of the region this sentence describes: {phrase}."
+INSTRUCTIONS = {  # by their name in --instruction
+    "geometry": THINK_THEN_ANSWER,
+    "grounding": ANSWER_IN_JSON,
+    "puzzle": ANSWER_WITH_LETTER,
+    "boxed": THINK_THEN_BOX,
+    "none": "",
+}
 
 IMAGE_MARKER = "<image>"
 NUMBERED_MARKER = re.compile(r"<image[ _]?(\d{1,3})>", re.IGNORECASE)

@@ -88,26 +88,26 @@ def entropy_fraction(algorithm: Mapping[str, Any]) -> float:
 def max_batches(algorithm: Mapping[str, Any]) -> int:
     """How many batches of prompts dynamic sampling may try in one step; 0 for no limit."""
     limit = (algorithm.get("filter_groups") or {}).get("max_num_gen_batches", 0)
-    if type(limit) is not int or limit < 0:
-        raise UserError(f"algorithm.filter_groups.max_num_gen_batches must be an integer, 0 or above, not {limit!r}.")
-    return limit
+    return integer(limit, "algorithm.filter_groups.max_num_gen_batches", may_be_zero=True)
 
 
 def reference_gpus(config: Mapping[str, Any]) -> int:
     """The GPUs on each node that the reference has to itself; 0 when it shares the actor's process."""
-    count = config["trainer"].get("ref_gpus_per_node", 0)
-    if type(count) is not int or count < 0:
-        raise UserError(f"trainer.ref_gpus_per_node must be an integer, 0 or above, not {count!r}.")
-    return count
+    return integer(config["trainer"].get("ref_gpus_per_node", 0), "trainer.ref_gpus_per_node", may_be_zero=True)
 
 
 def ulysses_size(actor: Mapping[str, Any]) -> int:
     """The ranks that share a sequence. veRL has two keys for it, and the older one wins."""
-    sizes = [section.get("ulysses_sequence_parallel_size", 1) for section in (actor, actor.get("fsdp_config", {}))]
-    for size in sizes:
-        if type(size) is not int or size < 1:
-            raise UserError(f"ulysses_sequence_parallel_size must be an integer above 0, not {size!r}.")
-    return sizes[0] if sizes[0] > 1 else sizes[1]
+    key = "ulysses_sequence_parallel_size"
+    older, newer = (integer(section.get(key, 1), key) for section in (actor, actor.get("fsdp_config", {})))
+    return older if older > 1 else newer
+
+
+def integer(value: Any, key: str, *, may_be_zero: bool = False) -> int:
+    least, expected = (0, "an integer, 0 or above") if may_be_zero else (1, "an integer above 0")
+    if type(value) is not int or value < least:
+        raise UserError(f"{key} must be {expected}, not {value!r}.")
+    return value
 
 
 def _is_number(value: object) -> bool:

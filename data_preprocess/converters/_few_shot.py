@@ -3,9 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
-from pathlib import PurePosixPath
 
-from verl_pepo.data_preprocess.conversion import Dropped, Outcome, Splits, convert, draw, question_row
+from verl_pepo.data_preprocess.conversion import Dropped, Outcome, Splits, convert, draw, picture_id, question_row
 from verl_pepo.data_preprocess.hub import Table
 from verl_pepo.data_preprocess.readers import read_records
 from verl_pepo.data_preprocess.readers.record import Record
@@ -45,19 +44,19 @@ def few_shot_splits(
         return (spellings or {}).get(name, name)
 
     def row(record: Record) -> Row:
-        return question_row(_picture_id(record), "", [source.picture(record.get("image"))], label(record), instruction)
+        return question_row(picture_id(record), "", [source.picture(record.get("image"))], label(record), instruction)
 
     def train() -> Iterator[Outcome]:
-        tested = {_picture_id(record) for record in lists.get("test", []) if "image" in record}
+        tested = {picture_id(record) for record in lists.get("test", []) if "image" in record}
         classes: dict[str, dict[str, int]] = defaultdict(dict)
         for record in filter(_is_labelled, tables["train"]()):
-            classes[label(record)].setdefault(_picture_id(record), record.position)
+            classes[label(record)].setdefault(picture_id(record), record.position)
         drawn = _draw_shots(classes, tested, shots or DEFAULT_SHOTS, seed or 0)
 
         def shot(record: Record) -> Row | Dropped:
             if record.position in drawn or not _is_labelled(record):
                 return row(record)
-            return Dropped("also in the test list" if _picture_id(record) in tested else "not among the shots drawn")
+            return Dropped("also in the test list" if picture_id(record) in tested else "not among the shots drawn")
 
         yield from convert(tables["train"](), shot)
 
@@ -70,11 +69,6 @@ def few_shot_splits(
 
 def _is_labelled(record: Record) -> bool:
     return "image" in record and any(isinstance(record.fields.get(name), str) for name in ("name", "solution"))
-
-
-def _picture_id(record: Record) -> str:
-    image = record.get("image")
-    return PurePosixPath(image).stem if isinstance(image, str) else str(record.position)
 
 
 def _draw_shots(classes: Mapping[str, Mapping[str, int]], tested: Iterable[str], shots: int, seed: int) -> set[int]:

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from pathlib import PurePosixPath
 
-from verl_pepo.data_preprocess.conversion import question_row
+from verl_pepo.data_preprocess.conversion import picture_id, question_row
 from verl_pepo.data_preprocess.hub import Table
 from verl_pepo.data_preprocess.prompts import ANSWER_WITH_LETTER, list_options
 from verl_pepo.data_preprocess.readers import read_records
@@ -33,17 +32,12 @@ def puzzle_table(source: Source, name: str) -> Table:
     return records
 
 
-def puzzle_id(record: Record) -> str:
-    image = record.fields.get("image")
-    return PurePosixPath(image).stem if isinstance(image, str) else str(record.position)
-
-
 def puzzle_row(source: Source, record: Record) -> Row:
     options, answer = record.texts("options"), record.text("answer")
     if options.count(answer) != 1:
         raise UserError(f"the answer '{answer}' must equal exactly one of the options {options}.")
     return question_row(
-        puzzle_id(record),
+        picture_id(record),
         list_options(record.text("question"), options),
         [source.picture(record.get("image"))],
         chr(ord("A") + options.index(answer)),

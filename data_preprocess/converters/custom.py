@@ -24,13 +24,6 @@ from verl_pepo.rewards.replies import closed_answer
 
 HUB_ID = None
 SPLITS = ()
-INSTRUCTIONS = {
-    "geometry": prompts.THINK_THEN_ANSWER,
-    "grounding": prompts.ANSWER_IN_JSON,
-    "puzzle": prompts.ANSWER_WITH_LETTER,
-    "boxed": prompts.THINK_THEN_BOX,
-    "none": "",
-}
 # Of several columns for one purpose, the first that the row has is read.
 QUESTION = ("question", "problem", "prompt", "query", "messages", "conversations")
 ANSWER = ("answer", "ground_truth", "reward_model", "solution", "label")
@@ -165,7 +158,7 @@ def _tidy(text: str) -> str:
 
 def _instructed(row: Row, name: str | None) -> Row:
     """A prompt that already asks for a form of reply is never asked for it again, or for a second one."""
-    instruction = INSTRUCTIONS[name or "geometry"]
+    instruction = prompts.INSTRUCTIONS[name or "geometry"]
     asked = [form for form in ("<answer>", "\\boxed{}") if form in row.system + row.prompt]
     if not instruction:
         return row

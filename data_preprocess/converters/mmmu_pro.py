@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from verl_pepo.data_preprocess.conversion import Splits, convert, question_row
+from verl_pepo.data_preprocess.conversion import Splits, convert, id_of, question_row
 from verl_pepo.data_preprocess.prompts import IMAGE_MARKER, NUMBERED_MARKER, THINK_THEN_BOX, list_options, option_letter
 from verl_pepo.data_preprocess.readers.record import Record
 from verl_pepo.data_preprocess.rows import Row
@@ -24,7 +24,7 @@ def read(source: Source) -> Splits:
         else:
             question, images = _VISION_QUESTION, [record.get("image")]
         converted = question_row(
-            record.text("id") if "id" in record else str(record.position),
+            id_of(record),
             question,
             map(source.picture, images),
             option_letter(record.text("answer"), options),

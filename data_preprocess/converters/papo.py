@@ -4,7 +4,7 @@ import re
 from functools import partial
 
 from verl_pepo.data_preprocess.chat import read_chat
-from verl_pepo.data_preprocess.conversion import Splits, convert, question_row
+from verl_pepo.data_preprocess.conversion import Splits, convert, id_of, question_row
 from verl_pepo.data_preprocess.prompts import THINK_THEN_BOX
 from verl_pepo.data_preprocess.readers.record import Record, as_text
 from verl_pepo.data_preprocess.rows import Row
@@ -39,7 +39,7 @@ def read(source: Source) -> Splits:
 def _row(source: Source, record: Record) -> Row:
     chat = read_chat(record.items("messages"))
     return question_row(
-        record.text("id") if "id" in record else str(record.position),
+        id_of(record),
         _OWN_INSTRUCTION.sub("", chat.question).strip(),
         [source.picture(re.sub(r"^(\./)?(data/)?images/", "", path)) for path in record.texts("images")],
         as_text(chat.reply, "the assistant's turn"),

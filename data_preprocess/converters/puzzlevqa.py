@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from verl_pepo.data_preprocess.conversion import Splits, convert, draw
-from verl_pepo.data_preprocess.converters._puzzles import puzzle_id, puzzle_row, puzzle_table
+from verl_pepo.data_preprocess.conversion import Splits, convert, draw, picture_id
+from verl_pepo.data_preprocess.converters._puzzles import puzzle_row, puzzle_table
 from verl_pepo.data_preprocess.source import Source
 
 HUB_ID = "declare-lab/PuzzleVQA"
@@ -12,7 +12,7 @@ SPLITS = ("train", "test")
 
 def read(source: Source, *, seed: int = 0) -> Splits:
     table = puzzle_table(source, "PuzzleVQA")
-    shuffled = sorted((draw(seed, puzzle_id(record)), record.position) for record in table())
+    shuffled = sorted((draw(seed, picture_id(record)), record.position) for record in table())
     train = {position for _, position in shuffled[: len(shuffled) * 3 // 4]}
     row = partial(puzzle_row, source)
     return {

@@ -1,6 +1,6 @@
 """ViRL39K, from its own release or from PAPO's copy."""
 
-from verl_pepo.data_preprocess.conversion import Dropped, Splits, convert, question_row
+from verl_pepo.data_preprocess.conversion import Dropped, Splits, convert, id_of, question_row
 from verl_pepo.data_preprocess.prompts import THINK_THEN_BOX, place_images
 from verl_pepo.data_preprocess.readers.record import Record
 from verl_pepo.data_preprocess.rows import Row
@@ -25,7 +25,6 @@ def read(source: Source) -> Splits:
             question, pictures = place_images(question, pictures)
         except UserError:
             return Dropped("the picture markers do not match the pictures")
-        row_id = record.text("qid") if "qid" in record else str(record.position)
-        return question_row(row_id, question, pictures, unboxed, THINK_THEN_BOX)
+        return question_row(id_of(record, "qid"), question, pictures, unboxed, THINK_THEN_BOX)
 
     return {"train": convert(source.records("39Krelease.parquet", split="train"), row)}

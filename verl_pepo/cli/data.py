@@ -4,7 +4,9 @@ import argparse
 import os
 from pathlib import Path
 
+from verl_pepo.cli.arguments import user_path
 from verl_pepo.data_preprocess.converters import DATASETS
+from verl_pepo.data_preprocess.prompts import INSTRUCTIONS
 from verl_pepo.network import NO_TELEMETRY
 
 _CONVERTER_OPTIONS = ("seed", "shots", "instruction", "split", "encoding")
@@ -14,8 +16,10 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     prepare = commands.add_parser("prepare", help="convert a dataset to veRL's Parquet rows")
     prepare.add_argument("dataset", metavar="DATASET", help=", ".join(DATASETS))
     prepare.add_argument("--source", metavar="PATH_OR_HUB_ID", help="default: the dataset's copy on the hub")
-    prepare.add_argument("--out", type=_path, metavar="DIR", help="default: data/DATASET")
-    prepare.add_argument("--image-dir", type=_path, metavar="DIR", help="the pictures, if they are not in the source")
+    prepare.add_argument("--out", type=user_path, metavar="DIR", help="default: data/DATASET")
+    prepare.add_argument(
+        "--image-dir", type=user_path, metavar="DIR", help="the pictures, if they are not in the source"
+    )
     prepare.add_argument("--overwrite", action="store_true", help="replace splits that are already in DIR")
     prepare.add_argument(
         "--skip-bad-rows", action="store_true", help="name each bad row and go on, instead of stopping"
@@ -28,16 +32,12 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     custom = prepare.add_argument_group("custom")
     custom.add_argument(
         "--instruction",
-        choices=["geometry", "grounding", "puzzle", "boxed", "none"],
+        choices=list(INSTRUCTIONS),
         help="the paper's instruction to append to each question (default: geometry)",
     )
     custom.add_argument("--split", metavar="NAME", help="default: val or test for a file of that name, else train")
     custom.add_argument("--encoding", metavar="NAME", help="for a text file that is not Unicode, such as cp1252")
     prepare.set_defaults(run=_prepare)
-
-
-def _path(text: str) -> Path:
-    return Path(text).expanduser()
 
 
 def _prepare(args: argparse.Namespace) -> None:

@@ -1,12 +1,10 @@
 """`eval`, `score`, `compare` and `export`."""
 
 import argparse
-import json
 import os
 from dataclasses import fields
-from pathlib import Path
-from typing import Any
 
+from verl_pepo.cli.arguments import json_object, user_path
 from verl_pepo.evaluation.benchmarks import PROTOCOLS, SUITES
 from verl_pepo.evaluation.options import Options
 from verl_pepo.network import NO_TELEMETRY
@@ -20,13 +18,13 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     _add_score(commands.add_parser("score", help="grade saved replies, without a model"))
 
     compare = commands.add_parser("compare", help="the difference between two evaluations, with a paired interval")
-    compare.add_argument("baseline", type=_path, metavar="BASELINE", help="a folder of eval, or a graded file")
-    compare.add_argument("other", type=_path, metavar="OTHER", help="the same for the other model")
+    compare.add_argument("baseline", type=user_path, metavar="BASELINE", help="a folder of eval, or a graded file")
+    compare.add_argument("other", type=user_path, metavar="OTHER", help="the same for the other model")
     compare.set_defaults(run=_compare)
 
     export = commands.add_parser("export", help="write a checkpoint, full or LoRA, as a Hugging Face folder")
     export.add_argument("checkpoint", metavar="CHECKPOINT", help="a global_step_N folder, or a run for its latest")
-    export.add_argument("--out", type=_path, metavar="DIR", required=True, help="a new folder")
+    export.add_argument("--out", type=user_path, metavar="DIR", required=True, help="a new folder")
     export.add_argument("--dtype", choices=_DTYPES, default="float32", help="default: float32, which loses nothing")
     export.set_defaults(run=_export)
 
@@ -38,8 +36,8 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
         "--benchmark", action="append", metavar="NAME[:SPLIT]", help=f"repeatable: {', '.join(PROTOCOLS)}"
     )
     which.add_argument("--suite", choices=list(SUITES), help="the benchmarks of one of the paper's tables")
-    parser.add_argument("--data", type=_path, default="data", metavar="PATH", help="prepared data (default: data)")
-    parser.add_argument("--out", type=_path, metavar="DIR", help="new, or to resume (default: runs/eval-MODEL)")
+    parser.add_argument("--data", type=user_path, default="data", metavar="PATH", help="prepared data (default: data)")
+    parser.add_argument("--out", type=user_path, metavar="DIR", help="new, or to resume (default: runs/eval-MODEL)")
     parser.add_argument("--limit", type=int, metavar="N", help="only the first N questions of each benchmark")
     _add_shared(parser)
 
@@ -53,14 +51,16 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
     engine.add_argument("--backend", choices=["vllm", "transformers"], help="default: vllm if there is a GPU")
     engine.add_argument("--dtype", choices=_DTYPES, help="default: bfloat16 if there is a GPU")
     engine.add_argument("--batch-size", type=int, metavar="N", help="replies at a time (default: 16; vllm: 512)")
-    engine.add_argument("--vllm-kwargs", type=_object, metavar="JSON", help="such as '{\"tensor_parallel_size\": 2}'")
+    engine.add_argument(
+        "--vllm-kwargs", type=json_object, metavar="JSON", help="such as '{\"tensor_parallel_size\": 2}'"
+    )
     parser.set_defaults(run=_eval)
 
 
 def _add_score(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=_path, metavar="FILE", help="JSON Lines with response and answer")
+    parser.add_argument("file", type=user_path, metavar="FILE", help="JSON Lines with response and answer")
     parser.add_argument("--benchmark", metavar="NAME", required=True, help=", ".join(PROTOCOLS))
-    parser.add_argument("--out", type=_path, metavar="FILE", help="the same rows, with extracted and correct")
+    parser.add_argument("--out", type=user_path, metavar="FILE", help="the same rows, with extracted and correct")
     parser.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
     parser.add_argument("--encoding", metavar="NAME", help="for a file that is not Unicode, such as cp1252")
     parser.add_argument("--coordinates", choices=KINDS, help="the units of boxes (default: box_scale, else pixels)")
@@ -77,22 +77,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         help="grade as training does (default), or by the rule behind the published numbers",
     )
     parser.add_argument(
-        "--processor-kwargs", type=_object, metavar="JSON", help="in place of the run's data.mm_processor_kwargs"
+        "--processor-kwargs", type=json_object, metavar="JSON", help="in place of the run's data.mm_processor_kwargs"
     )
-
-
-def _path(text: str) -> Path:
-    return Path(text).expanduser()
-
-
-def _object(text: str) -> dict[str, Any]:
-    try:
-        value = json.loads(text)
-    except ValueError:
-        value = None
-    if not isinstance(value, dict):
-        raise argparse.ArgumentTypeError(f"{text} is not a JSON object. Write it as '{{\"name\": value}}'.")
-    return value
 
 
 def _eval(args: argparse.Namespace) -> None:

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
-from qwen_vl_utils import fetch_image
 from transformers import AutoConfig, AutoProcessor, PreTrainedConfig
 
 from verl_pepo.errors import UserError
@@ -11,7 +10,7 @@ from verl_pepo.evaluation.models import Model
 from verl_pepo.evaluation.questions import Item
 from verl_pepo.rewards.coordinates import Coordinates
 from verl_pepo.workers.families import check_supported, family_of
-from verl_pepo.workers.families.prompts import check_processor_options, prompt_length
+from verl_pepo.workers.families.prompts import check_processor_options, load_picture, prompt_length
 
 
 class Rendered(NamedTuple):
@@ -45,9 +44,7 @@ class Prompter:
 
     def render(self, item: Item) -> Rendered:
         text = self.processor.apply_chat_template(item.messages, add_generation_prompt=True, **self.template_kwargs)
-        # veRL resizes each picture with qwen_vl_utils before the processor sees it, for every family.
-        patch = getattr(self.processor.image_processor, "patch_size", 14)
-        return Rendered(text, [fetch_image(part, patch) for part in item.pictures])
+        return Rendered(text, [load_picture(part, self.processor) for part in item.pictures])
 
     def token_ids(self, prompt: Rendered) -> list[int]:
         """With the placeholders expanded."""

@@ -15,6 +15,7 @@ from verl_pepo.data_preprocess import rows
 from verl_pepo.data_preprocess.prompts import IMAGE_MARKER
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import CUSTOM, PROTOCOLS
+from verl_pepo.workers.families.prompts import picture_parts
 
 
 class Item(NamedTuple):
@@ -25,8 +26,7 @@ class Item(NamedTuple):
 
     @property
     def pictures(self) -> list[dict[str, Any]]:
-        parts = (part for turn in self.messages if isinstance(turn["content"], list) for part in turn["content"])
-        return [part for part in parts if part["type"] == "image"]
+        return picture_parts(self.messages)
 
 
 def read_items(file: Path, dataset: str, limit: int | None = None) -> Iterator[Item]:

@@ -5,6 +5,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
+from verl_pepo.settings import integer
 
 _MODEL = "actor_rollout_ref.model"
 _ACTOR = "actor_rollout_ref.actor"
@@ -112,7 +113,7 @@ def data_parallel_size(config: DictConfig, devices: int) -> int:
     engine = config.actor_rollout_ref.actor.get("megatron")
     if engine is None:
         raise UserError(_INCOMPLETE)
-    tensor, pipeline = (_count(engine[key], f"{_ENGINE}.{key}") for key in (_TENSOR, _PIPELINE))
+    tensor, pipeline = (integer(engine[key], f"{_ENGINE}.{key}") for key in (_TENSOR, _PIPELINE))
     if devices % (tensor * pipeline):
         raise UserError(
             f"{_TENSOR}={tensor} x {_PIPELINE}={pipeline} must divide the {devices} device(s). Change them under "
@@ -140,7 +141,7 @@ def _check_transformer_overrides(engine: DictConfig, prefix: str) -> None:
 
 def _layers_in_first_stage(engine: DictConfig, n_layers: int) -> int:
     overrides = engine.override_transformer_config
-    given = {key: _count(overrides[key], key) for key in _END_STAGES if overrides.get(key) is not None}
+    given = {key: integer(overrides[key], key) for key in _END_STAGES if overrides.get(key) is not None}
     if given and engine[_PIPELINE] == 1:
         raise UserError(f"{next(iter(given))} has no effect with {_ENGINE}.{_PIPELINE}=1. Drop it.")
     stages, layers = engine[_PIPELINE] - len(given), n_layers - sum(given.values())
@@ -150,9 +151,3 @@ def _layers_in_first_stage(engine: DictConfig, n_layers: int) -> int:
             f"{_ENGINE}.{_PIPELINE}, or {' or '.join(_END_STAGES)} under +{_ENGINE}.override_transformer_config."
         )
     return given.get(_END_STAGES[0]) or layers // stages
-
-
-def _count(value: Any, key: str) -> int:
-    if type(value) is not int or value < 1:
-        raise UserError(f"{key} must be an integer above 0, not {value!r}.")
-    return value

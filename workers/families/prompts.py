@@ -1,4 +1,4 @@
-"""What a family's processor makes of a prompt, found without running it on the pictures."""
+"""What veRL and a family's processor make of a prompt: its pictures, and its length in tokens."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -28,8 +28,7 @@ def check_processor_options(processor: Any, options: Mapping[str, Any]) -> None:
 def prompt_length(family: Family, processor: Any, messages: list[dict], data: DictConfig) -> int:
     """The number of tokens that the rollout will get, from the pictures' sizes alone."""
     text = processor.apply_chat_template(messages, add_generation_prompt=True, **data.apply_chat_template_kwargs)
-    parts = [part for message in messages if isinstance(message["content"], list) for part in message["content"]]
-    sizes = [_size(part, processor) for part in parts if part["type"] == "image"]
+    sizes = [_size(part, processor) for part in picture_parts(messages)]
     tokens = processor.tokenizer(text).input_ids
     if (placeholders := tokens.count(processor.image_token_id)) != len(sizes):
         raise ValueError(f"it has {placeholders} {processor.image_token} for {len(sizes)} picture(s)")
@@ -37,12 +36,27 @@ def prompt_length(family: Family, processor: Any, messages: list[dict], data: Di
     return len(tokens) + sum(family.picture_tokens(processor, *size, options) - 1 for size in sizes)
 
 
-def _size(part: dict, processor: Any) -> tuple[int, int]:
-    """Height and width after veRL's own resizing, which comes before the processor's."""
-    from qwen_vl_utils.vision_process import fetch_image, smart_resize
+def picture_parts(messages: list[dict]) -> list[dict[str, Any]]:
+    parts = (part for message in messages if isinstance(message["content"], list) for part in message["content"])
+    return [part for part in parts if part["type"] == "image"]
 
-    patch = getattr(processor.image_processor, "patch_size", 14)
+
+def load_picture(part: dict, processor: Any) -> Any:
+    """veRL resizes each picture with qwen_vl_utils before the processor sees it, for every family."""
+    from qwen_vl_utils import fetch_image
+
+    return fetch_image(part, _patch_size(processor))
+
+
+def _size(part: dict, processor: Any) -> tuple[int, int]:
+    """Height and width of `load_picture`, without decoding the picture where that is possible."""
+    from qwen_vl_utils import smart_resize
+
     if hasattr(part.get("image"), "height") and part.keys() <= {"type", "image", "bytes", "path"}:
-        return smart_resize(part["image"].height, part["image"].width, factor=2 * patch)
-    picture = fetch_image(part, patch)
+        return smart_resize(part["image"].height, part["image"].width, factor=2 * _patch_size(processor))
+    picture = load_picture(part, processor)
     return picture.height, picture.width
+
+
+def _patch_size(processor: Any) -> int:
+    return getattr(processor.image_processor, "patch_size", 14)

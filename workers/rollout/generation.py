@@ -48,7 +48,7 @@ class Generator:
         self._processor = processor
         tokenizer = processor.tokenizer
         stops = model.generation_config.eos_token_id
-        self._stops = {tokenizer.eos_token_id, *(stops if isinstance(stops, list) else [stops])} - {None}
+        self.stops = {tokenizer.eos_token_id, *(stops if isinstance(stops, list) else [stops])} - {None}
         self._pad = tokenizer.pad_token_id
         # A checkpoint's own defaults (Qwen2.5-VL's has a repetition penalty) would change the policy being sampled.
         model.generation_config = GenerationConfig()
@@ -57,7 +57,7 @@ class Generator:
     @torch.no_grad()
     def __call__(self, prompts: Sequence[Prompt], sampling: Sampling) -> list[Completion]:
         inputs = {name: value.to(self.model.device) for name, value in self._inputs(prompts).items()}
-        stops = set() if sampling.ignore_eos else self._stops
+        stops = set() if sampling.ignore_eos else self.stops
         sampler = _Sampler([prompt.seed for prompt in prompts], sampling, self._banned)
         sequences = self.model.generate(
             **inputs,

@@ -25,8 +25,6 @@ class Backend:
             raise UserError(f"Cannot load the weights in {engine.weights} ({error}). Copy them again.") from None
         if missing := report["missing_keys"]:  # Transformers would go on with random ones
             raise UserError(f"{engine.weights} lacks {len(missing)} weights, such as {min(missing)}. Copy it again.")
-        stops = model.generation_config.eos_token_id
-        self._stops = {prompter.processor.tokenizer.eos_token_id, *(stops if isinstance(stops, list) else [stops])}
         self._prompter = prompter
         self._generator = Generator(model.to("cuda" if torch.cuda.is_available() else "cpu"), prompter.processor)
 
@@ -36,4 +34,4 @@ class Backend:
         options = self._prompter.processor_kwargs
         prompts = [Prompt(tokens[id(prompt)], seed, prompt.images, options) for prompt, seed in requests]
         completions = self._generator(prompts, Sampling(protocol.max_tokens, protocol.temperature))
-        return [Sampled(reply.token_ids, reply.token_ids[-1] not in self._stops) for reply in completions]
+        return [Sampled(reply.token_ids, reply.token_ids[-1] not in self._generator.stops) for reply in completions]

@@ -30,8 +30,7 @@ def read_lines(file: File, encoding: str | None = None) -> Iterator[str]:
     """Every kind of line end becomes \\n."""
     try:
         with file.open("rb") as raw:
-            encoding = _encoding(raw.read(4), encoding, file)
-            raw.seek(0)
+            encoding = _encoding(raw.peek(4)[:4], encoding, file)  # a pipe cannot go back
             text = io.TextIOWrapper(raw, encoding, errors="surrogateescape")
             for number in count(1):
                 if not (line := text.readline(MAX_CHARACTERS + 1)):
@@ -46,7 +45,7 @@ def read_lines(file: File, encoding: str | None = None) -> Iterator[str]:
     except LookupError:
         raise UserError(f"There is no text encoding '{encoding}'. {_REMEDY}") from None
     except OSError as error:
-        raise UserError(f"Cannot read {file}: {error.strerror or error}. Check --source.") from None
+        raise UserError(f"Cannot read {file}: {error.strerror or error}. Check its path and permissions.") from None
     except (zipfile.BadZipFile, zlib.error):
         raise UserError(f"{file} is damaged. Download the archive again.") from None
 

@@ -1,4 +1,5 @@
 import json
+import os
 
 import pytest
 
@@ -116,3 +117,12 @@ def test_option_that_cannot_work_is_refused(options, message, file):
 def test_missing_or_empty_file_is_refused(tmp_path):
     assert "is not a file" in refusal("score", tmp_path / "r.jsonl", "--benchmark", "custom")
     assert "is empty" in refusal("score", write_lines(tmp_path / "r.jsonl", []), "--benchmark", "custom")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le"])
+def test_replies_may_come_through_a_pipe(encoding):
+    reading, writing = os.pipe()
+    with open(writing, "w", encoding=encoding) as pipe:
+        pipe.write("\ufeff" + TEXT)
+    with open(reading):
+        assert table(run("score", f"/dev/fd/{reading}", "--benchmark", "custom"))["custom"][:3] == ["2", "2", "50.00"]

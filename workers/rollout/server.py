@@ -7,6 +7,7 @@ not work with the replacement.
 import asyncio
 import hashlib
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,14 @@ class _Request:
     prompt: Prompt
     sampling: Sampling
     result: asyncio.Future[Completion]
+
+    def settle(self, outcome: Completion | Exception) -> None:
+        if self.result.cancelled():
+            return
+        if isinstance(outcome, Exception):
+            self.result.set_exception(outcome)
+        else:
+            self.result.set_result(outcome)
 
 
 class TransformersServer:
@@ -124,14 +133,12 @@ class TransformersServer:
                 await asyncio.sleep(_QUIET_SECONDS)
             sampling = self._waiting[0].sampling
             batch = [request for request in self._waiting if request.sampling == sampling][:limit]
+            outcomes: Sequence[Completion | Exception]
             try:
                 async with self._turn:
-                    prompts = [request.prompt for request in batch]
-                    completions = await asyncio.to_thread(self._generator, prompts, sampling)
+                    outcomes = await asyncio.to_thread(self._generator, [request.prompt for request in batch], sampling)
             except Exception as error:
-                for request in batch:
-                    request.result.set_exception(error)
-            else:
-                for request, completion in zip(batch, completions, strict=True):
-                    request.result.set_result(completion)
+                outcomes = [error] * len(batch)
+            for request, outcome in zip(batch, outcomes, strict=True):
+                request.settle(outcome)
             self._waiting = [request for request in self._waiting if not request.result.done()]

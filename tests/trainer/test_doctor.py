@@ -1,7 +1,12 @@
+import tomllib
+from pathlib import Path
+
 import pytest
 import torch
 
 from verl_pepo.cli import main
+from verl_pepo.trainer.doctor import _WRITTEN_FOR
+from verl_pepo.versions import VERL_VERSION
 
 
 def test_this_machine_can_train_on_the_cpu(capsys, monkeypatch):
@@ -17,3 +22,9 @@ def test_each_failure_has_its_remedy(capsys, monkeypatch):
     assert main(["doctor", "--hardware", "gpu"]) == 2
     report = capsys.readouterr().out
     assert all(remedy in report for remedy in ("pip install verl==0.9.1", "`fsdp` extra", "--gpus"))
+
+
+def test_the_versions_that_it_asks_for_are_the_pinned_ones():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    pins = {line.partition("[")[0].partition("==")[0]: line.partition("==")[2] for line in project["dependencies"]}
+    assert {"verl": VERL_VERSION, **_WRITTEN_FOR}.items() <= pins.items()

@@ -1,0 +1,90 @@
+"""The direction of imports, read from the source. Imports inside functions and `import_module` calls count too."""
+
+import ast
+import os
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "verl_pepo"
+# A part may import itself and the lines below its own.
+LAYERS = (
+    "__main__",
+    "cli plugin",
+    "demo",
+    "trainer",
+    "analysis",
+    "evaluation",
+    "workers data_preprocess",
+    "cpu",
+    "patches",
+    "__init__ settings",
+    "rewards algorithm",
+    "storage network",
+    "errors versions trainer_configs",
+)
+DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
+_FRAMEWORKS = {"verl", "ray", "vllm"}
+# The libraries that a part must work without.
+WITHOUT = {
+    **dict.fromkeys(("algorithm", "settings", "rewards", "data_preprocess"), _FRAMEWORKS),
+    **dict.fromkeys(("cli", "storage", "network", "errors", "versions"), _FRAMEWORKS | {"torch", "transformers"}),
+}
+
+
+def imported(file, source):
+    package = ".".join(["verl_pepo", *file.parent.parts])
+    for node in ast.walk(ast.parse(source, file)):
+        match node:
+            case ast.Import(names):
+                yield from (alias.name for alias in names)
+            case ast.ImportFrom(module, names, level):
+                base = resolve_name("." * level + (module or ""), package)
+                yield from (f"{base}.{alias.name}" for alias in names)
+            case ast.Call(
+                ast.Name("import_module") | ast.Attribute(attr="import_module"),
+                [ast.Constant(name) | ast.JoinedStr([ast.Constant(name), *_])],
+            ):
+                yield name
+
+
+def violations(file, source):
+    """`file` is relative to the package."""
+    part = Path(file.parts[0]).stem
+    if part not in DEPTH:
+        return [f"{part} has no place in LAYERS"]
+    found = []
+    for name in imported(file, source):
+        top, target, *_ = *name.split("."), "__init__"
+        if top == "verl_pepo":
+            allowed = target == part or DEPTH.get(target, DEPTH["__init__"]) > DEPTH[part]
+        else:  # the three linked folders would also import by their bare names, in a checkout only
+            allowed = top not in {*WITHOUT.get(part, ()), "tests", "workers", "data_preprocess", "trainer_configs"}
+        if not allowed:
+            found.append(f"{file} imports {name}")
+    return found
+
+
+def test_imports_run_one_way():
+    walk = os.walk(PACKAGE, followlinks=True)
+    files = [Path(folder, name) for folder, _, names in walk for name in names if name.endswith(".py")]
+    assert PACKAGE / "workers/actor.py" in files
+    assert [found for file in files for found in violations(file.relative_to(PACKAGE), file.read_bytes())] == []
+
+
+@pytest.mark.parametrize(
+    ("file", "source"),
+    [
+        ("evaluation/models.py", "from verl_pepo.trainer.resume import x"),
+        ("evaluation/models.py", "def late():\n    from verl_pepo import trainer"),
+        ("evaluation/models.py", "from ..trainer import resume"),
+        ("workers/actor.py", "import verl_pepo.data_preprocess.rows"),
+        ("storage/files.py", "import_module(f'verl_pepo.evaluation.{name}')"),
+        ("algorithm/gate.py", "import ray"),
+        ("trainer/launch.py", "from workers import actor"),
+        ("unplaced.py", ""),
+    ],
+)
+def test_a_violation_is_found(file, source):
+    assert violations(Path(file), source)

@@ -1,0 +1,145 @@
+"""The command: where its replies and settings come from, its folder, and its refusals."""
+
+import json
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+import torch
+
+from tests.analysis.helpers import analyze, figure, rows, settings
+from tests.evaluation.helpers import parrot, prepared, questions, read_lines, refusal, run, write_lines
+from tests.tiny_models import load
+
+RIGHT, WRONG = "<answer>1</answer>", "<answer>2</answer>"
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    return prepared(tmp_path_factory.mktemp("data") / "test.parquet", questions(*"111111"), "geometry3k")
+
+
+def test_saved_replies_give_the_report_that_sampling_gives(tiny, data, tmp_path):
+    model = parrot(tiny(), tmp_path / "model", RIGHT, WRONG)
+    sampled, saved = tmp_path / "sampled", tmp_path / "saved"
+    assert run(*analyze(model, data, sampled)).strip() == str(sampled / "index.html")
+    run("eval", model, "--benchmark", "geometry3k", "--data", data, "--out", tmp_path / "eval")
+    file = tmp_path / "eval" / "geometry3k-test.jsonl"
+    run(*analyze(model, data, saved, "--replies", file))
+
+    assert read_lines(sampled / "replies.jsonl") == read_lines(file)
+    assert rows(sampled, "tokens") == rows(saved, "tokens")
+    verdicts = [reply["correct"] for reply in rows(saved, "replies")]
+    assert verdicts == [token["text"] == RIGHT for token in rows(saved, "tokens", position=0)]
+    assert len(verdicts) == 48 and set(verdicts) == {True, False}
+    assert "Right (n = 6)" in figure(saved, "vs_top") and "Too little data" in figure(saved, "shift")
+    versions = [pq.read_schema(table).metadata[b"verl_pepo_analysis_version"] for table in saved.glob("*.parquet")]
+    assert versions == [b"1"] * 4
+
+    record = json.loads(file.with_name("eval.json").read_text())
+    record["benchmarks"][file.stem]["settings"]["processor_kwargs"] = {"do_resize": False}
+    file.with_name("eval.json").write_text(json.dumps(record))
+    assert """--processor-kwargs '{"do_resize": false}'""" in refusal(
+        *analyze(model, data, tmp_path / "other", "--replies", file)
+    )
+
+
+def test_replies_from_elsewhere(tiny, data, tmp_path):
+    replies = [
+        {"id": "q1", "response": "<|image_pad|>∠\ud83d", "tokens": 2},
+        {"id": "q0", "response": RIGHT, "truncated": True},
+        {"id": "q1", "response": "", "correct": True},
+        {"id": "q2", "response": "past the limit"},
+    ]
+    out = tmp_path / "out"
+    run(*analyze(tiny(), data, out, "--replies", write_lines(tmp_path / "replies.jsonl", replies), "--limit", 2))
+    found = [(reply["id"], reply["sample"], reply["correct"], reply["tokens"]) for reply in rows(out, "replies")]
+    assert found == [("q0", 0, True, 3), ("q1", 0, False, 20), ("q1", 1, True, 1)]
+    texts = [token["text"] for token in rows(out, "tokens", id="q1", sample=0)]
+    assert texts == [*"<|image_pad|>", "∠", "", "", "\ufffd", "", "", "<|im_end|>"]
+    assert "1 came to another length" in (out / "index.html").read_text()
+
+
+def test_a_run_brings_its_own_settings(data, tmp_path):
+    with tarfile.open(Path(__file__).parents[1] / "runs" / "stored" / "format-1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    record = json.loads((tmp_path / "run" / "run.json").read_text())
+    record["config"]["algorithm"]["pepo"] |= {"alpha": 0.3, "temperature": 1.8, "first_layer": 0}
+    record["config"]["data"]["max_response_length"] = 3
+    record["config"]["actor_rollout_ref"]["rollout"]["temperature"] = 0.01
+    (tmp_path / "run" / "run.json").write_text(json.dumps(record))
+
+    out = tmp_path / "out"
+    run(*analyze(tmp_path / "run", data, out, "--limit", 1, "algorithm.pepo.alpha=0.7"))
+    assert settings(out)["pepo"].items() >= {"alpha": 0.7, "temperature": 1.8, "first_layer": 0}.items()
+    assert max(reply["tokens"] for reply in rows(out, "replies")) == 3
+    assert max(token["entropy"] for token in rows(out, "tokens")) < 4  # near 5.6 at temperature 1
+    assert not list(out.glob(".merged*"))
+
+
+def test_a_diverged_model_is_named_and_the_folder_stays_usable(tiny, data, tmp_path):
+    model, processor = load(tiny())
+    torch.nn.init.constant_(model.get_decoder().norm.weight, torch.nan)
+    for part in (model, processor):
+        part.save_pretrained(tmp_path / "model")
+    file = write_lines(tmp_path / "replies.jsonl", [{"id": "q0", "response": "1"}])
+    for source in (["--limit", 1], ["--replies", file]):
+        assert "not finite" in refusal(*analyze(tmp_path / "model", data, tmp_path / "out", *source))
+
+
+def test_a_used_folder_is_left_alone(tiny, data, tmp_path):
+    (page := tmp_path / "index.html").write_text("mine")
+    for out in (tmp_path, page):
+        assert "is not an empty folder" in refusal(*analyze(tiny(), data, out))
+    assert "Cannot write" in refusal(*analyze(tiny(), data, page / "below"))
+    assert list(tmp_path.iterdir()) == [page] and page.read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--samples", 0], "Give 1 or more"),
+        (["--replies", "any.jsonl", "--max-tokens", 9], "--max-tokens has no effect with --replies"),
+        (["--replies", "missing.jsonl"], "missing.jsonl is not a file"),
+        (["--data", "missing.parquet"], "missing.parquet is not a file"),
+        (["--data", __file__], "as Parquet"),
+        (["--max-tokens", 9000], "do not fit"),
+        (["alpha=1"], "algorithm.pepo.NAME=VALUE"),
+        (["algorithm.pepo.strength=0.5"], "has no option algorithm.pepo.strength"),
+        (["algorithm.pepo.alpha"], "does not give one value"),
+        (["algorithm.pepo.alpha=0,5"], "does not give one value"),
+        (["algorithm.pepo.temperature=0"], "must be a number above 0"),
+        (["algorithm.pepo.last_layer=4"], "at most 3"),
+        (["algorithm.pepo.fusion=additive", "algorithm.pepo.alpha=1"], "alpha has no effect"),
+    ],
+)
+def test_a_mistake_is_refused_before_anything_is_written(arguments, message, tiny, data, tmp_path):
+    assert message in refusal(*analyze(tiny(), data, tmp_path / "out", *arguments))
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("reply", "message"),
+    [
+        ({"response": "1"}, "line 1: there is no column 'id'"),
+        ({"id": "x", "response": "1"}, "has no question with the id 'x'"),
+        ({"id": "q0", "response": "1", "answer": "5"}, "the answer is '5'"),
+        ({"id": "q0", "response": None}, "null, not text"),
+        ({"id": "q0", "response": "1", "correct": "no"}, "correct is 'no'"),
+        ({"id": "q0", "response": "1" * 9000}, "has 9001 tokens"),
+        ({"id": "q5", "response": "1"}, "no reply to the first 1"),
+    ],
+)
+def test_a_bad_saved_reply_is_named(reply, message, tiny, data, tmp_path):
+    file = write_lines(tmp_path / "replies.jsonl", [reply])
+    assert message in refusal(*analyze(tiny(), data, tmp_path / "out", "--replies", file, "--limit", 1))
+
+
+@pytest.mark.parametrize("module", ["cli", "analysis.samples"])
+def test_it_imports_nothing_heavy(module):
+    code = f"import sys, verl_pepo.{module}; print(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"matplotlib", "torch", "transformers", "verl_pepo.trainer", "verl_pepo.demo"} & set(modules)

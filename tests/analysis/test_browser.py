@@ -1,0 +1,124 @@
+"""The pages in headless Chromium."""
+
+import math
+import os
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.analysis.helpers import analyze
+from tests.evaluation.helpers import picture, prepared, run, write_lines
+from verl_pepo.analysis import selection
+from verl_pepo.analysis.samples import ShadedReply, write_samples
+from verl_pepo.data_preprocess.rows import Row
+from verl_pepo.demo.model import byte_tokenizer
+
+MARKUP = "</script><!--<script>document.title = 'ran'</script><b id=made>{{ 1 + 1 }} &amp;</b>"
+FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+TOKENIZER = byte_tokenizer([])
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
+        (pytest.fail if os.environ.get("REQUIRE_CHROMIUM") else pytest.skip)("Chromium is not on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=FLAGS)
+
+
+@pytest.fixture
+def page(browser):
+    """As on a phone. It must raise no error and load no other file."""
+    page, problems = browser.new_page(viewport={"width": 390, "height": 800}, has_touch=True), []
+    page.on("pageerror", lambda error: problems.append(error))
+    page.on("console", lambda message: problems.append(message.text))
+    page.on("request", lambda request: request.is_navigation_request() or problems.append(request.url))
+    yield page
+    page.close()
+    assert not problems
+
+
+def shaded(text, similarity, entropy, weights, correct):
+    return ShadedReply("Which?", [picture()], TOKENIZER(text).input_ids, similarity, entropy, weights, 1.5, correct)
+
+
+@pytest.fixture
+def samples(page, tmp_path):
+    replies = [
+        shaded("abc", [0.9, 0.5, 0.1], [1, 3, 2], [1.0, 0.5, 1.5], True),
+        shaded("°x", [0.25, 0.35, math.nan], [1, 1, 1], [1, 1, 1], False),
+        shaded("", [], [], [], None),
+    ]
+    write_samples(tmp_path / "new" / "step.html", "Step 5", replies, TOKENIZER)
+    page.goto((tmp_path / "new" / "step.html").as_uri())
+    return page
+
+
+def choose(page, label):
+    page.locator("#controls").get_by_text(label, exact=True).click()
+
+
+def shades(page):
+    """The red and the opacity of each token in the first reply."""
+    colours = page.locator(".text").first.locator("span").evaluate_all("all => all.map(x => x.style.backgroundColor)")
+    channels = [[*map(float, colour.partition("(")[2][:-1].split(",")), 1] for colour in colours]
+    return [channel[0] for channel in channels], [channel[3] for channel in channels]
+
+
+def test_the_shading_follows_the_chosen_signal(samples):
+    _, (a, b, c) = shades(samples)
+    assert a > b > c
+    choose(samples, "Entropy")
+    _, (a, b, c) = shades(samples)
+    assert b > c > a
+    choose(samples, "Weight")
+    (_, below, above), opacity = shades(samples)
+    assert opacity == [0, 1, 1] and below < above
+    expect(samples.locator("#legend")).to_contain_text("Weight")
+
+
+def test_the_filter(samples):
+    for label, texts in (("Wrong", ["°x"]), ("Right", ["abc"]), ("All", ["abc", "°x", ""])):
+        choose(samples, label)
+        expect(samples.locator(".text")).to_have_text(texts)
+        expect(samples.locator(".card")).to_have_count(1)
+
+
+def test_values_on_hover_tap_and_focus(samples):
+    tip, tokens = samples.locator("#tip"), samples.locator(".token")
+    samples.locator(".text").first.focus()
+    expect(tip).to_have_text("Token 0: “a” VS 0.9 Entropy 1 Weight 1")
+    samples.keyboard.press("ArrowRight")
+    expect(tip).to_have_text("Token 1: “b” VS 0.5 Entropy 3 Weight 0.5")
+    tokens.nth(3).tap()
+    expect(tip).to_contain_text("Tokens 0 to 1: “°” VS 0.25, 0.35")
+    tokens.nth(4).hover()
+    expect(tip).to_contain_text("VS not finite")
+    samples.keyboard.press("Escape")
+    expect(tip).to_be_hidden()
+
+
+def test_a_large_report_fits_a_phone_and_keeps_markup_as_text(page, tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr(selection, "PAGE_BYTES", 450_000)
+    questions = [Row(f"<i id=made>{number}", f"<image>{MARKUP}", [picture()], MARKUP) for number in range(16)]
+    replies = [{"id": row.id, "response": MARKUP, "correct": right} for row in questions for right in (True, False)]
+    data = prepared(tmp_path / "<u id=made>.parquet", questions)
+    run(*analyze(tiny(), data, tmp_path / "out", "--replies", write_lines(tmp_path / "replies.jsonl", replies)))
+    page.goto(shutil.move(tmp_path / "out" / "index.html", tmp_path / "alone.html").as_uri())
+
+    assert page.title() == "Token report" and not page.locator("#made").count()
+    assert page.locator(".question").first.text_content() == MARKUP
+    assert page.locator(".text").first.text_content() == f"{MARKUP}<|im_end|>"
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    assert page.locator("figure img").count() == 6
+    page.wait_for_function("() => [...document.images].every(image => image.naturalWidth)")
+    assert not page.locator("img[alt*='Too little']").count()
+    expect(page.locator("#uniform")).to_be_visible()
+    expect(page.locator("#highest-entropy li").first).to_be_visible()
+
+    expect(page.locator("#sampled")).to_contain_text("12 of the 16 questions")
+    expect(page.locator(".card")).to_have_count(10)
+    page.get_by_text("Show more").click()
+    expect(page.locator(".card")).to_have_count(12)

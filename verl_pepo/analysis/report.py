@@ -1,0 +1,55 @@
+"""The token report's files, from measured replies."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from verl_pepo.analysis import figures, statistics, words
+from verl_pepo.analysis.charts import draw
+from verl_pepo.analysis.folder import PAGE
+from verl_pepo.analysis.measured import Measured
+from verl_pepo.analysis.page import write_page
+from verl_pepo.analysis.tables import write_tables
+from verl_pepo.analysis.view import Entry, view_data
+
+_TITLES = dict(zip(statistics.AGGREGATES, ("Mean VS", "Top-K VS", "Bottom-K VS"), strict=True))
+
+
+def write_report(out: Path, replies: Sequence[Measured], shown: list[Entry], settings: Mapping[str, Any]) -> None:
+    """The page comes last, so a folder that has one is complete."""
+    pictured = [reply for reply in replies if reply.has_picture]
+    frequent = words.frequent_words(pictured)
+    write_tables(out, replies, frequent, settings)
+
+    contrasts = {name: statistics.Contrast.of(pictured, name) for name in _TITLES}
+    charts = {
+        name: draw(out, name, _TITLES[name], partial(figures.right_against_wrong, contrast))
+        for name, contrast in contrasts.items()
+    }
+    used = range(settings["pepo"]["first_layer"], settings["pepo"]["last_layer"] + 1)
+    charts["shift"] = draw(out, "shift", "Shift without the picture", partial(figures.shift, pictured))
+    charts["layers"] = draw(out, "layers", "VS by layer", partial(figures.layers, pictured, used), legend_columns=3)
+    charts["weights"] = draw(out, "weights", "Spread of the weights", partial(figures.weights, pictured))
+
+    weights = statistics.pooled(pictured, "weight")
+    write_page(
+        out / PAGE,
+        "analyze",
+        title="Token report",
+        settings=settings,
+        counts={
+            "replies": len(replies),
+            "questions": len({reply.id for reply in replies}),
+            "tokens": sum(len(reply.token_ids) for reply in replies),
+            "right": sum(reply.correct for reply in replies),
+            "text_only": len(replies) - len(pictured),
+            "words": len(frequent),
+        },
+        charts=charts,
+        contrasts=contrasts,
+        spread=statistics.Spread.of(weights) if len(weights) >= statistics.MIN_TOKENS else None,
+        highest={signal: words.highest(frequent, signal) for signal in ("similarity", "entropy")},
+        rules={"questions": statistics.MIN_QUESTIONS, "count": words.MIN_COUNT, "top": words.TOP},
+        view=view_data(shown),
+    )

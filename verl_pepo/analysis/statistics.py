@@ -1,0 +1,84 @@
+"""The numbers of the paper's token analysis. Every function takes replies that had a picture."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from verl_pepo.analysis.measured import Measured
+
+AGGREGATES = ("vs_mean", "vs_top", "vs_bottom")
+BINS = 10
+# Below these a figure says that it has too little data.
+MIN_QUESTIONS, MIN_TOKENS = 5, 100
+UNIFORM_WITHIN = 0.1
+_RESAMPLES = 2000
+
+
+def aggregates(similarity: np.ndarray) -> dict[str, float]:
+    """A reply's mean VS over all tokens, its top K and its bottom K. K is a tenth of the tokens, rounded up."""
+    ordered, k = np.sort(similarity), math.ceil(len(similarity) / 10)
+    parts = ordered, ordered[-k:], ordered[:k]
+    return {name: float(part.mean()) for name, part in zip(AGGREGATES, parts, strict=True)}
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """For each question, one aggregate's mean over its right replies, and over its wrong ones."""
+
+    right: dict[str, float]
+    wrong: dict[str, float]
+
+    @classmethod
+    def of(cls, replies: Sequence[Measured], aggregate: str) -> "Contrast":
+        groups: dict[bool, dict[str, list[float]]] = {True: defaultdict(list), False: defaultdict(list)}
+        for reply in replies:
+            groups[reply.correct][reply.id].append(aggregates(reply.signals.similarity)[aggregate])
+        return cls(*({name: float(np.mean(values)) for name, values in side.items()} for side in groups.values()))
+
+    @property
+    def differences(self) -> list[float]:
+        """Right minus wrong, for the questions that have both. VS depends much on the picture, which this cancels."""
+        return [value - self.wrong[name] for name, value in self.right.items() if name in self.wrong]
+
+    def paired(self) -> tuple[float, float, float] | None:
+        """The mean difference and its 95% bootstrap interval."""
+        if len(differences := np.array(self.differences)) < MIN_QUESTIONS:
+            return None
+        rng = np.random.default_rng(0)
+        means = [rng.choice(differences, len(differences)).mean() for _ in range(_RESAMPLES)]
+        low, high = np.percentile(means, [2.5, 97.5])
+        return float(differences.mean()), float(low), float(high)
+
+
+def pooled(replies: Sequence[Measured], signal: str) -> np.ndarray:
+    return np.concatenate([np.empty(0), *(getattr(reply.signals, signal) for reply in replies)])
+
+
+def shift_by_percentile(replies: Sequence[Measured], signal: str) -> tuple[np.ndarray, np.ndarray]:
+    """[BINS] each: the mean shift in each percentile bin of `signal`, NaN for an empty one, and its tokens.
+
+    Equal values share the bin of their middle rank.
+    """
+    _, group, ties = np.unique(pooled(replies, signal), return_inverse=True, return_counts=True)
+    bins = ((2 * ties.cumsum() - ties) * BINS // max(2 * len(group), 1))[group]
+    counts, sums = np.bincount(bins, minlength=BINS), np.bincount(bins, pooled(replies, "shift"), BINS)
+    return np.divide(sums, counts, out=np.full(BINS, np.nan), where=counts > 0), counts
+
+
+@dataclass(frozen=True)
+class Spread:
+    min: float
+    p05: float
+    p95: float
+    max: float
+
+    @classmethod
+    def of(cls, weights: np.ndarray) -> "Spread":
+        return cls(*np.percentile(weights, [0, 5, 95, 100]).tolist())
+
+    @property
+    def nearly_uniform(self) -> bool:
+        return max(1 - self.p05, self.p95 - 1) <= UNIFORM_WITHIN

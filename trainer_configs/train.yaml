@@ -34,6 +34,10 @@ data:
   seed: ${seed}
 
 actor_rollout_ref:
+  savings:
+    response_logits: auto
+    picture_cache: auto
+    shared_prompts: auto
   actor:
     strategy: fsdp2
     freeze_vision_tower: true

@@ -7,35 +7,47 @@ from typing import Any
 
 from omegaconf import DictConfig
 from tensordict import TensorDict
+from verl.utils import tensordict_utils as tu
 from verl.workers.config import TrainingWorkerConfig
 from verl.workers.engine_workers import ActorRolloutRefWorker, TrainingWorker
 
 from verl_pepo.patches import equal_length_batches
 from verl_pepo.workers.engine import MODEL_TYPE
+from verl_pepo.workers.savings import Savings
+from verl_pepo.workers.savings.picture_cache import FeatureStore
 
 
 class PepoTrainingWorker(TrainingWorker):
     """Holds one model: the actor or the reference."""
 
-    def __init__(self, config: TrainingWorkerConfig, freeze_vision_tower: bool = False) -> None:
+    def __init__(
+        self, config: TrainingWorkerConfig, savings: Savings, store: FeatureStore, freeze_vision_tower: bool = False
+    ) -> None:
         if config.engine_config.strategy == "megatron":
             import_module("verl_pepo.workers.megatron.engine")
         super().__init__(replace(config, model_type=MODEL_TYPE))
         self.engine.freeze_vision_tower = freeze_vision_tower
+        self._caches_pictures = savings.picture_cache
+        if savings != Savings():
+            self.engine.use_savings(savings, store)
 
     def infer_batch(self, data: TensorDict) -> TensorDict:
-        return super().infer_batch(equal_length_batches.repair(data))
+        return super().infer_batch(self._start_pass(data))
 
     def train_mini_batch(self, data: TensorDict) -> TensorDict:
-        return super().train_mini_batch(equal_length_batches.repair(data))
+        return super().train_mini_batch(self._start_pass(data))
+
+    def _start_pass(self, data: TensorDict) -> TensorDict:
+        if self._caches_pictures:
+            self.engine.picture_cache.start_pass(not tu.get_non_tensor_data(data, "no_lora_adapter", default=False))
+        return equal_length_batches.repair(data)
 
 
 class PepoActorRolloutRefWorker(ActorRolloutRefWorker):
-    ref_worker_cls = PepoTrainingWorker
-
     def __init__(self, config: DictConfig, role: str, **kwargs: Any) -> None:
         super().__init__(config, role, **kwargs)
-        self.actor_worker_cls = partial(PepoTrainingWorker, freeze_vision_tower=config.actor.freeze_vision_tower)
+        self.ref_worker_cls = partial(PepoTrainingWorker, savings=Savings.chosen(config), store=FeatureStore())
+        self.actor_worker_cls = partial(self.ref_worker_cls, freeze_vision_tower=config.actor.freeze_vision_tower)
 
 
 class PepoActorRolloutWorker(PepoActorRolloutRefWorker):

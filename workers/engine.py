@@ -7,14 +7,15 @@ import torch
 from tensordict import TensorDict
 from torch import Tensor, nn
 from verl.utils import tensordict_utils as tu
-from verl.utils.device import get_device_id, get_device_name
+from verl.utils.device import get_device_name
 from verl.workers.engine.base import EngineRegistry
-from verl.workers.engine.fsdp.transformer_impl import FSDPEngineWithLMHead
 
-from verl_pepo.algorithm.similarity import Shard, SimilarityMeter
+from verl_pepo.algorithm.similarity import SimilarityMeter
+from verl_pepo.algorithm.tokens import Shard
 from verl_pepo.patches import frozen_vision_tower, fused_output_layer
 from verl_pepo.workers.families import family_of
-from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, LayerTaps, Stopwatch, locate_tokens, rank_shard
+from verl_pepo.workers.savings.engine import SavingEngine
+from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, LayerTaps, Stopwatch, rank_shard
 
 # The key of these engines in veRL's registry. Its "language_model" stays veRL's own.
 MODEL_TYPE = "pepo_language_model"
@@ -27,7 +28,7 @@ def allow_no_tokens(micro_batch: TensorDict) -> None:
 
 
 @EngineRegistry.register(model_type=MODEL_TYPE, backend=["fsdp", "fsdp2"], device="cuda")
-class PepoEngine(FSDPEngineWithLMHead):
+class PepoEngine(SavingEngine):
     freeze_vision_tower = False
 
     def __init__(self, model_config: Any, **configs: Any) -> None:
@@ -38,7 +39,7 @@ class PepoEngine(FSDPEngineWithLMHead):
     def _build_module(self) -> nn.Module:
         model = super()._build_module()
         self.family.adapt(model, self.use_ulysses_sp)
-        self._taps = LayerTaps(self.family.decoder(model))
+        self._taps = LayerTaps(self._decoder)
         self._tower = self.family.vision_tower(model)
         return model
 
@@ -60,33 +61,25 @@ class PepoEngine(FSDPEngineWithLMHead):
             )
         return output
 
-    def forward_step(self, micro_batch: TensorDict, loss_function: Callable, forward_only: bool) -> tuple[Tensor, dict]:
+    def _forward_step(self, micro_batch: TensorDict, loss: Callable, forward_only: bool) -> tuple[Tensor, dict]:
         allow_no_tokens(micro_batch)
         request = tu.get_non_tensor_data(micro_batch, REQUEST, default=None)
         if request is None or not forward_only:
-            return super().forward_step(micro_batch, loss_function, forward_only)
+            return super()._forward_step(micro_batch, loss, forward_only)
 
-        micro_batch = micro_batch.to(get_device_id())
         with self._stopwatch.running():
             meter = self._meter(micro_batch, request.measure)
         with self._taps.feeding(meter, request.layers, self._stopwatch):
-            loss, output = super().forward_step(micro_batch, loss_function, forward_only)
+            value, output = super()._forward_step(micro_batch, loss, forward_only)
         # One value per response token, at the token's own position: unlike the log-probs, it needs no shift.
         with self._stopwatch.running():
             offsets = micro_batch["responses"].offsets()
             output["model_output"][SIMILARITY] = torch.nested.nested_tensor_from_jagged(meter.result(), offsets)
-        return loss, output
+        return value, output
 
     def _meter(self, micro_batch: TensorDict, measure: str) -> SimilarityMeter:
-        input_ids = micro_batch["input_ids"]
-        packed = tu.get_non_tensor_data(micro_batch, "use_remove_padding", default=True)
-        images, responses = locate_tokens(
-            input_ids,
-            micro_batch["responses"].offsets().diff(),
-            self.family.image_token_id(self.model_config.hf_config),
-            padded_width=None if packed else int(input_ids.offsets().diff().max()),
-        )
-        shard = self._ulysses_shard(len(input_ids.values())) if self.use_ulysses_sp else None
+        images, responses = self.decoder_tokens(micro_batch)
+        shard = self._ulysses_shard(len(micro_batch["input_ids"].values())) if self.use_ulysses_sp else None
         return SimilarityMeter(images, responses, len(micro_batch), measure, shard)
 
     def _ulysses_shard(self, n_tokens: int) -> Shard:

@@ -10,7 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from verl_pepo.algorithm.similarity import Shard, SimilarityMeter, TokenSet
+from verl_pepo.algorithm.similarity import SimilarityMeter
+from verl_pepo.algorithm.tokens import Shard, TokenSet
 
 # Names in veRL's batch: the driver's request, and the two fields that the actor adds to its log-probs.
 REQUEST = "pepo_request"

@@ -45,13 +45,13 @@ class Reply:
     pixels: dict = field(repr=False)
 
 
-def replies(processor, pictures=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6)):
+def replies(processor, pictures=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6), question="Question {}?"):
     """Two replies to each of some prompts with these numbers of pictures. A long reply has a tool's turn in it."""
     rng, made = random.Random(0), []
     for group, count in enumerate(pictures):
         sizes = [(56, 84 + 56 * index, 3) for index in range(count)]
         images = [Image.fromarray(np.random.default_rng(group).integers(0, 255, size, np.uint8)) for size in sizes]
-        content = [*({"type": "image"} for _ in images), {"type": "text", "text": f"Question {group}?"}]
+        content = [*({"type": "image"} for _ in images), {"type": "text", "text": question.format(group)}]
         text = processor.apply_chat_template([{"role": "user", "content": content}], add_generation_prompt=True)
         inputs = processor(text=[text], images=images or None, return_tensors="pt")
         pixels = {name: inputs[name] for name in ("pixel_values", "image_grid_thw") if name in inputs}
@@ -68,6 +68,15 @@ def run_step(model, rows, *overrides, ranks=1, strength=1.0, prepare=None):
     return in_ranks(_step, actor_config(model, *overrides), rows, strength, prepare, ranks=ranks)[0]
 
 
+def run_steps(model, rows, variants, ranks=1):
+    """A step under each list of overrides, from the same start."""
+    return in_ranks(_steps, [actor_config(model, *overrides) for overrides in variants], rows, ranks=ranks)[0]
+
+
+def _steps(configs, rows):
+    return [_step(config, rows, 1.0, None) for config in configs]
+
+
 def actor_config(model, *overrides):
     config = deepcopy(_composed(overrides))
     config.actor_rollout_ref.model.path = str(model)
@@ -79,13 +88,16 @@ def _composed(overrides):
     return load_config([f"hardware={'gpu' if ON_GPU else 'cpu'}", *_BARE_GRADIENT, *overrides])
 
 
-def build_actor(config):
+def build_actor(config, with_reference=False):
     from verl_pepo.trainer.model_settings import fit_to_model
+    from verl_pepo.trainer.savings import choose_savings
     from verl_pepo.workers.actor import PepoActorRolloutRefWorker
 
     loopback_rendezvous.apply()
     hf_config = fit_to_model(config)
+    choose_savings(config, hf_config)
     worker = PepoActorRolloutRefWorker(config.actor_rollout_ref, "actor")
+    worker.role += "_ref" * with_reference  # veRL has no such role without a rollout
     worker.init_model()
     return worker, hf_config
 
@@ -106,7 +118,7 @@ def as_batch(rows, processor, **extra):
         for column, value in zip(
             columns.values(), (row.prompt_ids, row.response_ids, ids[0], positions[0], row.mask), strict=True
         ):
-            column.append(torch.as_tensor(value))
+            column.append(torch.as_tensor(value, dtype=torch.long))
     fields = {name: nested(column) for name, column in columns.items()}
     fields |= {"loss_mask": fields["response_mask"], "multi_modal_inputs": pictures}
     return tu.get_tensordict(fields, {"temperature": 1.0, **extra})
@@ -151,7 +163,7 @@ def _step(config, rows, strength, prepare):
         }
 
     similarity, entropy, log_probs = signals()
-    mask = _padded([torch.tensor(row.mask) for row in rows])
+    mask = _padded([torch.tensor(row.mask, dtype=torch.long) for row in rows])
     rewards = torch.zeros(mask.shape)
     rewards[:, 0] = torch.tensor([row.reward for row in rows])
     lent = estimators.StepSignals(

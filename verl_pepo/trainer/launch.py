@@ -12,6 +12,7 @@ from verl_pepo.trainer import checks, environment, resume, run_folder
 from verl_pepo.trainer.config import load_config
 from verl_pepo.trainer.model_settings import fit_to_model
 from verl_pepo.trainer.prompt_lengths import check_prompts
+from verl_pepo.trainer.savings import choose_savings
 from verl_pepo.versions import VERL_VERSION, supports_installed_verl
 
 
@@ -40,7 +41,7 @@ def train(overrides: Sequence[str]) -> None:
     resume.check_unused_or_resumable(config)
     if local:
         checks.check_machine(config)
-    fit_to_model(config)
+    choose_savings(config, fit_to_model(config))
     checks.check_with_verl(config)
     check_prompts(config)
     with run_folder.claimed(config):

@@ -5,6 +5,7 @@ import math
 import time
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import ray
 import transfer_queue as tq
@@ -32,8 +33,10 @@ from verl_pepo.storage import checkpoints
 from verl_pepo.trainer import estimators
 from verl_pepo.trainer.batch import check_rewards_are_finite, real_keys, reward_values, truncated_masked
 from verl_pepo.trainer.checks import check_method
+from verl_pepo.trainer.grouping import grouped_order
 from verl_pepo.trainer.model_settings import fit_to_model
 from verl_pepo.trainer.sampler import replace_buffer
+from verl_pepo.trainer.savings import choose_savings
 from verl_pepo.workers.actor import PepoActorRolloutRefWorker, PepoActorRolloutWorker
 from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, SimilarityRequest
 
@@ -46,7 +49,9 @@ _MAX_SKIPPED_UPDATES = 10
 class _Pepo(PPOTrainer):
     def __init__(self, config: DictConfig) -> None:
         check_method(config)
-        n_layers = fit_to_model(config).get_text_config().num_hidden_layers
+        hf_config = fit_to_model(config)
+        choose_savings(config, hf_config)
+        n_layers = hf_config.get_text_config().num_hidden_layers
         self.settings = PepoSettings.read(config.algorithm)
         self.uses_pepo = config.algorithm.adv_estimator in ESTIMATORS
         self.request = SimilarityRequest(self.settings.layers(n_layers), self.settings.measure)
@@ -103,6 +108,17 @@ class _Pepo(PPOTrainer):
         super()._save_checkpoint()
         if self._checkpoints_to_keep:
             checkpoints.prune(Path(self.config.trainer.default_local_dir), self._checkpoints_to_keep)
+
+    def _balance_batch(self, batch: KVBatchMeta, metrics: dict, **options: Any) -> KVBatchMeta:
+        batch = super()._balance_batch(batch, metrics, **options)
+        workers = self.config.actor_rollout_ref
+        if workers.savings.shared_prompts:
+            ranks, n = self.actor_rollout_wg.world_size, workers.rollout.n
+            dealt = grouped_order(batch.keys, batch.tags, ranks, workers.actor.ppo_mini_batch_size * n, n)
+            tokens = [sum(batch.tags[row]["seq_len"] for row in rows) for rows in dealt]
+            metrics |= {"global_seqlen/balanced_min": min(tokens), "global_seqlen/balanced_max": max(tokens)}
+            batch.reorder([row for rows in dealt for row in rows])
+        return batch
 
     def _compute_old_log_prob(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
         if not self.uses_pepo:

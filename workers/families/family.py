@@ -1,9 +1,16 @@
 """What the workers need to know about a kind of model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
+
+# [placeholder tokens, D] each: what takes the placeholders' place, then whatever later layers receive.
+Features = list[Tensor]
+Encode = Callable[..., Features]  # from the processor's `pixel_values` and, if it has one, `image_grid_thw`
 
 
 class Family:
@@ -14,6 +21,8 @@ class Family:
     box_coordinates = "thousandths"
     # Passed to the processor wherever a picture is read, under data.mm_processor_kwargs.
     processor_defaults: Mapping[str, Any] = {}
+    # The `forward` that Transformers gave the decoder's attention, if veRL replaces it.
+    attention_forward: Callable | None = None
 
     def config_fixes(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         """What Transformers and vLLM must be told, given the `fields` of a checkpoint's config.json."""
@@ -39,3 +48,29 @@ class Family:
     def vision_tower(self, model: Any) -> list[nn.Module]:
         """What `freeze_vision_tower` freezes: the image encoder and its projection into the language model."""
         return [model.get_encoder(modality="image")]
+
+    def probe_picture(self, hf_config: Any) -> dict[str, Tensor]:
+        """The processor's output for a small picture of noise, the same each time."""
+        vision = hf_config.vision_config
+        patch = vision.in_channels * vision.temporal_patch_size * vision.patch_size**2
+        return {"pixel_values": noise(16, patch), "image_grid_thw": torch.tensor([[1, 4, 4]])}
+
+    def reroute_tower(self, model: Any, detour: Callable[..., Features]) -> None:
+        """Makes the model take its pictures' features from `detour(encode, **pictures)`."""
+        tower = model.get_encoder(modality="image")
+        forward = tower.forward
+
+        def encode(pixel_values: Tensor, image_grid_thw: Tensor) -> Features:
+            output = forward(pixel_values.to(tower.dtype), grid_thw=image_grid_thw)
+            return [output.pooler_output, *output.get("deepstack_features", [])]
+
+        tower.forward = partial(_rerouted, partial(detour, encode))
+
+
+def noise(*shape: int) -> Tensor:
+    return torch.randn(shape, generator=torch.Generator().manual_seed(0))
+
+
+def _rerouted(features: Encode, pixel_values: Tensor, grid_thw: Tensor) -> Any:
+    first, *later = features(pixel_values=pixel_values, image_grid_thw=grid_thw)
+    return SimpleNamespace(pooler_output=first, deepstack_features=later)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 from torch import Tensor, nn
 
-from verl_pepo.workers.families.family import Family
+from verl_pepo.workers.families.family import Family, Features, noise
 
 
 class InternVL(Family):
@@ -30,6 +31,17 @@ class InternVL(Family):
 
     def vision_tower(self, model: Any) -> list[nn.Module]:
         return [model.model.vision_tower, model.model.multi_modal_projector]
+
+    def probe_picture(self, hf_config: Any) -> dict[str, Tensor]:
+        return {"pixel_values": noise(1, 3, *hf_config.vision_config.image_size)}
+
+    def reroute_tower(self, model: Any, detour: Callable[..., Features]) -> None:
+        original = model.get_image_features
+
+        def encode(pixel_values: Tensor) -> Features:
+            return [original(pixel_values).pooler_output.flatten(0, 1)]
+
+        model.get_image_features = lambda pixels: SimpleNamespace(pooler_output=detour(encode, pixel_values=pixels)[0])
 
 
 def _forward_on_embeddings(

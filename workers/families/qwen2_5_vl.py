@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from wrapt import when_imported
+
 from verl_pepo.workers.families.family import Family
 
 
@@ -13,3 +15,8 @@ class Qwen25VL(Family):
         from verl_pepo.patches import text_only_batches
 
         text_only_batches.apply()
+
+
+@when_imported("transformers.models.qwen2_5_vl.modeling_qwen2_5_vl")
+def _remember_attention(module: Any) -> None:
+    Qwen25VL.attention_forward = staticmethod(module.Qwen2_5_VLAttention.forward)

@@ -1,0 +1,129 @@
+"""Each saving leaves the log-probs, VS and gradients as they are, and does skip its work."""
+
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.processes import RankFailed, isolated
+from tests.tiny_models import FAMILIES, load
+from tests.workers.actor_step import (
+    ACTOR,
+    MODEL,
+    PACKED,
+    actor_config,
+    as_batch,
+    build_actor,
+    replies,
+    run_step,
+    run_steps,
+)
+
+NAMES = ("response_logits", "picture_cache", "shared_prompts")
+FOUR_AT_ONCE = (f"{ACTOR}.ppo_micro_batch_size_per_gpu=4",)
+
+
+def only(*names):
+    return [f"actor_rollout_ref.savings.{name}={name in names}" for name in NAMES]
+
+
+def assert_same_step(step, plain):
+    for name in ("log_probs", "entropy", "similarity"):
+        assert_close(getattr(step, name), getattr(plain, name), atol=1e-5, rtol=0)
+    assert_close(step.update, plain.update, atol=1e-5, rtol=1e-3)
+    assert max(change.abs().max() for change in plain.update.values()) > 1e-2
+
+
+@pytest.mark.parametrize(("ranks", "mode"), [(1, ()), (2, PACKED)], ids=["one rank, padded", "two ranks, packed"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_saving_alone_changes_nothing(family, ranks, mode, tiny):
+    # One question throughout, so that only the pictures tell the groups apart. On two ranks the micro-batches hold
+    # two pictures against none, then one against two.
+    rows = replies(load(tiny(family))[1], pictures=(1, 1, 0, 1, 0, 0, 2, 0), question="What is it?")
+    variants = [(*mode, *FOUR_AT_ONCE, *only(*names)) for names in [(), *((name,) for name in NAMES)]]
+    plain, *steps = run_steps(tiny(family), rows, variants, ranks)
+    for step in steps:
+        assert_same_step(step, plain)
+
+
+def test_a_picture_within_a_response_and_an_empty_response(tiny):
+    processor = load(tiny())[1]
+    pictured, _, text, _ = replies(processor, pictures=(1, 0))
+    from_tool = replace(pictured, prompt_ids=text.prompt_ids, response_ids=pictured.prompt_ids)
+    from_tool.mask = [int(token != processor.image_token_id) for token in from_tool.response_ids]
+    rows = [from_tool, replace(from_tool, reward=1.0), text, replace(text, reward=1.0, response_ids=[], mask=[])]
+    plain, step = run_steps(tiny(), rows, [(*FOUR_AT_ONCE, *only()), (*FOUR_AT_ONCE, *only(*NAMES))])
+    assert_same_step(step, plain)
+
+
+def test_a_temperature_scales_the_same_logits(tiny):
+    rows = replies(load(tiny())[1], pictures=(1,))
+    found = [isolated(_log_probs, actor_config(tiny(), *only(*names)), rows) for names in [(), NAMES[:1], NAMES]]
+    assert_close(found[1:], [found[0]] * 2, atol=1e-5, rtol=0)
+
+
+def _log_probs(config, rows):
+    from verl.workers.utils.padding import response_from_nested
+
+    worker, _ = build_actor(config)
+    batch = as_batch(rows, worker.actor.model_config.processor, compute_loss=False, temperature=0.5)
+    return response_from_nested(worker.compute_log_prob(batch)["log_probs"], batch["response_mask"]).values()
+
+
+def _work_of_two_steps(config, steps, alter_reference=False):
+    """For each step: patches through a tower, positions through a decoder and through an output layer."""
+    worker, _ = build_actor(config, with_reference=True)
+    processor, counts = worker.actor.model_config.processor, Counter()
+    for model in (worker.actor.engine.module, worker.ref.engine.module):
+        parts = {"tower": model.model.visual.patch_embed, "decoder": model.get_decoder().norm, "output": model.lm_head}
+        for name, part in parts.items():
+            part.register_forward_pre_hook(lambda _, args, name=name: counts.update({name: args[0].shape[:-1].numel()}))
+    if alter_reference:
+        next(worker.ref.engine.module.model.visual.merger.parameters()).data.mul_(1.01)
+    found = []
+    for rows in steps:
+        counts.clear()
+        worker.compute_log_prob(as_batch(rows, processor, compute_loss=False))
+        worker.compute_ref_log_prob(as_batch(rows, processor, compute_loss=False))
+        update = as_batch(rows, processor, global_batch_size=len(rows), mini_batch_size=len(rows))
+        update["advantages"] = update["old_log_probs"] = update["response_mask"].float()
+        metrics = worker.update_actor(update)["metrics"]
+        found.append(dict(counts))
+    return found[-1], metrics
+
+
+@pytest.mark.parametrize(("alter_reference", "encodings"), [(False, 1), (True, 2)])
+def test_the_work_is_skipped_and_only_equal_towers_share_features(alter_reference, encodings, tiny):
+    rows = replies(load(tiny())[1], pictures=(1, 1))
+    steps, (first, second) = [rows[:2], rows[2:]], rows[2:]
+    work, metrics = isolated(_work_of_two_steps, actor_config(tiny()), steps, alter_reference)
+
+    prompt, responses = len(first.prompt_ids), len(first.response_ids) + len(second.response_ids)
+    patches = len(first.pixels["pixel_values"])
+    assert work == {"tower": encodings * patches, "decoder": 3 * (prompt + responses), "output": 3 * responses}
+    assert torch.tensor(metrics["shared_token_fraction"]).item() == pytest.approx(prompt / (2 * prompt + responses))
+
+
+def test_the_store_keeps_no_picture_of_an_earlier_step():
+    from verl_pepo.workers.savings.picture_cache import FeatureStore
+
+    store = FeatureStore()
+    store.by_tower(b"old")["tower"] = store.by_tower(b"kept")["tower"] = "features"
+    store.start_pass()
+    store.by_tower(b"kept")
+    store.start_pass()
+    assert (store.by_tower(b"old"), store.by_tower(b"kept")) == ({}, {"tower": "features"})
+
+
+def _replace_attention():
+    from verl_pepo.workers.savings import shared_prompts
+
+    shared_prompts.install = lambda *args: None
+
+
+def test_prompts_are_not_shared_through_another_attention(tiny):
+    rows = replies(load(tiny())[1], pictures=(1,))
+    with pytest.raises(RankFailed, match="responses would see each other"):
+        run_step(tiny(), rows, f"{MODEL}.override_config.attn_implementation=eager", prepare=_replace_attention)

@@ -1,0 +1,117 @@
+"""A frozen vision tower encodes a picture once a step on each rank, not once per response and pass.
+
+Covers every family and every mode of the FSDP engine, when the tower is frozen. A micro-batch with a video on any rank
+goes the plain way, with a warning. The features wait in host memory.
+"""
+
+import logging
+from collections.abc import Sequence
+from enum import IntEnum
+from functools import cache
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from verl.utils.device import get_device_id
+
+from verl_pepo.workers.families.family import Encode, Features
+from verl_pepo.workers.savings.pictures import PICTURE_FIELDS, RowPictures, digest
+
+logger = logging.getLogger(__name__)
+
+
+class _Need(IntEnum):
+    NOTHING = 0
+    TOWER = 1
+    PLAIN_WAY = 2
+
+
+class FeatureStore:
+    """Features by picture and tower, for one process's models. A picture that a pass does not ask for is dropped."""
+
+    def __init__(self) -> None:
+        self._current: dict[bytes, dict[bytes, Features]] = {}
+        self._previous: dict[bytes, dict[bytes, Features]] = {}
+
+    def start_pass(self) -> None:
+        self._previous, self._current = self._current, {}
+
+    def by_tower(self, picture: bytes) -> dict[bytes, Features]:
+        if picture not in self._current:
+            self._current[picture] = self._previous.pop(picture, {})
+        return self._current[picture]
+
+
+class PictureCache:
+    """Stands between one model and its tower.
+
+    A tower is known by its output for a probe picture. So the actor and the reference share features only if they
+    really compute the same ones, whatever their precision, adapters or checkpoint.
+    """
+
+    def __init__(self, store: FeatureStore, probe: dict[str, Tensor]) -> None:
+        self._store, self._probe = store, probe
+        self._towers: dict[bool, bytes] = {}  # with LoRA's adapters and without
+        self._with_adapters = True
+        self._rows: list[RowPictures] = []
+        self._missing: dict[bytes | None, RowPictures] = {}
+        self._need = _Need.PLAIN_WAY
+
+    def start_pass(self, with_adapters: bool) -> None:
+        self._store.start_pass()
+        self._with_adapters = with_adapters
+
+    def forget_tower(self) -> None:
+        self._towers.clear()
+
+    def inputs_for(self, rows: Sequence[RowPictures]) -> list[dict[str, Any]]:
+        """What the next forward pass must be given in place of the rows' `multi_modal_inputs`. All ranks call this."""
+        self._rows = [row for row in rows if row.key]
+        tower = self._towers.get(self._with_adapters)
+        self._missing = {row.key: row for row in self._rows if tower not in self._features(row)}
+        need = _Need.PLAIN_WAY if any(row.has_video for row in rows) else _Need(bool(self._missing))
+        # FSDP's ranks gather the tower's weights together: if one runs it, all must.
+        agreed = torch.tensor([need], device=get_device_id())
+        dist.all_reduce(agreed, dist.ReduceOp.MAX)
+        self._need = _Need(int(agreed))
+        if self._need == _Need.PLAIN_WAY:
+            _warn_of_videos()
+            return [row.inputs for row in rows]
+        pictures = [{name: row.inputs.get(name) for name in PICTURE_FIELDS} for row in self._missing.values()]
+        return pictures or [self._probe] * bool(self._rows)
+
+    def __call__(self, encode: Encode, **pictures: Tensor) -> Features:
+        """Takes the tower's place: the features of all the rows, given the pictures of `inputs_for`."""
+        if self._need == _Need.PLAIN_WAY:
+            return encode(**pictures)
+        device = pictures["pixel_values"].device
+        if self._with_adapters not in self._towers:
+            probed = encode(**{name: value.to(device) for name, value in self._probe.items()})
+            self._towers[self._with_adapters] = digest(probed)
+        tower = self._towers[self._with_adapters]
+        if self._need == _Need.TOWER:
+            self._keep(encode(**pictures), tower)
+        if not self._rows:  # the model adds 0 times this, for its own dummy picture
+            return [torch.zeros(1, device=device)]
+        by_level = zip(*(self._features(row)[tower] for row in self._rows), strict=True)
+        return [torch.cat(parts).to(device) for parts in by_level]
+
+    def _keep(self, features: Features, tower: bytes) -> None:
+        counts = [row.placeholders for row in self._missing.values()]
+        if not counts:
+            return
+        if sum(counts) != len(features[0]):
+            raise ValueError(f"The pictures gave {len(features[0])} features for {sum(counts)} placeholder tokens.")
+        by_row = zip(*(level.cpu().split(counts) for level in features), strict=True)
+        for row, levels in zip(self._missing.values(), by_row, strict=True):
+            self._features(row)[tower] = list(levels)
+
+    def _features(self, row: RowPictures) -> dict[bytes, Features]:
+        assert row.key
+        return self._store.by_tower(row.key)
+
+
+@cache
+def _warn_of_videos() -> None:
+    logger.warning("savings.picture_cache steps aside for micro-batches with a video.")

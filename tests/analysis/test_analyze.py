@@ -13,6 +13,7 @@ import torch
 from tests.analysis.helpers import analyze, figure, rows, settings
 from tests.evaluation.helpers import parrot, prepared, questions, read_lines, refusal, run, write_lines
 from tests.tiny_models import load
+from verl_pepo.data_preprocess.rows import Row
 
 RIGHT, WRONG = "<answer>1</answer>", "<answer>2</answer>"
 
@@ -61,6 +62,13 @@ def test_replies_from_elsewhere(tiny, data, tmp_path):
     texts = [token["text"] for token in rows(out, "tokens", id="q1", sample=0)]
     assert texts == [*"<|image_pad|>", "∠", "", "", "\ufffd", "", "", "<|im_end|>"]
     assert "1 came to another length" in (out / "index.html").read_text()
+
+
+def test_questions_without_pictures_give_a_report_that_says_so(tiny, tmp_path):
+    data = prepared(tmp_path / "text.parquet", [Row("sum", "What is 1 + 2?", [], "3")])
+    run(*analyze(tiny(), data, tmp_path / "out", "--max-tokens", 2))
+    assert ["Too little data" in file.read_text() for file in (tmp_path / "out" / "figures").iterdir()] == [True] * 6
+    assert "Replies without a picture (8)" in (tmp_path / "out" / "index.html").read_text()
 
 
 def test_a_run_brings_its_own_settings(data, tmp_path):

@@ -53,9 +53,8 @@ def reply_states(folder, pictures, reply):
     ids = torch.tensor([prompt_ids + reply])
     kinds = {"mm_token_type_ids": (ids == model.config.image_token_id).int()} if "image_grid_thw" in pixels else {}
     model.model.rope_deltas = None
-    return torch.cat(model(input_ids=ids, **pixels, **kinds, output_hidden_states=True).hidden_states[1:])[
-        :, len(prompt_ids) :
-    ]
+    layers = model(input_ids=ids, **pixels, **kinds, output_hidden_states=True).hidden_states
+    return torch.cat(layers[1:])[:, len(prompt_ids) :]
 
 
 def columns(out, name, sample=0):

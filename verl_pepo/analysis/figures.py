@@ -23,8 +23,8 @@ def right_against_wrong(contrast: Contrast, axes: Axes) -> None:
     right, wrong = list(contrast.right.values()), list(contrast.wrong.values())
     if min(len(right), len(wrong)) < MIN_QUESTIONS:
         raise TooLittleData(
-            f"Too little data: of the questions with a picture, {len(right)} have a right reply and {len(wrong)} a "
-            f"wrong one. This needs {MIN_QUESTIONS} of each."
+            f"Too little data. Questions with a picture and a right reply: {len(right)}; with a wrong one: "
+            f"{len(wrong)}. This needs {MIN_QUESTIONS} of each."
         )
     edges = np.histogram_bin_edges(right + wrong, min(max(round(len(right + wrong) ** 0.5), 5), 30))
     for name, values, colour, line in (("Right", right, BLUE, "-"), ("Wrong", wrong, VERMILION, "--")):
@@ -33,6 +33,7 @@ def right_against_wrong(contrast: Contrast, axes: Axes) -> None:
         axes.stairs(shares, edges, color=colour, linestyle=line, linewidth=1.8, label=f"{name} (n = {len(values)})")
     axes.set(xlabel="VS", ylabel="% of questions")
     axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
 
 
 def shift(replies: Sequence[Measured], axes: Axes) -> None:

@@ -17,7 +17,8 @@ def shown_questions(items: Iterable[Item], replies: Sequence[Measured], pictures
     groups = defaultdict(list)
     for reply in replies:
         groups[reply.id].append(reply)
-    chosen, size = set(), 0
+    chosen: set[str] = set()
+    size = 0
     for name in random.Random(0).sample(list(groups), len(groups)):
         size += _QUESTION_BYTES + _PICTURE_BYTES * pictures[name]
         size += sum(_REPLY_BYTES + _TOKEN_BYTES * len(reply.token_ids) for reply in groups[name])
@@ -28,7 +29,8 @@ def shown_questions(items: Iterable[Item], replies: Sequence[Measured], pictures
 
 
 def _question(item: Item, replies: Sequence[Measured]) -> Entry:
-    turns = [(turn["role"], _text(turn["content"])) for turn in item.messages]
+    marker = "[picture]" if len(item.pictures) > 1 else ""
+    turns = [(turn["role"], _text(turn["content"], marker)) for turn in item.messages]
     text = turns[0][1] if len(turns) == 1 else "\n\n".join(f"{role}: {words}" for role, words in turns)
     label = f"Question {item.id} · true answer: {item.answer}"
     return question_entry(label, text, [part["image"] for part in item.pictures], list(map(_reply, replies)))
@@ -39,5 +41,5 @@ def _reply(reply: Measured) -> Entry:
     return reply_entry(reply.pieces, signals, reply.correct, f"sample {reply.sample}")
 
 
-def _text(content: str | list[dict]) -> str:
-    return (content if isinstance(content, str) else "".join(part.get("text", "") for part in content)).strip()
+def _text(content: str | list[dict], marker: str) -> str:
+    return (content if isinstance(content, str) else "".join(part.get("text", marker) for part in content)).strip()

@@ -1,9 +1,7 @@
 """`verl-pepo eval`: sample the replies that are still missing, grade them all, and print the table."""
 
-import shutil
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import asdict
 from importlib import import_module
 from itertools import islice
@@ -16,6 +14,7 @@ from tqdm import tqdm
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.backends import Engine
 from verl_pepo.evaluation.benchmarks import Benchmark
+from verl_pepo.evaluation.export import loadable
 from verl_pepo.evaluation.folder import Folder, replies_file
 from verl_pepo.evaluation.grading import graded, grader_of
 from verl_pepo.evaluation.job import Job
@@ -55,7 +54,7 @@ def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) 
         for job in jobs:
             job.survey(folder.resume(job.benchmark.name, _settings(job) | {"backend": backend_name, "dtype": dtype}))
         if unfinished := [job for job in jobs if job.missing]:
-            with _weights(model, out, dtype) as weights:
+            with loadable(model, out, dtype) as weights:
                 longest, most = max(job.max_length for job in jobs), max(job.max_images for job in jobs)
                 engine = Engine(weights, dtype, longest, most, options.vllm_kwargs or {})
                 backend = import_module(f"verl_pepo.evaluation.backends.{backend_name}").Backend(engine, prompter)
@@ -82,23 +81,6 @@ def _settings(job: Job) -> dict[str, Any]:
         "processor_kwargs": job.prompter.processor_kwargs,
         "template_kwargs": job.prompter.template_kwargs,
     }
-
-
-@contextmanager
-def _weights(model: Model, out: Path, dtype: str) -> Iterator[str]:
-    """A folder or hub id that a backend can load."""
-    if not model.is_checkpoint:
-        yield model.path
-        return
-    from verl_pepo.evaluation.export import write_model
-
-    merged = out / ".merged-checkpoint"
-    shutil.rmtree(merged, ignore_errors=True)  # left by an `eval` that was killed
-    try:
-        write_model(model, merged, dtype)
-        yield str(merged)
-    finally:
-        shutil.rmtree(merged, ignore_errors=True)
 
 
 def _sample(job: Job, backend: Any, folder: Folder, batch_size: int) -> None:

@@ -1,7 +1,9 @@
 """`verl-pepo export`: a sharded checkpoint as a folder that Transformers and vLLM load."""
 
 import json
-from contextlib import redirect_stdout
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -26,6 +28,21 @@ def export(checkpoint: str, out: Path, dtype: str = "float32") -> None:
             write_model(model, Path(staging, "model"), dtype)
             Path(staging, "model").replace(target)
     print(f"{out}: the {dtype} model of {model.path}")
+
+
+@contextmanager
+def loadable(model: Model, out: Path, dtype: str) -> Iterator[str]:
+    """A folder or hub id that a backend can load. A checkpoint is merged inside `out`, which the caller has locked."""
+    if not model.is_checkpoint:
+        yield model.path
+        return
+    merged = out / ".merged-checkpoint"
+    shutil.rmtree(merged, ignore_errors=True)  # left by a command that was killed
+    try:
+        write_model(model, merged, dtype)
+        yield str(merged)
+    finally:
+        shutil.rmtree(merged, ignore_errors=True)
 
 
 def write_model(model: Model, folder: Path, dtype: str) -> None:

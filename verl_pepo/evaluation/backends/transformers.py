@@ -1,6 +1,7 @@
 """Sampling with Transformers, through the generator of the training rollout."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from safetensors import SafetensorError
@@ -27,6 +28,10 @@ class Backend:
             raise UserError(f"{engine.weights} lacks {len(missing)} weights, such as {min(missing)}. Copy it again.")
         self._prompter = prompter
         self._generator = Generator(model.to("cuda" if torch.cuda.is_available() else "cpu"), prompter.processor)
+
+    @property
+    def model(self) -> Any:
+        return self._generator.model
 
     def sample(self, requests: Sequence[Request], protocol: Protocol) -> list[Sampled]:
         distinct = {id(prompt): prompt for prompt, _ in requests}

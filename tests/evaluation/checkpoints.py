@@ -12,7 +12,7 @@ LORA = (f"{MODEL}.lora_rank=4", f"{MODEL}.lora_alpha=12")
 
 
 def trained(model, folder, *overrides, ranks=2):
-    """The run's folder, a pictured sequence, and the trained policy's logits for it."""
+    """The run's folder, a pictured sequence, and the trained policy's logits for its response."""
     rows = replies(load(model)[1], pictures=(1,), lengths=(6,))
     config = actor_config(model, f"{ACTOR}.optim.lr=0.1", *overrides)
     config.trainer.default_local_dir = str(folder)
@@ -26,7 +26,7 @@ def logits_of(folder, row):
     model, processor = load(folder)
     ids = torch.tensor([row.prompt_ids + row.response_ids])
     kinds = {"mm_token_type_ids": (ids == processor.image_token_id).int()} if "image_grid_thw" in row.pixels else {}
-    return model(input_ids=ids, **row.pixels, **kinds).logits[0]
+    return model(input_ids=ids, **row.pixels, **kinds).logits[0, len(row.prompt_ids) - 1 : -1]
 
 
 def _train(config, rows):
@@ -47,4 +47,4 @@ def _train(config, rows):
     seen = []
     worker.actor.engine.module.register_forward_hook(lambda _, __, output: seen.append(output.logits[0].clone()))
     worker.compute_log_prob(as_batch(rows, processor, compute_loss=False))
-    return seen[0]
+    return seen[0][: len(rows[0].response_ids)]  # the actor computes logits for the responses only, end to end

@@ -30,7 +30,8 @@ def read_lines(file: File, encoding: str | None = None) -> Iterator[str]:
     """Every kind of line end becomes \\n."""
     try:
         with file.open("rb") as raw:
-            encoding = _encoding(raw.peek(4)[:4], encoding, file)  # a pipe cannot go back
+            start = raw.peek(4)[:4]  # type: ignore[attr-defined]  # a pipe cannot go back
+            encoding = _encoding(start, encoding, file)
             text = io.TextIOWrapper(raw, encoding, errors="surrogateescape")
             for number in count(1):
                 if not (line := text.readline(MAX_CHARACTERS + 1)):

@@ -7,7 +7,6 @@ not work with the replacement.
 import asyncio
 import hashlib
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,10 +132,11 @@ class TransformersServer:
                 await asyncio.sleep(_QUIET_SECONDS)
             sampling = self._waiting[0].sampling
             batch = [request for request in self._waiting if request.sampling == sampling][:limit]
-            outcomes: Sequence[Completion | Exception]
+            outcomes: list[Completion | Exception]
             try:
                 async with self._turn:
-                    outcomes = await asyncio.to_thread(self._generator, [request.prompt for request in batch], sampling)
+                    prompts = [request.prompt for request in batch]
+                    outcomes = [*await asyncio.to_thread(self._generator, prompts, sampling)]
             except Exception as error:
                 outcomes = [error] * len(batch)
             for request, outcome in zip(batch, outcomes, strict=True):

@@ -15,14 +15,13 @@ import torch
 ON_GPU = os.environ.get("VERL_PLATFORM") == "nvidia"
 _CONTEXT = multiprocessing.get_context("spawn" if ON_GPU else "forkserver")
 _CONTEXT.set_forkserver_preload(["tests.preload"])
-_TIMEOUT = 300
 
 
 class RankFailed(Exception):
     pass
 
 
-def in_ranks(function, *args, ranks=1, **kwargs):
+def in_ranks(function, *args, ranks=1, timeout=300, **kwargs):
     """What `function` returns on each rank."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
@@ -32,7 +31,7 @@ def in_ranks(function, *args, ranks=1, **kwargs):
         processes = [_CONTEXT.Process(target=_rank, args=(rank, ranks, port, folder)) for rank in range(ranks)]
         for process in processes:
             process.start()
-        deadline = time.monotonic() + _TIMEOUT
+        deadline = time.monotonic() + timeout
         try:
             while alive := [process.sentinel for process in processes if process.is_alive()]:
                 if any(process.exitcode for process in processes) or not wait(alive, deadline - time.monotonic()):

@@ -8,15 +8,10 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from verl_pepo.errors import UserError
+from verl_pepo.network import NO_TELEMETRY
 from verl_pepo.settings import reference_gpus
 from verl_pepo.storage.metrics import METRICS
 
-NO_TELEMETRY = {
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "VLLM_NO_USAGE_STATS": "1",
-    "HF_HUB_DISABLE_TELEMETRY": "1",
-    "HF_UPDATE_DOWNLOAD_COUNTS": "0",
-}
 LOOPBACK_ONLY = {
     "VERL_PEPO_LOOPBACK": "1",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
@@ -37,6 +32,13 @@ def is_local(config: DictConfig) -> bool:
             "trainer.nnodes is above 1, which needs a Ray cluster. Use `ray job submit` or set RAY_ADDRESS."
         )
     return address == "local"
+
+
+def can_fork_workers(config: DictConfig) -> bool:
+    """A fork has the interpreter, import path and hash seed of its parent, and no CUDA."""
+    runtime_env = config.ray_kwargs.ray_init.runtime_env
+    own_interpreter = any(value for key, value in runtime_env.items() if key != "env_vars")
+    return config.trainer.device == "cpu" and not (own_interpreter or config.actor_rollout_ref.rollout.full_determinism)
 
 
 def cpus_needed(config: DictConfig) -> int:

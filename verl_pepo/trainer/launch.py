@@ -2,12 +2,15 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from importlib import import_module
 from typing import Any
 
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
+from verl_pepo.cpu import fork_server
 from verl_pepo.errors import UserError
+from verl_pepo.network import unreachable_cluster
 from verl_pepo.trainer import checks, environment, resume, run_folder
 from verl_pepo.trainer.config import load_config
 from verl_pepo.trainer.model_settings import fit_to_model
@@ -39,13 +42,17 @@ def train(overrides: Sequence[str]) -> None:
 
     checks.check_data(config)
     resume.check_unused_or_resumable(config)
-    if local:
-        checks.check_machine(config)
-    choose_savings(config, fit_to_model(config))
-    checks.check_with_verl(config)
-    check_prompts(config)
-    with run_folder.claimed(config):
-        _run(config, local)
+    # The server imports while the checks run.
+    with fork_server.serving() if local and environment.can_fork_workers(config) else nullcontext() as python:
+        if local:
+            checks.check_machine(config)
+        choose_savings(config, fit_to_model(config))
+        checks.check_with_verl(config)
+        check_prompts(config)
+        with run_folder.claimed(config):
+            if python:
+                OmegaConf.update(config, "ray_kwargs.ray_init.runtime_env.py_executable", python, force_add=True)
+            _run(config, local)
 
 
 def _run(config: DictConfig, local: bool) -> None:
@@ -75,7 +82,7 @@ def _run(config: DictConfig, local: bool) -> None:
         print(error, file=sys.stderr)
         raise UserError(f"Training stopped: {first_death() or describe(error)}") from None
     except ConnectionError as error:
-        raise UserError(f"Cannot reach the Ray cluster: {error} Correct RAY_ADDRESS, or unset it.") from None
+        raise unreachable_cluster(error) from None
     finally:
         watchdog.stop()
         ray.shutdown()

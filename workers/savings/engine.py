@@ -94,7 +94,7 @@ class SavingEngine(FSDPEngineWithLMHead):
     def _saving(self, micro_batch: TensorDict) -> Iterator[None]:
         image_token_id = self.family.image_token_id(self.model_config.hf_config)
         with ExitStack() as stack:
-            stack.callback(vars(self).update, _pictures=None, _shared=None, _logits=None)
+            stack.callback(self._forget_micro_batch)
             if self.savings.picture_cache or self.savings.shared_prompts:
                 self._pictures = pictures_of(micro_batch, image_token_id)
             if self._pictures and self.savings.shared_prompts:
@@ -109,6 +109,9 @@ class SavingEngine(FSDPEngineWithLMHead):
             if wanted is not None:
                 stack.enter_context(output_only_at(self._decoder, wanted))
             yield
+
+    def _forget_micro_batch(self) -> None:
+        self._pictures = self._shared = self._logits = None
 
     def _tokens(self, micro_batch: TensorDict, padded_width: int | None) -> tuple[TokenSet, TokenSet]:
         image_token_id = self.family.image_token_id(self.model_config.hf_config)

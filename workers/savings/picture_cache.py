@@ -50,7 +50,7 @@ class PictureCache:
     really compute the same ones, whatever their precision, adapters or checkpoint.
     """
 
-    def __init__(self, store: FeatureStore, probe: dict[str, Tensor]) -> None:
+    def __init__(self, store: FeatureStore, probe: dict[str, Any]) -> None:
         self._store, self._probe = store, probe
         self._towers: dict[bool, bytes] = {}  # with LoRA's adapters and without
         self._with_adapters = True

@@ -40,5 +40,5 @@ def digest(tensors: list[Tensor]) -> bytes:
     state = xxhash.xxh3_128()
     for tensor in tensors:
         state.update(f"{tensor.dtype}{list(tensor.shape)}".encode())
-        state.update(tensor.cpu().contiguous().view(torch.uint8).numpy())
+        state.update(tensor.cpu().contiguous().view(torch.uint8).numpy().data)
     return state.digest()

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from tensordict import TensorDict
+from tensordict import NonTensorData, TensorDict
 from torch import Tensor, nn
 from verl.utils import tensordict_utils as tu
 
@@ -34,8 +34,8 @@ class ResponseLogits:
         """`responses` counts positions as if the rows were packed end to end."""
         self._input_ids, self._responses = micro_batch["input_ids"], responses
         self.labels = self._input_ids.values()[responses.positions]
-        self.micro_batch = micro_batch.clone(recurse=False)
-        self.micro_batch["input_ids"] = micro_batch["responses"]
+        options = {name: value for name, value in micro_batch.items() if isinstance(value, NonTensorData)}
+        self.micro_batch = TensorDict(options | {"input_ids": micro_batch["responses"]}, micro_batch.batch_size)
         tu.assign_non_tensor(self.micro_batch, use_remove_padding=True)
 
     def output_args(self, given: dict[str, Any]) -> dict[str, Any]:

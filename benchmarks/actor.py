@@ -1,0 +1,140 @@
+"""The actor's share of a step (old log-probs, reference, update): stock veRL running GRPO against ours running PEPO.
+
+Both are real workers without Ray, with a frozen tower and gradient checkpointing, on the same batches. Every step has
+new pictures. With VERL_PLATFORM=nvidia it uses GPUs and the model's full size.
+"""
+
+import argparse
+import os
+import random
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from benchmarks import scaled_model
+from benchmarks.scaled_model import GROUP, Shape
+from tests import processes
+from tests.workers.actor_step import ACTOR, MODEL, Reply, as_batch, build_actor, nested
+from verl_pepo import token_advantages, token_weights
+from verl_pepo.trainer.config import load_config
+
+SAVINGS = ("response_logits", "picture_cache", "shared_prompts")
+STOCK = "stock veRL"
+
+
+def build(model: Path, savings: tuple[str, ...] | None, micro_batch: int) -> Any:
+    from verl.workers.engine_workers import ActorRolloutRefWorker
+
+    from verl_pepo.patches import frozen_vision_tower, loopback_rendezvous
+
+    config = load_config(
+        [
+            f"hardware={'gpu' if processes.ON_GPU else 'cpu'}",
+            f"{MODEL}.path={model}",
+            f"{MODEL}.enable_gradient_checkpointing=true",
+            f"{ACTOR}.ppo_micro_batch_size_per_gpu={micro_batch}",
+            f"{ACTOR}.optim.total_training_steps=100",
+            *(f"actor_rollout_ref.savings.{name}={name in (savings or ())}" for name in SAVINGS),
+        ]
+    )
+    if savings is not None:
+        return build_actor(config, with_reference=True)[0]
+    loopback_rendezvous.apply()
+    worker = ActorRolloutRefWorker(config.actor_rollout_ref, "actor")
+    worker.role += "_ref"
+    worker.init_model()
+    engine = worker.actor.engine
+    frozen_vision_tower.freeze([engine.module.model.visual], engine.engine_config)
+    return worker
+
+
+def groups(processor: Any, shape: Shape, count: int, rng: random.Random) -> list[Reply]:
+    """Responses of nearly one length, so that the CPU's padded baseline wastes little that a packed one would not."""
+    rows = []
+    for group in range(count):
+        picture, text = scaled_model.question(shape, rng)
+        message = {"role": "user", "content": [{"type": "image"}, {"type": "text", "text": text}]}
+        prompt = processor.apply_chat_template([message], add_generation_prompt=True)
+        ids = processor(text=[prompt], images=[picture]).input_ids[0]
+        assert len(ids) == shape.prompt, len(ids)
+        for at in range(GROUP):
+            tokens = rng.choices(range(256), k=shape.response + at % 3 - 1)
+            rows.append(Reply(group, at % 2, list(ids), tokens, [1] * len(tokens), [picture], {}))
+    return rows
+
+
+def step(worker: Any, rows: list[Reply], pepo: bool) -> float:
+    from verl.workers.utils.padding import response_from_nested, response_to_nested
+
+    from verl_pepo.workers.signals import REQUEST, SIMILARITY, SimilarityRequest
+
+    model = worker.actor.model_config
+    layers = range(1, model.hf_config.text_config.num_hidden_layers + 1)
+    request = {REQUEST: SimilarityRequest(layers, "cosine")} if pepo else {}
+    old = as_batch(rows, model.processor, calculate_entropy=True, compute_loss=False, **request)
+    reference = as_batch(rows, model.processor, compute_loss=False)
+    total = len(rows) * dist.get_world_size()
+    update = as_batch(rows, model.processor, global_batch_size=total, mini_batch_size=total)
+    mask, group_advantages = update["response_mask"], torch.tensor([row.reward - 0.5 for row in rows])
+    update["advantages"] = nested(value * row for value, row in zip(group_advantages, mask.unbind(), strict=True))
+
+    dist.barrier()
+    start = time.perf_counter()
+    output = worker.compute_log_prob(old)
+    update["old_log_probs"] = response_from_nested(output["log_probs"], mask)
+    update["ref_log_prob"] = response_from_nested(worker.compute_ref_log_prob(reference)["log_probs"], mask)
+    if pepo:
+        signals = output[SIMILARITY], response_from_nested(output["entropy"], mask), mask
+        similarity, entropy, padded_mask = (signal.to_padded_tensor(0) for signal in signals)
+        weights = token_weights(similarity, entropy, padded_mask)
+        advantages = token_advantages(group_advantages, weights, padded_mask, strength=1.0)
+        update["advantages"] = response_to_nested(advantages, mask)
+    worker.update_actor(update)
+    dist.barrier()
+    return time.perf_counter() - start
+
+
+def measure(model: Path, variants: dict[str, Any], args: argparse.Namespace) -> dict[str, dict[str, list[float]]]:
+    torch.set_num_threads(max(1, len(os.sched_getaffinity(0)) // args.ranks))
+    workers = {name: build(model, savings, args.micro_batch) for name, savings in variants.items()}
+    processor, rng = workers[STOCK].actor.model_config.processor, random.Random(dist.get_rank())
+    seconds: dict[str, dict[str, list[float]]] = {}
+    for label, shape in (scaled_model.FULL_SHAPES if processes.ON_GPU else scaled_model.SCALED_SHAPES).items():
+        batches = [groups(processor, shape, args.prompts, rng) for _ in range(1 + args.rounds)]
+        rounds = [{name: step(worker, rows, name != STOCK) for name, worker in workers.items()} for rows in batches]
+        seconds[f"{label}, {shape}"] = {name: [times[name] for times in rounds[1:]] for name in workers}
+    return seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ranks", type=int, default=1)
+    parser.add_argument("--prompts", type=int, default=1, help="on each rank")
+    parser.add_argument("--micro-batch", type=int, default=GROUP, help="responses")
+    parser.add_argument("--rounds", type=int, default=5, help="timed steps, after one that warms up")
+    parser.add_argument("--each", action="store_true", help="also no saving, and each saving alone")
+    args = parser.parse_args()
+    os.environ.setdefault("VERL_PLATFORM", "cpu")
+    os.environ.update(GLOO_SOCKET_IFNAME="lo")
+
+    variants: dict[str, Any] = {STOCK: None}
+    if args.each:
+        variants |= {"no saving": ()} | {name: (name,) for name in SAVINGS}
+    variants |= {"the GPU default": SAVINGS[:2], "all three": SAVINGS}
+    with tempfile.TemporaryDirectory() as folder:
+        model = scaled_model.save_model(scaled_model.FULL if processes.ON_GPU else scaled_model.SCALED, Path(folder))
+        results = processes.in_ranks(measure, model, variants, args, ranks=args.ranks, timeout=7200)[0]
+    for label, seconds in results.items():
+        print(f"{label}: {STOCK} takes {median(seconds[STOCK]):.2f} s")
+        for name in list(variants)[1:]:
+            ratios = [stock / ours for stock, ours in zip(seconds[STOCK], seconds[name], strict=True)]
+            print(f"  {name:16} {median(ratios):.2f}x ({min(ratios):.2f} to {max(ratios):.2f})")
+
+
+if __name__ == "__main__":
+    main()

@@ -69,6 +69,8 @@ trainer:
   v1:
     trainer_mode: pepo_sync
   ref_gpus_per_node: 0  # the reference shares the actor's process
+  log_similarity: false  # under the baselines; PEPO always logs it
+  shaded_replies_freq: -1
   project_name: verl_pepo
   experiment_name: ${choice:task}-${choice:model}-${choice:algorithm}
   default_local_dir: runs/${trainer.experiment_name}

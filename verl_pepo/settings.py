@@ -15,6 +15,7 @@ HIGH_ENTROPY = "high_entropy"
 SIGNAL_ESTIMATORS = (*ESTIMATORS, HIGH_ENTROPY)  # those that need more than veRL hands an estimator
 TRAINER_MODE = "pepo_sync"
 ASYNC_TRAINER_MODE = "pepo_colocate_async"
+SIMILARITY_OPTIONS = ("measure", "first_layer", "last_layer")
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class PepoSettings:
             "gated": (),
             "additive": ("alpha",),
             "perception_only": ("alpha", "minmax"),
-            "exploration_only": ("alpha", "measure", "first_layer", "last_layer"),
+            "exploration_only": ("alpha", *SIMILARITY_OPTIONS),
         }[self.fusion]
 
     def _require(self, name: str, holds: bool, expected: str) -> None:
@@ -94,6 +95,21 @@ def max_batches(algorithm: Mapping[str, Any]) -> int:
 def reference_gpus(config: Mapping[str, Any]) -> int:
     """The GPUs on each node that the reference has to itself; 0 when it shares the actor's process."""
     return integer(config["trainer"].get("ref_gpus_per_node", 0), "trainer.ref_gpus_per_node", may_be_zero=True)
+
+
+def logs_similarity(config: Mapping[str, Any]) -> bool:
+    asked = config["trainer"].get("log_similarity", False)
+    if not isinstance(asked, bool):
+        raise UserError(f"trainer.log_similarity must be true or false, not {asked!r}.")
+    return asked or config["algorithm"]["adv_estimator"] in ESTIMATORS
+
+
+def shaded_replies_freq(config: Mapping[str, Any]) -> int:
+    """The steps from one page of shaded replies to the next; 0 for no pages."""
+    steps = config["trainer"].get("shaded_replies_freq", -1)
+    if type(steps) is not int:
+        raise UserError(f"trainer.shaded_replies_freq must be a number of steps, or -1 for never, not {steps!r}.")
+    return max(steps, 0)
 
 
 def ulysses_size(actor: Mapping[str, Any]) -> int:

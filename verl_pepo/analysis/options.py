@@ -11,12 +11,11 @@ from hydra.errors import HydraException
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import PROTOCOLS, Protocol
 from verl_pepo.evaluation.models import Model
-from verl_pepo.settings import PepoSettings
+from verl_pepo.settings import SIMILARITY_OPTIONS, PepoSettings
 
 _PREFIX = "algorithm.pepo."
 _SAMPLES = 8
 _GATE_OPTIONS = ("alpha", "temperature", "fusion", "minmax")
-_SIGNAL_OPTIONS = ("measure", "first_layer", "last_layer")
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ def gate_options(settings: PepoSettings) -> dict[str, Any]:
 
 
 def _parsed(override: str) -> tuple[str, Any]:
-    names = (*_GATE_OPTIONS, *_SIGNAL_OPTIONS)
+    names = (*_GATE_OPTIONS, *SIMILARITY_OPTIONS)
     key = override.partition("=")[0].lstrip("+")
     if not key.startswith(_PREFIX) or (name := key.removeprefix(_PREFIX)) not in names:
         raise UserError(f"`analyze` has no option {key}. Give {_PREFIX}NAME=VALUE, for one of: {', '.join(names)}.")

@@ -18,6 +18,11 @@ def real_keys(batch: KVBatchMeta) -> list[str]:
     return [key for key, tag in zip(batch.keys, batch.tags, strict=True) if not tag.get("is_padding")]
 
 
+def padded(batch: KVBatchMeta, name: str) -> torch.Tensor:
+    """[B, T]: a field with a value for each response token, and 0 after it."""
+    return tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=[name])[name].to_padded_tensor(0)
+
+
 def reward_values(keys: Sequence[str], partition_id: str) -> dict[str, list[float]]:
     """Each number that the reward function returned, row by row."""
     components = defaultdict(list)
@@ -29,8 +34,7 @@ def reward_values(keys: Sequence[str], partition_id: str) -> dict[str, list[floa
 
 
 def check_rewards_are_finite(batch: KVBatchMeta) -> None:
-    rewards = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=["rm_scores"])["rm_scores"]
-    if count := sum(not row.isfinite().all() for row in rewards.unbind()):
+    if count := int((~padded(batch, "rm_scores").isfinite()).any(1).sum()):
         raise FloatingPointError(f"The reward is not finite for {count} response(s); stopping before the update.")
 
 

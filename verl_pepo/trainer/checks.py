@@ -11,11 +11,15 @@ from verl_pepo.settings import (
     ASYNC_TRAINER_MODE,
     ESTIMATORS,
     SIGNAL_ESTIMATORS,
+    SIMILARITY_OPTIONS,
     TRAINER_MODE,
     PepoSettings,
     entropy_fraction,
+    integer,
+    logs_similarity,
     max_batches,
     reference_gpus,
+    shaded_replies_freq,
     ulysses_size,
 )
 from verl_pepo.trainer import megatron_checks
@@ -27,10 +31,15 @@ def check_overrides(config: DictConfig, overrides: Sequence[str]) -> None:
     settings = PepoSettings.read(config.algorithm)
     estimator = config.algorithm.adv_estimator
     for key in map(override_key, overrides):
+        option = key.removeprefix("algorithm.pepo.")
+        if option in SIMILARITY_OPTIONS and (config.trainer.log_similarity or shaded_replies_freq(config)):
+            continue
         if key.startswith(("algorithm.pepo", "preset")) and estimator not in ESTIMATORS:
             raise UserError(f"{key} has no effect with the {estimator} estimator. Use algorithm=pepo_grpo, or drop it.")
-        if key.removeprefix("algorithm.pepo.") in settings.unused():
+        if option in settings.unused():
             raise UserError(f"{key} has no effect with algorithm.pepo.fusion={settings.fusion}. Drop one of the two.")
+        if key == "trainer.log_similarity" and logs_similarity(config) and not config.trainer.log_similarity:
+            raise UserError(f"{key}=false has no effect with the {estimator} estimator, which always logs VS. Drop it.")
 
 
 def check_trainer(config: DictConfig) -> None:
@@ -54,12 +63,14 @@ def check_method(config: DictConfig) -> None:
         raise UserError(
             f"actor_rollout_ref.actor.strategy={actor.strategy} is not supported. Use fsdp2, fsdp or hardware=megatron."
         )
-    if config.algorithm.adv_estimator in SIGNAL_ESTIMATORS:
-        if (config.algorithm.get("rollout_correction") or {}).get("bypass_mode"):
-            raise UserError(
-                "algorithm.rollout_correction.bypass_mode=True skips the actor's log-prob pass, which is where visual "
-                "similarity and entropy come from. Set it to False."
-            )
+    weighs_tokens = config.algorithm.adv_estimator in SIGNAL_ESTIMATORS
+    needs_signals = any([weighs_tokens, logs_similarity(config), shaded_replies_freq(config)])
+    if needs_signals and (config.algorithm.get("rollout_correction") or {}).get("bypass_mode"):
+        raise UserError(
+            "algorithm.rollout_correction.bypass_mode=True skips the actor's log-prob pass, which is where visual "
+            "similarity and entropy come from. Set it to False."
+        )
+    if weighs_tokens:
         if actor.policy_loss.loss_mode == "geo_mean":
             raise UserError(
                 "policy_loss.loss_mode=geo_mean averages the advantages over each response, which undoes token "
@@ -120,8 +131,7 @@ def check_batches(config: DictConfig) -> None:
     if actor.use_dynamic_bsz:
         micro_sizes = {}
     for key, value in (counts | micro_sizes).items():
-        if type(value) is not int or value < 1:
-            raise UserError(f"{key} must be an integer above 0, not {value!r}.")
+        integer(value, key)
 
     devices = config.trainer.n_gpus_per_node * config.trainer.nnodes
     replica = rollout.tensor_model_parallel_size * rollout.data_parallel_size * rollout.pipeline_model_parallel_size

@@ -27,9 +27,11 @@ from verl_pepo.settings import ESTIMATORS, HIGH_ENTROPY, TRAINER_MODE, PepoSetti
 class StepSignals:
     keys: list[str]  # TransferQueue's key of each row
     entropy: Tensor  # [B, T]
-    similarity: Tensor | None = None  # [B, T], for PEPO
+    similarity: Tensor | None = None  # [B, T], where it was measured
     strength: float = 1.0
-    metrics: dict[str, float] = field(default_factory=dict)  # filled by the estimator
+    # Filled by the estimator:
+    metrics: dict[str, float] = field(default_factory=dict)
+    factors: Tensor | None = None  # [B, T], each token's advantage over its response's
 
 
 _signals: ContextVar[StepSignals | None] = ContextVar("pepo_signals", default=None)
@@ -63,9 +65,10 @@ def pepo_advantage(
         fusion=settings.fusion,
         minmax=settings.minmax,
     )
-    advantages = token_advantages(group_advantages, weights, mask, strength=signals.strength)
+    signals.factors = token_advantages(torch.ones_like(group_advantages), weights, mask, strength=signals.strength)
+    advantages = group_advantages.unsqueeze(1) * signals.factors
     signals.metrics = {"timing_s/pepo_gate": time.perf_counter() - start, "pepo/lambda": signals.strength}
-    signals.metrics |= _describe(signals.similarity, weights, mask)
+    signals.metrics |= similarity_metrics(signals.similarity, mask) | _weight_metrics(weights, mask)
     return advantages, advantages
 
 
@@ -77,6 +80,7 @@ def high_entropy_advantage(
     mask = response_mask.bool()
     signals = _lent_signals(config, mask)
     kept = high_entropy_mask(signals.entropy, mask, entropy_fraction(config))
+    signals.factors = kept.float()
     advantages = _group_advantages(token_level_rewards, response_mask, index, signals.keys, config).unsqueeze(1) * kept
     if kept.any():
         signals.metrics = {
@@ -116,17 +120,22 @@ def _group_advantages(
     return data.batch["advantages"][torch.arange(len(mask)), mask.long().argmax(1)]
 
 
-def _describe(similarity: Tensor, weights: Tensor, mask: Tensor) -> dict[str, float]:
+def similarity_metrics(similarity: Tensor, mask: Tensor) -> dict[str, float]:
     if not mask.any():
         return {}
     pictured = (mask & (similarity != 0)).any(1)
-    metrics = {
+    return {
         "pepo/text_only_fraction": 1 - int(pictured.sum()) / int(mask.any(1).sum()),
         "pepo/vs_mean": float(similarity[mask & pictured.unsqueeze(1)].mean().nan_to_num()),
     }
+
+
+def _weight_metrics(weights: Tensor, mask: Tensor) -> dict[str, float]:
+    if not mask.any():
+        return {}
     percentiles = {"min": 0, "p05": 5, "p50": 50, "p95": 95, "max": 100}
     values = np.percentile(weights[mask].numpy(), list(percentiles.values()))
-    return metrics | {f"pepo/weight_{name}": float(value) for name, value in zip(percentiles, values, strict=True)}
+    return {f"pepo/weight_{name}": float(value) for name, value in zip(percentiles, values, strict=True)}
 
 
 for _name in ESTIMATORS:

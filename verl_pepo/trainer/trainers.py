@@ -26,17 +26,20 @@ from verl_pepo.settings import (
     HIGH_ENTROPY,
     TRAINER_MODE,
     PepoSettings,
+    logs_similarity,
     max_batches,
     reference_gpus,
+    shaded_replies_freq,
 )
 from verl_pepo.storage import checkpoints
 from verl_pepo.trainer import estimators
-from verl_pepo.trainer.batch import check_rewards_are_finite, real_keys, reward_values, truncated_masked
+from verl_pepo.trainer.batch import check_rewards_are_finite, padded, real_keys, reward_values, truncated_masked
 from verl_pepo.trainer.checks import check_method
 from verl_pepo.trainer.grouping import grouped_order
 from verl_pepo.trainer.model_settings import fit_to_model
 from verl_pepo.trainer.sampler import replace_buffer
 from verl_pepo.trainer.savings import choose_savings
+from verl_pepo.trainer.shaded_replies import save_shaded_replies
 from verl_pepo.workers.actor import PepoActorRolloutRefWorker, PepoActorRolloutWorker
 from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, SimilarityRequest
 
@@ -120,8 +123,17 @@ class _Pepo(PPOTrainer):
             batch.reorder([row for rows in dealt for row in rows])
         return batch
 
+    @property
+    def _shades_replies(self) -> bool:
+        steps = shaded_replies_freq(self.config)
+        return steps > 0 and (self.global_steps % steps == 0 or self.global_steps == self.total_training_steps)
+
+    @property
+    def _measures_similarity(self) -> bool:
+        return logs_similarity(self.config) or self._shades_replies
+
     def _compute_old_log_prob(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
-        if not self.uses_pepo:
+        if not self._measures_similarity:
             return super()._compute_old_log_prob(batch, metrics)
         batch.extra_info[REQUEST] = self.request
         batch = super()._compute_old_log_prob(batch, metrics)
@@ -130,11 +142,10 @@ class _Pepo(PPOTrainer):
 
     def _compute_advantage(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
         check_rewards_are_finite(batch)
-        if self.uses_pepo:
+        if self._measures_similarity:
             signals = self._pepo_signals(batch, metrics)
         elif self.config.algorithm.adv_estimator == HIGH_ENTROPY:
-            data = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=["entropy"])
-            signals = estimators.StepSignals(batch.keys, data["entropy"].to_padded_tensor(0.0))
+            signals = estimators.StepSignals(batch.keys, padded(batch, "entropy"))
         else:
             return super()._compute_advantage(batch, metrics)
         with estimators.provide(signals):
@@ -145,6 +156,10 @@ class _Pepo(PPOTrainer):
             metrics["timing_s/pepo_weights"] = sum(metrics[f"timing_s/pepo_{part}"] for part in parts)
             if metrics.get("pepo/text_only_fraction") == 1:
                 logger.warning("Step %d has no image in any prompt, so all of PEPO's weights are 1.", self.global_steps)
+        elif signals.similarity is not None:
+            metrics.update(estimators.similarity_metrics(signals.similarity, padded(batch, "response_mask").bool()))
+        if self._shades_replies:
+            save_shaded_replies(self.config, self.global_steps, batch, signals, self.processor)
         return batch
 
     def _pepo_signals(self, batch: KVBatchMeta, metrics: dict) -> estimators.StepSignals:

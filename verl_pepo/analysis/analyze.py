@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
 
 import torch
 from tqdm import tqdm
@@ -24,6 +22,7 @@ from verl_pepo.errors import UserError
 from verl_pepo.evaluation.backends import Engine
 from verl_pepo.evaluation.backends.transformers import Backend
 from verl_pepo.evaluation.benchmarks import Benchmark
+from verl_pepo.evaluation.export import loadable
 from verl_pepo.evaluation.job import Job
 from verl_pepo.evaluation.models import Model
 from verl_pepo.evaluation.prompts import Prompter
@@ -80,22 +79,9 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     return out / PAGE
 
 
-class _Backend(Backend):
-    @property
-    def model(self) -> Any:
-        return self._generator.model
-
-
-def _load(job: Job, out: Path, dtype: str) -> _Backend:
-    model = job.prompter.model
-    engine = Engine(model.path, dtype, job.max_length, job.max_images)
-    if not model.is_checkpoint:
-        return _Backend(engine, job.prompter)
-    from verl_pepo.evaluation.export import write_model
-
-    with TemporaryDirectory(dir=out, prefix=".merged-checkpoint-", ignore_cleanup_errors=True) as merged:
-        write_model(model, Path(merged), dtype)
-        return _Backend(replace(engine, weights=merged), job.prompter)
+def _load(job: Job, out: Path, dtype: str) -> Backend:
+    with loadable(job.prompter.model, out, dtype) as weights:
+        return Backend(Engine(weights, dtype, job.max_length, job.max_images), job.prompter)
 
 
 def _measured(

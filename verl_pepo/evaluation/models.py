@@ -68,12 +68,18 @@ class Model:
         return value
 
     def export_record(self) -> dict[str, Any] | None:
-        """The part of the run's record that says how the model saw prompts and wrote boxes."""
+        """The part of the run's record that says how the model saw prompts, wrote boxes, sampled and weighed tokens."""
         if not self._record:
             return None
-        data = {key: self.run_setting(f"data.{key}") for key in ("mm_processor_kwargs", "apply_chat_template_kwargs")}
-        reward = {"custom_reward_function": {"reward_kwargs": {"coordinates": self.box_coordinates()}}}
-        return {"format_version": FORMAT_VERSION, "config": {"data": data, "reward": reward}}
+        data_keys = "mm_processor_kwargs", "apply_chat_template_kwargs", "max_response_length"
+        temperature = self.run_setting("actor_rollout_ref.rollout.temperature")
+        config = {
+            "data": {key: self.run_setting(f"data.{key}") for key in data_keys},
+            "reward": {"custom_reward_function": {"reward_kwargs": {"coordinates": self.box_coordinates()}}},
+            "algorithm": {"pepo": self.run_setting("algorithm.pepo")},
+            "actor_rollout_ref": {"rollout": {"temperature": temperature}},
+        }
+        return {"format_version": FORMAT_VERSION, "config": config}
 
     def box_coordinates(self) -> str | None:
         return self.run_setting("reward.custom_reward_function.reward_kwargs.coordinates")

@@ -18,6 +18,7 @@ import torch.distributed as dist
 
 from benchmarks import scaled_model
 from benchmarks.scaled_model import GROUP, Shape
+from benchmarks.timing import ratio
 from tests import processes
 from tests.workers.actor_step import ACTOR, MODEL, Reply, as_batch, build_actor, nested
 from verl_pepo import token_advantages, token_weights
@@ -132,8 +133,7 @@ def main() -> None:
     for label, seconds in results.items():
         print(f"{label}: {STOCK} takes {median(seconds[STOCK]):.2f} s")
         for name in list(variants)[1:]:
-            ratios = [stock / ours for stock, ours in zip(seconds[STOCK], seconds[name], strict=True)]
-            print(f"  {name:16} {median(ratios):.2f}x ({min(ratios):.2f} to {max(ratios):.2f})")
+            print(f"  {name:16} {ratio(seconds[STOCK], seconds[name])}")
 
 
 if __name__ == "__main__":

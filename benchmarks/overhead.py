@@ -1,0 +1,52 @@
+"""The paper's overhead ratio in a real run through Ray: VS, its transfer and the gate, over the whole step.
+
+The model has Qwen2.5-VL-3B's proportions, and the batch the paper's shape. With VERL_PLATFORM=nvidia both have their
+full size. Further arguments are overrides for `verl-pepo train`.
+"""
+
+import random
+import sys
+import tempfile
+from pathlib import Path
+from statistics import fmean
+
+from benchmarks import runs, scaled_model
+from tests.processes import ON_GPU
+from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
+from verl_pepo.storage.metrics import read_metrics
+
+PROMPTS, STEPS = 4, 4
+
+
+def main() -> None:
+    shape = (scaled_model.FULL_SHAPES if ON_GPU else scaled_model.SCALED_SHAPES)["paper"]
+    rng = random.Random(0)
+    questions = (scaled_model.question(shape, rng) for _ in range(PROMPTS * STEPS))
+    rows = [Row(str(at), IMAGE_MARKER + text, [picture], "1") for at, (picture, text) in enumerate(questions)]
+    overrides = [
+        f"hardware={'gpu' if ON_GPU else 'cpu'}",
+        f"data.train_batch_size={PROMPTS}",
+        f"data.max_prompt_length={shape.prompt}",
+        f"data.max_response_length={shape.response}",  # which a random model nearly always reaches
+        f"actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu={4 if ON_GPU else scaled_model.GROUP}",
+        "actor_rollout_ref.model.enable_gradient_checkpointing=true",
+        *("trainer.val_before_train=false", "trainer.test_freq=-1", "trainer.save_freq=-1"),
+    ]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        model = scaled_model.save_model(scaled_model.FULL if ON_GPU else scaled_model.SCALED, folder / "model")
+        write_rows(rows, "generated", folder / "train.parquet")
+        runs.train(folder / "run", model, folder, overrides + sys.argv[1:])
+        steps = [metrics for step, metrics in read_metrics(folder / "run").items() if step > 1]
+
+    whole = fmean(step["timing_s/step"] for step in steps)
+    length = fmean(step["response_length/mean"] for step in steps)
+    print(f"A step takes {whole:.1f} s, with responses of {length:.0f} tokens")
+    pepo = ("pepo_similarity", "pepo_transfer", "pepo_gate", "pepo_weights")
+    for part in ("gen", "old_log_prob", "ref", "update_actor", *pepo):
+        seconds = fmean(step[f"timing_s/{part}"] for step in steps)
+        print(f"  {part:16} {seconds:8.3f} s {seconds / whole:8.3%}")
+
+
+if __name__ == "__main__":
+    main()

@@ -4,10 +4,13 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --compile-bytecode
 LOCK := $(BIN)/uv pip compile --quiet --no-header --no-annotate
 
-.PHONY: demo test test-slow test-vllm test-megatron test-gpu lint lock
+.PHONY: demo test test-slow test-vllm test-megatron test-gpu lint lock comparison
 
 demo: .venv/installed
 	$(BIN)/verl-pepo demo $(ARGS)
+
+comparison: .venv/installed
+	$(BIN)/python -m benchmarks.comparison $(ARGS)
 
 test: .venv/installed
 	$(BIN)/pytest $(ARGS)

@@ -14,6 +14,7 @@ from rich.console import Console
 
 from verl_pepo.demo import display, task
 from verl_pepo.errors import UserError
+from verl_pepo.settings import integer
 from verl_pepo.storage.metrics import read_metrics
 from verl_pepo.trainer.checks import check_machine
 from verl_pepo.trainer.config import override_key
@@ -100,8 +101,7 @@ def _check_summary_is_possible(config: DictConfig) -> None:
             "The demo's summary needs trainer.val_before_train=True, trainer.val_only=False, trainer.test_freq "
             "above 0, and `file` in trainer.logger."
         )
-    if type(config.seed) is not int or config.seed < 0:
-        raise UserError(f"seed must be an integer, 0 or above, not {config.seed!r}.")
+    integer(config.seed, "seed", may_be_zero=True)
 
 
 def _train(out: Path, overrides: Sequence[str], total_steps: int | None, console: Console) -> None:

@@ -20,6 +20,8 @@ SIDE = 112
 TRAIN_ROWS, TEST_ROWS = 1024, 96
 # Each file's data_source, under which veRL reports its accuracy.
 HELD_OUT, BLANK = "colours", "colours_blank"
+_GREY = 128, 128, 128
+Colour = tuple[int, int, int]
 
 
 def reply(colour: str) -> str:
@@ -27,20 +29,25 @@ def reply(colour: str) -> str:
 
 
 def rows(count: int, rng: random.Random) -> Iterator[Row]:
-    """The colours in turn, on shapes of random kind, size, place and shade."""
+    """The colours in turn."""
     for index in range(count):
         colour = list(COLOURS)[index % len(COLOURS)]
-        size = rng.randint(SIDE * 2 // 3, SIDE - 4)
-        left, top = (rng.randint(0, SIDE - size) for _ in range(2))
-        picture = blank()
-        canvas = ImageDraw.Draw(picture)
-        draw = canvas.ellipse if rng.random() < 0.5 else canvas.rectangle
-        draw((left, top, left + size, top + size), tuple(value + rng.randint(-25, 25) for value in COLOURS[colour]))
-        yield Row(str(index), IMAGE_MARKER + QUESTION, [picture], colour)
+        yield Row(str(index), IMAGE_MARKER + QUESTION, [draw(COLOURS[colour], rng)], colour)
 
 
-def blank() -> Image.Image:
-    return Image.new("RGB", (SIDE, SIDE), "gray")
+def draw(colour: Colour, rng: random.Random, ground: Colour = _GREY) -> Image.Image:
+    """A shape of random kind, size, place and shade."""
+    size = rng.randint(SIDE * 2 // 3, SIDE - 4)
+    left, top = (rng.randint(0, SIDE - size) for _ in range(2))
+    picture = blank(ground)
+    canvas = ImageDraw.Draw(picture)
+    shape = canvas.ellipse if rng.random() < 0.5 else canvas.rectangle
+    shape((left, top, left + size, top + size), tuple(value + rng.randint(-25, 25) for value in colour))
+    return picture
+
+
+def blank(ground: Colour = _GREY) -> Image.Image:
+    return Image.new("RGB", (SIDE, SIDE), ground)
 
 
 def write_task(folder: Path, seed: int) -> None:

@@ -6,38 +6,49 @@ then right one time in four, by chance, while sampling finds the right one often
 """
 
 import random
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from PIL.Image import Image
 
 from verl_pepo.demo import task
 
 STEPS = 200
 TRUTHFUL_SHARE = 0.25
 _GUESS = next(iter(task.COLOURS))
-_BATCH_SIZE = 16
+BATCH_SIZE = 16
 _LEARNING_RATE = 1e-3
 
 
 def warm_up(model: Any, processor: Any, seed: int) -> None:
     rng = random.Random(f"warm-up {seed}")
-    message = {"role": "user", "content": [{"type": "image"}, {"type": "text", "text": task.QUESTION}]}
+
+    def examples() -> list[tuple[Image, str]]:
+        # The colours come in turn, so each has the same share of truthful examples.
+        return [
+            (row.images[0], task.reply(row.answer if at < TRUTHFUL_SHARE * BATCH_SIZE else _GUESS))
+            for at, row in enumerate(task.rows(BATCH_SIZE, rng))
+        ]
+
+    supervise(model, processor, task.QUESTION, examples, STEPS)
+
+
+def supervise(
+    model: Any, processor: Any, question: str, examples: Callable[[], list[tuple[Image, str]]], steps: int
+) -> None:
+    """Trains the decoder on a batch of pictures and replies at each step. The pictures have the demo's size."""
+    message = {"role": "user", "content": [{"type": "image"}, {"type": "text", "text": question}]}
     prompt = processor.apply_chat_template([message], add_generation_prompt=True)
     prompt_length = len(processor(text=[prompt], images=[task.blank()]).input_ids[0])
 
     model.get_encoder(modality="image").requires_grad_(False)
     optimizer = torch.optim.AdamW([weight for weight in model.parameters() if weight.requires_grad], _LEARNING_RATE)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, total_steps=STEPS)
-    for _ in range(STEPS):
-        examples = list(task.rows(_BATCH_SIZE, rng))
-        # The colours come in turn, so each has the same share of truthful examples.
-        colours = [row.answer if at < TRUTHFUL_SHARE * _BATCH_SIZE else _GUESS for at, row in enumerate(examples)]
-        batch = processor(
-            text=[prompt + task.reply(colour) + processor.tokenizer.eos_token for colour in colours],
-            images=[row.images[0] for row in examples],
-            padding=True,
-            return_tensors="pt",
-        )
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, total_steps=steps)
+    for _ in range(steps):
+        pictures, replies = zip(*examples(), strict=True)
+        texts = [prompt + reply + processor.tokenizer.eos_token for reply in replies]
+        batch = processor(text=texts, images=list(pictures), padding=True, return_tensors="pt")
         labels = batch.input_ids.masked_fill(batch.attention_mask == 0, -100)
         labels[:, :prompt_length] = -100
         model(**batch, labels=labels).loss.backward()

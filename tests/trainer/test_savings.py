@@ -1,0 +1,87 @@
+"""Which savings a run gets, and the order of rows that lets a group share its prompt."""
+
+import random
+from itertools import groupby
+
+import pytest
+
+from tests.tiny_models import load
+from tests.workers.actor_step import ACTOR
+from verl_pepo.errors import UserError
+from verl_pepo.trainer.config import load_config
+from verl_pepo.trainer.grouping import grouped_order
+from verl_pepo.trainer.savings import choose_savings
+
+SECTION = "actor_rollout_ref.savings"
+ALL = {"response_logits", "picture_cache", "shared_prompts"}
+
+
+@pytest.fixture(scope="module")
+def chosen(tiny):
+    hf_config = load(tiny())[0].config
+
+    def choose(*overrides):
+        config = load_config(overrides)
+        choose_savings(config, hf_config)
+        return {name for name, value in config.actor_rollout_ref.savings.items() if value}
+
+    return choose
+
+
+def test_a_gpu_keeps_its_attention_kernel_unless_asked(chosen):
+    assert chosen("hardware=gpu") == ALL - {"shared_prompts"}
+    assert chosen("hardware=gpu", f"{SECTION}.shared_prompts=true") == chosen("hardware=cpu") == ALL
+    assert chosen("hardware=cpu", f"{SECTION}.picture_cache=false") == ALL - {"picture_cache"}
+
+
+@pytest.mark.parametrize(
+    ("override", "aside"),
+    [
+        (f"{ACTOR}.freeze_vision_tower=false", {"picture_cache"}),
+        (f"{ACTOR}.use_dynamic_bsz=true", {"shared_prompts"}),
+        (f"{ACTOR}.ppo_micro_batch_size_per_gpu=1", {"shared_prompts"}),
+        (f"{ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2", {"response_logits", "shared_prompts"}),
+        ("hardware=megatron", ALL),
+    ],
+)
+def test_auto_steps_aside_visibly_where_true_is_an_error(chosen, caplog, override, aside):
+    overrides = [override] if override.startswith("hardware") else ["hardware=cpu", override]
+    assert chosen(*overrides) == ALL - aside
+    assert {name for name in ALL if f"{name} steps aside" in caplog.text} == aside
+    for name in aside:
+        with pytest.raises(UserError, match=f"{name}=true cannot take effect"):
+            chosen(*overrides, f"{SECTION}.{name}=true")
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [(f"{SECTION}.picture_cache=1", "auto, true or false"), (f"+{SECTION}.logits=true", "are:")],
+)
+def test_a_bad_value_or_name(chosen, override, message):
+    with pytest.raises(UserError, match=message):
+        chosen(override)
+
+
+def shuffled_rows(prompts, n):
+    rng = random.Random(0)
+    keys = [f"prompt{prompt}_{at}_0" for prompt in range(prompts) for at in range(n)]
+    rng.shuffle(keys)
+    return keys, [{"prompt_len": 100, "response_len": rng.randint(1, 50)} for _ in keys]
+
+
+@pytest.mark.parametrize(("prompts", "ranks", "run_length"), [(4, 1, 8), (4, 2, 8), (1, 2, 4), (3, 2, 4)])
+def test_a_group_is_split_only_as_far_as_the_ranks_need(prompts, ranks, run_length):
+    keys, tags = shuffled_rows(prompts, 8)
+    dealt = grouped_order(keys, tags, ranks, len(keys), 8)
+
+    assert sorted(row for rows in dealt for row in rows) == list(range(len(keys)))
+    assert [len(rows) for rows in dealt] == [len(keys) // ranks] * ranks
+    runs = [len(list(run)) for rows in dealt for _, run in groupby(rows, lambda row: keys[row].partition("_")[0])]
+    assert min(runs) == run_length
+
+
+def test_each_update_keeps_its_rows():
+    keys, tags = shuffled_rows(4, 4)
+    first, second = grouped_order(keys, tags, ranks=2, mini_batch=8, group_size=4)
+    assert {*first[:4], *second[:4]} == {0, 1, 2, 3, 8, 9, 10, 11}
+    assert {*first[4:], *second[4:]} == {4, 5, 6, 7, 12, 13, 14, 15}

@@ -1,5 +1,6 @@
 """What must hold in any run."""
 
+import json
 from statistics import fmean, stdev
 
 import torch
@@ -35,3 +36,28 @@ def assert_trains_with_the_rollout_in_step(run, tolerance=1e-3):
     assert all(norm > 0 for norm in run.series("actor/grad_norm"))
     assert max(run.series("training/rollout_probs_diff_max")) < tolerance
     assert min(run.series("training/rollout_actor_probs_pearson_corr")) > 0.99
+
+
+def shaded_questions(page):
+    data = page.read_text().partition('<script id="view" type="application/json">')[2].partition("</script>")[0]
+    return json.loads(data)["questions"]
+
+
+def assert_the_page_shows_the_update(run, step):
+    """Every row of the step is on it, with its own signals and the factor in its advantage."""
+    rows, unseen = run.batch(step), run.batch(step)
+    for question in shaded_questions(run.folder / "shaded_replies" / f"step_{step}.html"):
+        assert question["text"].startswith("Question")
+        for reply in question["replies"]:
+            row = unseen.pop(next(at for at, row in enumerate(unseen) if _shows(reply, row)))
+            assert bool(question["pictures"]) == bool(row["pixels"])
+            advantages = torch.tensor(reply["weight"]) * group_advantage(row, rows)
+            assert_close(advantages, row["advantages"], atol=1e-3, rtol=1e-3)
+    assert not unseen
+
+
+def _shows(reply, row):
+    pairs = (reply["entropy"], row["entropy"]), (reply["similarity"], row["visual_similarity"])
+    return reply["note"] == f"reward {row['rm_scores'].sum():.3g}" and all(
+        len(shown) == len(held) and torch.allclose(torch.tensor(shown), held, rtol=1e-3) for shown, held in pairs
+    )

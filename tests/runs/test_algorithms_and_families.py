@@ -30,17 +30,25 @@ def test_pepo_dapo_on_internvl_with_lora_on_two_ranks(tiny, tmp_path):
 
 def test_high_entropy_on_qwen3_vl_packed_with_a_batch_of_one(tiny, tmp_path):
     options = "data.train_batch_size=1", "data.shuffle=False", "actor_rollout_ref.rollout.n=8"
-    run = train(tmp_path, tiny("qwen3_vl"), "algorithm=high_entropy", *PACKED, *options)
+    run = train(
+        tmp_path, tiny("qwen3_vl"), "algorithm=high_entropy", *PACKED, *options, "trainer.shaded_replies_freq=9"
+    )
 
+    checks.assert_the_page_shows_the_update(run, 3)
+    assert ["pepo/vs_mean" in metrics for metrics in run.steps.values()] == [False, False, True]
     checks.assert_trains_with_the_rollout_in_step(run)
     entropy, advantages = (torch.cat([row[name] for row in run.batch(1)]) for name in ("entropy", "advantages"))
     threshold = entropy.sort(descending=True).values[round(0.2 * len(entropy)) - 1]
     assert advantages[entropy >= threshold].any() and not advantages[entropy < threshold].any()
 
 
-def test_dapo_goes_on_under_a_constant_reward(tiny, tmp_path):
-    run = train(tmp_path, tiny(), "algorithm=dapo", "reward.custom_reward_function.name=constant")
+def test_dapo_logs_vs_and_goes_on_under_a_constant_reward(tiny, tmp_path):
+    options = "reward.custom_reward_function.name=constant", "trainer.log_similarity=true"
+    run = train(tmp_path, tiny(), "algorithm=dapo", *options)
 
+    checks.assert_first_signals_are_plain(run, tiny())
+    pictured = torch.cat([row["visual_similarity"] for row in run.batch(1) if row["pixels"]])
+    assert run.series("pepo/vs_mean")[0] == pytest.approx(float(pictured.mean()), abs=1e-6)
     assert run.series("dapo/resamples") == [3, 3, 3]
     assert "after 3 resample(s), only 0 of 4 groups" in run.log
     assert all(map(math.isfinite, run.series("actor/grad_norm")))

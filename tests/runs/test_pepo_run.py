@@ -12,7 +12,8 @@ from tests.tiny_models import load
 
 @pytest.fixture(scope="module")
 def run(tiny, tmp_path_factory):
-    return train(tmp_path_factory.mktemp("pepo"), tiny(), "algorithm=pepo_grpo", "trainer.n_gpus_per_node=2")
+    options = "algorithm=pepo_grpo", "trainer.n_gpus_per_node=2", "trainer.shaded_replies_freq=2"
+    return train(tmp_path_factory.mktemp("pepo"), tiny(), *options)
 
 
 def test_the_signals_at_the_driver_equal_a_plain_forward(run, tiny):
@@ -41,6 +42,11 @@ def test_the_metrics(run):
     assert metrics["timing_s/pepo_weights"] > metrics["timing_s/pepo_similarity"] > 0
     assert metrics["reward/acc"] == pytest.approx(metrics["critic/score/mean"])
     assert "val-core/generated/acc/mean@1" in run.steps[3]
+
+
+def test_shaded_replies_are_saved_every_second_step_and_at_the_end(run):
+    assert sorted(page.name for page in (run.folder / "shaded_replies").iterdir()) == ["step_2.html", "step_3.html"]
+    checks.assert_the_page_shows_the_update(run, 2)
 
 
 def test_the_checkpoint_has_a_trained_decoder_and_the_original_tower(run, tiny):

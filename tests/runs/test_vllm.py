@@ -6,6 +6,7 @@ import signal
 import pytest
 
 from tests.runs import checks
+from tests.runs.checks import shaded_questions
 from tests.runs.launcher import launch, train
 
 pytestmark = pytest.mark.vllm
@@ -19,6 +20,8 @@ def test_the_demo_learns(tmp_path):
     assert summary["accuracy_after"] >= max(summary["accuracy_before"], summary["accuracy_blank_image"]) + 0.3
     assert max(run.series("training/rollout_probs_diff_max")) < 0.02
     assert run.addresses == {"127.0.0.1"}
+    report = run.folder / "report" / "index.html"
+    assert run.log.strip().endswith(str(report)) and shaded_questions(report)
 
 
 @pytest.mark.slow

@@ -43,6 +43,14 @@ def attempt(tiny, tmp_path, monkeypatch, capsys):
         ("algorithm=grpo algorithm.pepo.alpha=0.1", "no effect with the grpo estimator"),
         ("algorithm.pepo.fusion=additive algorithm.pepo.alpha=0.1", "no effect with algorithm.pepo.fusion=additive"),
         ("algorithm.rollout_correction.bypass_mode=True", "skips the actor's log-prob pass"),
+        (
+            "algorithm=grpo trainer.log_similarity=true algorithm.rollout_correction.bypass_mode=True",
+            "skips the actor's log-prob pass",
+        ),
+        ("algorithm=grpo algorithm.pepo.last_layer=2", "no effect with the grpo estimator"),
+        ("trainer.log_similarity=false", "always logs VS"),
+        ("algorithm=grpo trainer.log_similarity=often", "must be true or false"),
+        ("trainer.shaded_replies_freq=0.5", "a number of steps"),
         (f"{ACTOR}.policy_loss.loss_mode=geo_mean", "undoes token weights"),
         (f"{ACTOR}.ppo_micro_batch_size_per_gpu=3", "do not divide"),
         (f"trainer.n_gpus_per_node=2 {ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2", "needs packed batches"),
@@ -79,6 +87,10 @@ def test_a_bad_setting(attempt, tmp_path, overrides, message):
 def test_a_model_that_we_cannot_train_is_refused_by_name(attempt, tmp_path, config, message):
     (tmp_path / "config.json").write_text(json.dumps(config))
     assert message.format(tmp_path) in attempt(f"actor_rollout_ref.model.path={tmp_path}")
+
+
+def test_a_baseline_that_logs_vs_takes_its_options(attempt):
+    assert attempt("algorithm=grpo", "trainer.log_similarity=true", "algorithm.pepo.last_layer=2") is None
 
 
 def test_a_picture_over_the_prompt_limit_is_counted_before_training(attempt, tmp_path, caplog):

@@ -21,6 +21,7 @@ from verl_pepo.trainer.config import override_key
 from verl_pepo.trainer.launch import checked_config
 
 LOG = "train.log"
+_REPORT_QUESTIONS = 32
 
 
 def run_demo(out: Path | None, overrides: Sequence[str]) -> None:
@@ -54,6 +55,7 @@ def run_demo(out: Path | None, overrides: Sequence[str]) -> None:
     (out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     display.print_summary(console, summary, [steps[step]["critic/score/mean"] for step in range(1, last + 1)])
     console.print(f"\nDone in {summary['seconds']} s. The metrics, the summary and the checkpoint are in {out}")
+    _report(out, console)
 
 
 def build(out: Path, seed: int) -> None:
@@ -128,6 +130,22 @@ def _train(out: Path, overrides: Sequence[str], total_steps: int | None, console
         cause = causes[-1] if causes else f"exit code {process.returncode}."
         cause = cause.removeprefix("error: ").removeprefix("Training stopped: ")
         raise UserError(f"Training stopped: {cause} The full log is {out / LOG}")
+
+
+def _report(out: Path, console: Console) -> None:
+    with console.status("measuring the trained model's tokens"):
+        from verl_pepo.analysis.analyze import analyze
+        from verl_pepo.analysis.curves import write_curves
+        from verl_pepo.analysis.options import Options
+
+        console.print(f"Training curves: {write_curves([out], out / 'curves')}")
+        try:
+            options = Options(limit=_REPORT_QUESTIONS)
+            page = analyze(str(out), out / "data" / "test.parquet", out / "report", options, quiet=True)
+        except UserError as error:  # as with trainer.save_freq=-1. The run itself has succeeded
+            console.print(f"There is no token report: {error}")
+        else:
+            console.print(f"Open this to see which tokens get the credit: {page}", style="bold")
 
 
 def _accuracy(metrics: dict[str, Any], data_source: str) -> float:

@@ -14,6 +14,8 @@ def read_metrics(folder: Path) -> dict[int, dict[str, Any]]:
     steps: dict[int, dict[str, Any]] = {}
     if (folder / METRICS).exists():
         for number, line in enumerate((folder / METRICS).read_bytes().split(b"\n")[:-1], 1):
+            if not line.strip():
+                continue
             try:
                 entry = json.loads(line)
                 steps.setdefault(entry["step"], {}).update(entry["data"])

@@ -1,7 +1,8 @@
 """The actor's share of a step (old log-probs, reference, update): stock veRL running GRPO against ours running PEPO.
 
 Both are real workers without Ray, with a frozen tower and gradient checkpointing, on the same batches. Every step has
-new pictures. With VERL_PLATFORM=nvidia it uses GPUs and the model's full size.
+new pictures. With VERL_PLATFORM=nvidia it uses all GPUs and the model's full size, and each variant then holds
+about 75 GB, divided over the ranks.
 """
 
 import argparse
@@ -69,6 +70,13 @@ def groups(processor: Any, shape: Shape, count: int, rng: random.Random) -> list
     return rows
 
 
+def dealt(rows: list[Reply], savings: tuple[str, ...] | None) -> list[Reply]:
+    """This rank's rows. As in a run, only shared prompts keep a group on one rank."""
+    rank, ranks = dist.get_rank(), dist.get_world_size()
+    share = len(rows) // ranks
+    return rows[rank * share : (rank + 1) * share] if "shared_prompts" in (savings or ()) else rows[rank::ranks]
+
+
 def step(worker: Any, rows: list[Reply], pepo: bool) -> float:
     from verl.workers.utils.padding import response_from_nested, response_to_nested
 
@@ -103,18 +111,21 @@ def step(worker: Any, rows: list[Reply], pepo: bool) -> float:
 def measure(model: Path, variants: dict[str, Any], args: argparse.Namespace) -> dict[str, dict[str, list[float]]]:
     torch.set_num_threads(max(1, len(os.sched_getaffinity(0)) // args.ranks))
     workers = {name: build(model, savings, args.micro_batch) for name, savings in variants.items()}
-    processor, rng = workers[STOCK].actor.model_config.processor, random.Random(dist.get_rank())
+    processor, rng = workers[STOCK].actor.model_config.processor, random.Random(0)
     seconds: dict[str, dict[str, list[float]]] = {}
     for label, shape in (scaled_model.FULL_SHAPES if processes.ON_GPU else scaled_model.SCALED_SHAPES).items():
-        batches = [groups(processor, shape, args.prompts, rng) for _ in range(1 + args.rounds)]
-        rounds = [{name: step(worker, rows, name != STOCK) for name, worker in workers.items()} for rows in batches]
+        batches = (groups(processor, shape, args.prompts * args.ranks, rng) for _ in range(1 + args.rounds))
+        rounds = [
+            {name: step(worker, dealt(rows, variants[name]), name != STOCK) for name, worker in workers.items()}
+            for rows in batches
+        ]
         seconds[f"{label}, {shape}"] = {name: [times[name] for times in rounds[1:]] for name in workers}
     return seconds
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ranks", type=int, default=1)
+    parser.add_argument("--ranks", type=int, default=torch.cuda.device_count() if processes.ON_GPU else 1)
     parser.add_argument("--prompts", type=int, default=1, help="on each rank")
     parser.add_argument("--micro-batch", type=int, default=GROUP, help="responses")
     parser.add_argument("--rounds", type=int, default=5, help="timed steps, after one that warms up")
@@ -131,7 +142,8 @@ def main() -> None:
         model = scaled_model.save_model(scaled_model.FULL if processes.ON_GPU else scaled_model.SCALED, Path(folder))
         results = processes.in_ranks(measure, model, variants, args, ranks=args.ranks, timeout=7200)[0]
     for label, seconds in results.items():
-        print(f"{label}: {STOCK} takes {median(seconds[STOCK]):.2f} s")
+        print(f"{label}, micro-batches of {args.micro_batch} on {args.ranks} rank(s): ", end="")
+        print(f"{STOCK} takes {median(seconds[STOCK]):.2f} s")
         for name in list(variants)[1:]:
             print(f"  {name:16} {ratio(seconds[STOCK], seconds[name])}")
 

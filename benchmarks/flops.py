@@ -1,6 +1,6 @@
 """An estimate, from Qwen2.5-VL-3B's dimensions alone, of the arithmetic in the actor's share of a step.
 
-It counts matrix products at 2 FLOPs per multiply-add, for one prompt and its responses in one micro-batch.
+It counts matrix products at 2 FLOPs per multiply-add, for one prompt and its responses in a run on 8 GPUs.
 """
 
 from benchmarks.scaled_model import FULL, FULL_SHAPES, GROUP, Shape
@@ -8,6 +8,7 @@ from benchmarks.scaled_model import FULL, FULL_SHAPES, GROUP, Shape
 _PATCHES_PER_TOKEN, _PATCH_VALUES, _WINDOW, _FULL_ATTENTION_LAYERS = 4, 2 * 3 * 14 * 14, 64, 4
 # Old log-probs, reference and update, and a backward pass at twice a forward. Checkpointing repeats the decoder's.
 _TOWER_PASSES, _HEAD_PASSES, _DECODER_PASSES = 3, 5, 6
+_RANKS = 8
 
 
 def tower(tokens: int) -> int:
@@ -25,26 +26,32 @@ def decoder(tokens: int, before: int = 0) -> int:
     return 2 * FULL.layers * tokens * (weights + 2 * FULL.width * (before + tokens // 2))
 
 
-def step(shape: Shape, savings: tuple[str, ...]) -> dict[str, int]:
-    prompts = 1 if "shared_prompts" in savings else GROUP
-    logits = shape.response + (0 if "response_logits" in savings else shape.prompt)
+def step(shape: Shape, saving: bool, sharing: int = 0) -> dict[str, float]:
+    """`saving` is the GPU default. `sharing` adds shared prompts, in micro-batches of that many responses."""
+    # Without shared prompts veRL deals a group's responses to any rank, and each of those encodes the picture.
+    ranks_reached = 1 if sharing else _RANKS * (1 - (1 - 1 / _RANKS) ** GROUP)
+    prompts = GROUP // (sharing or 1)
+    logits = shape.response + (0 if saving else shape.prompt)
     return {
-        "tower": tower(shape.picture) * (1 if "picture_cache" in savings else _TOWER_PASSES * GROUP),
+        "tower": tower(shape.picture) * (ranks_reached if saving else _TOWER_PASSES * GROUP),
         "decoder": _DECODER_PASSES * (prompts * decoder(shape.prompt) + GROUP * decoder(shape.response, shape.prompt)),
         "logits": _HEAD_PASSES * GROUP * logits * 2 * FULL.width * FULL.vocabulary,
     }
 
 
 def main() -> None:
-    default = ("response_logits", "picture_cache")
     for label, shape in FULL_SHAPES.items():
-        stock = sum(step(shape, ()).values())
+        variants = {
+            "stock veRL": step(shape, False),
+            "the GPU default": step(shape, True),
+            **{f"all three, micro-batches of {size}": step(shape, True, size) for size in (2, GROUP)},
+        }
+        stock = sum(variants["stock veRL"].values())
         similarity = GROUP * FULL.layers * (shape.picture + shape.response) * 4 * FULL.width
         print(f"{label}, {shape}: VS adds {similarity / stock:.4%}")
-        for name, savings in {"stock": (), "the GPU default": default, "all": (*default, "shared_prompts")}.items():
-            parts = step(shape, savings)
+        for name, parts in variants.items():
             each = ", ".join(f"{part} {flops / 1e12:.1f}" for part, flops in parts.items())
-            print(f"  {name:16} {each} TFLOP: {stock / sum(parts.values()):.2f}x")
+            print(f"  {name:30} {each} TFLOP: {stock / sum(parts.values()):.2f}x")
 
 
 if __name__ == "__main__":

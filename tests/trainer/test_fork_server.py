@@ -58,7 +58,10 @@ def test_without_the_server_a_worker_starts_on_its_own_and_says_so(python, tmp_p
     assert not seen["preloaded"] and b"starts on its own" in client.communicate(timeout=60)[1]
 
 
-def test_gpus_and_other_interpreters_are_not_forked():
+def test_gpus_and_other_interpreters_are_not_forked(monkeypatch, tmp_path):
+    monkeypatch.setattr("verl_pepo.trainer.environment._GPU_DRIVERS", [tmp_path / "driver"])
     assert can_fork_workers(load_config(["hardware=cpu"]))
     assert not can_fork_workers(load_config(["hardware=gpu"]))
     assert not can_fork_workers(load_config(["hardware=cpu", "++ray_kwargs.ray_init.runtime_env.py_executable=other"]))
+    (tmp_path / "driver").touch()
+    assert not can_fork_workers(load_config(["hardware=cpu"]))

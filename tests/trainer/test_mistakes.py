@@ -57,6 +57,7 @@ def attempt(tiny, tmp_path, monkeypatch, capsys):
         ("actor_rollout_ref.model.use_remove_padding=True", "need flash-attn"),
         ("trainer.v1.trainer_mode=separate_async", "is not supported"),
         ("actor_rollout_ref.rollout.tensor_model_parallel_size=2", "must divide the 1 of the run"),
+        ("actor_rollout_ref.model.enable_activation_offload=True", "a frozen tower has none"),
         ("actor_rollout_ref.model.lora.rank=8", "adds no adapter"),
         ("data.max_prompt_length=9000", "the model holds 8192"),
         ("trainer.nnodes=2", "needs a Ray cluster"),

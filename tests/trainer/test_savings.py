@@ -38,6 +38,7 @@ def test_a_gpu_keeps_its_attention_kernel_unless_asked(chosen):
     ("override", "aside"),
     [
         (f"{ACTOR}.freeze_vision_tower=false", {"picture_cache"}),
+        (f"{ACTOR}.fsdp_config.forward_prefetch=true", {"picture_cache"}),
         (f"{ACTOR}.use_dynamic_bsz=true", {"shared_prompts"}),
         (f"{ACTOR}.ppo_micro_batch_size_per_gpu=1", {"shared_prompts"}),
         (f"{ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2", {"response_logits", "shared_prompts"}),

@@ -1,7 +1,9 @@
 """Each saving leaves the log-probs, VS and gradients as they are, and does skip its work."""
 
+import sys
 from collections import Counter
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -55,6 +57,24 @@ def test_a_picture_within_a_response_and_an_empty_response(tiny):
     from_tool.mask = [int(token != processor.image_token_id) for token in from_tool.response_ids]
     rows = [from_tool, replace(from_tool, reward=1.0), text, replace(text, reward=1.0, response_ids=[], mask=[])]
     plain, step = run_steps(tiny(), rows, [(*FOUR_AT_ONCE, *only()), (*FOUR_AT_ONCE, *only(*NAMES))])
+    assert_same_step(step, plain)
+
+
+def _triton_stand_in():
+    """With the kernel's shapes: one dimension, whatever it is given."""
+
+    def linear_cross_entropy(hidden, weight, labels, temperature, reduction):
+        log_probs = (hidden.flatten(0, -2) @ weight.T / temperature).log_softmax(-1)
+        return log_probs.gather(1, labels.view(-1, 1))[:, 0], -(log_probs.exp() * log_probs).sum(-1)
+
+    sys.modules["verl.utils.kernel.linear_cross_entropy"] = SimpleNamespace(linear_cross_entropy=linear_cross_entropy)
+
+
+def test_a_micro_batch_of_one_token_under_tritons_fused_kernel(tiny):
+    rows = replies(load(tiny())[1], pictures=(1,), lengths=(1, 3))
+    triton = f"{MODEL}.use_fused_kernels=True", f"{MODEL}.fused_kernel_options.impl_backend=triton"
+    mode = *PACKED, *triton, f"{ACTOR}.ppo_micro_batch_size_per_gpu=1"
+    plain, step = (run_step(tiny(), rows, *mode, *only(*names), prepare=_triton_stand_in) for names in [(), NAMES[:1]])
     assert_same_step(step, plain)
 
 

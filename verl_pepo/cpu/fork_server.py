@@ -1,7 +1,7 @@
 """Starts a local CPU run's Ray workers as forks of one process, which imports torch and veRL for all of them.
 
 veRL starts eight or more workers, mostly one after another, and each would spend some ten seconds on the same imports.
-CUDA does not survive a fork, so GPU runs start theirs as usual.
+CUDA does not survive a fork, so a machine with a GPU starts them as usual.
 
 Ray runs `fork_client.py` in place of Python, and that passes its command line on to this server.
 """

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from PIL.Image import Image
 
 from verl_pepo.demo import task
 
@@ -24,7 +23,7 @@ _LEARNING_RATE = 1e-3
 def warm_up(model: Any, processor: Any, seed: int) -> None:
     rng = random.Random(f"warm-up {seed}")
 
-    def examples() -> list[tuple[Image, str]]:
+    def examples() -> list[tuple[Any, str]]:
         # The colours come in turn, so each has the same share of truthful examples.
         return [
             (row.images[0], task.reply(row.answer if at < TRUTHFUL_SHARE * BATCH_SIZE else _GUESS))
@@ -35,7 +34,7 @@ def warm_up(model: Any, processor: Any, seed: int) -> None:
 
 
 def supervise(
-    model: Any, processor: Any, question: str, examples: Callable[[], list[tuple[Image, str]]], steps: int
+    model: Any, processor: Any, question: str, examples: Callable[[], list[tuple[Any, str]]], steps: int
 ) -> None:
     """Trains the decoder on a batch of pictures and replies at each step. The pictures have the demo's size."""
     message = {"role": "user", "content": [{"type": "image"}, {"type": "text", "text": question}]}

@@ -83,6 +83,11 @@ def check_method(config: DictConfig) -> None:
     model = config.actor_rollout_ref.model
     if actor.strategy != "megatron" and model.lora.get("rank", 0) > 0 and not model.lora_rank:
         raise UserError("actor_rollout_ref.model.lora.rank adds no adapter under FSDP. Set model.lora_rank instead.")
+    if model.enable_activation_offload and actor.freeze_vision_tower:
+        raise UserError(
+            "actor_rollout_ref.model.enable_activation_offload needs a backward pass through every layer, and a "
+            "frozen tower has none. Drop it, or set actor_rollout_ref.actor.freeze_vision_tower=False."
+        )
     if rollout.name == "transformers":
         _check_transformers_rollout(config)
     if reference_gpus(config):

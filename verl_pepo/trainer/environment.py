@@ -20,6 +20,7 @@ LOOPBACK_ONLY = {
     "NCCL_SOCKET_IFNAME": "lo",
 }
 CPUS_PER_RANK = 3
+_GPU_DRIVERS = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")  # NVIDIA, AMD, WSL
 _PLUGIN = "verl_pepo.plugin"
 _JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"  # set by `ray job submit`
 
@@ -35,7 +36,12 @@ def is_local(config: DictConfig) -> bool:
 
 
 def can_fork_workers(config: DictConfig) -> bool:
-    """A fork has the interpreter, import path and hash seed of its parent, and no CUDA."""
+    """A fork has the interpreter, import path and hash seed of its parent.
+
+    CUDA does not survive a fork, and importing veRL starts it wherever there is a GPU, in a CPU run too.
+    """
+    if any(map(os.path.exists, _GPU_DRIVERS)):
+        return False
     runtime_env = config.ray_kwargs.ray_init.runtime_env
     own_interpreter = any(value for key, value in runtime_env.items() if key != "env_vars")
     return config.trainer.device == "cpu" and not (own_interpreter or config.actor_rollout_ref.rollout.full_determinism)

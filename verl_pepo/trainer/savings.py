@@ -45,7 +45,13 @@ def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]
     layer_types = getattr(hf_config.get_text_config(), "layer_types", None) or []
     return {
         "response_logits": megatron | ulysses | {"distillation": bool(config.get("distillation", {}).get("enabled"))},
-        "picture_cache": megatron | {"a vision tower that trains": not actor.freeze_vision_tower},
+        "picture_cache": {
+            **megatron,
+            "a vision tower that trains": not actor.freeze_vision_tower,
+            "forward_prefetch, which gathers a tower that may not run": any(
+                engine.get("forward_prefetch") for engine in engines
+            ),
+        },
         "shared_prompts": {
             **megatron,
             **ulysses,

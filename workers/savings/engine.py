@@ -86,6 +86,9 @@ class SavingEngine(FSDPEngineWithLMHead):
     ) -> dict:
         if not (logits := self._logits):
             return super().prepare_model_outputs(output, output_args, micro_batch, logits_processor_func)
+        if tu.get_non_tensor_data(micro_batch, "use_fused_kernels", default=False):
+            # Triton's results lack the leading dimension that veRL squeezes, which would make one token a scalar.
+            output.log_probs, output.entropy = output.log_probs.reshape(1, -1), output.entropy.reshape(1, -1)
         output_args = logits.output_args(output_args)
         scores = super().prepare_model_outputs(output, output_args, logits.micro_batch, logits_processor_func)
         return {name: logits.in_full_rows(values) for name, values in scores.items()}

@@ -1,7 +1,7 @@
 """A frozen vision tower encodes a picture once a step on each rank, not once per response and pass.
 
-Covers every family and every mode of the FSDP engine, when the tower is frozen. A micro-batch with a video on any rank
-goes the plain way, with a warning. The features wait in host memory.
+Covers every family and every mode of the FSDP engine but `forward_prefetch`, when the tower is frozen. A micro-batch
+with a video on any rank goes the plain way, with a warning. The features wait in host memory.
 """
 
 import logging

@@ -21,11 +21,10 @@ from benchmarks import scaled_model
 from benchmarks.scaled_model import GROUP, Shape
 from benchmarks.timing import ratio
 from tests import processes
-from tests.workers.actor_step import ACTOR, MODEL, Reply, as_batch, build_actor, nested
+from tests.workers.actor_step import ACTOR, MODEL, SAVINGS, Reply, as_batch, build_actor, nested, only
 from verl_pepo import token_advantages, token_weights
 from verl_pepo.trainer.config import load_config
 
-SAVINGS = ("response_logits", "picture_cache", "shared_prompts")
 STOCK = "stock veRL"
 
 
@@ -41,7 +40,7 @@ def build(model: Path, savings: tuple[str, ...] | None, micro_batch: int) -> Any
             f"{MODEL}.enable_gradient_checkpointing=true",
             f"{ACTOR}.ppo_micro_batch_size_per_gpu={micro_batch}",
             f"{ACTOR}.optim.total_training_steps=100",
-            *(f"actor_rollout_ref.savings.{name}={name in (savings or ())}" for name in SAVINGS),
+            *only(*savings or ()),
         ]
     )
     if savings is not None:

@@ -7,7 +7,7 @@ import pytest
 
 from tests.processes import RankFailed
 from tests.tiny_models import load
-from tests.workers.actor_step import MODEL, replies, run_step
+from tests.workers.actor_step import MODEL, only, replies, run_step
 
 
 def _disable(patch, function):
@@ -15,7 +15,8 @@ def _disable(patch, function):
 
 
 def step_without(patch, function, folder, *overrides, **rows):
-    return run_step(folder, replies(load(folder)[1], **rows), *overrides, prepare=partial(_disable, patch, function))
+    prepare = partial(_disable, patch, function)
+    return run_step(folder, replies(load(folder)[1], **rows), *only(), *overrides, prepare=prepare)
 
 
 def test_equal_length_batches(tiny):

@@ -19,7 +19,7 @@ def trainer(monkeypatch):
     for module in ("trainers", "batch"):  # the real queue would look for a Ray cluster, and wait
         monkeypatch.setattr(f"verl_pepo.trainer.{module}.tq", None)
     trainer = object.__new__(PepoTrainer)
-    trainer.config = OmegaConf.create({"algorithm": {"adv_estimator": "grpo"}})
+    trainer.config = OmegaConf.create({"trainer": {}, "algorithm": {"adv_estimator": "grpo"}})
     trainer.uses_pepo, trainer.global_steps, trainer._skipped_updates = False, 1, 0
     return trainer
 

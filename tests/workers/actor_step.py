@@ -22,6 +22,7 @@ PACKED = (
     f"{MODEL}.use_remove_padding=True",
     f"{MODEL}.override_config.attn_implementation=flash_attention_2",
 )
+SAVINGS = ("response_logits", "picture_cache", "shared_prompts")
 # With these, the update is minus the gradient of the policy loss.
 _BARE_GRADIENT = (
     f"{ACTOR}.optim.optimizer=SGD",
@@ -61,6 +62,10 @@ def replies(processor, pictures=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6),
             tokens = [rng.randrange(256) for _ in range(length)]
             made.append(Reply(group, reward, inputs.input_ids[0].tolist(), tokens, mask, images, pixels))
     return made
+
+
+def only(*savings):
+    return [f"actor_rollout_ref.savings.{name}={name in savings}" for name in SAVINGS]
 
 
 def run_step(model, rows, *overrides, ranks=1, strength=1.0, prepare=None):

@@ -15,20 +15,17 @@ from tests.workers.actor_step import (
     ACTOR,
     MODEL,
     PACKED,
+    SAVINGS,
     actor_config,
     as_batch,
     build_actor,
+    only,
     replies,
     run_step,
     run_steps,
 )
 
-NAMES = ("response_logits", "picture_cache", "shared_prompts")
 FOUR_AT_ONCE = (f"{ACTOR}.ppo_micro_batch_size_per_gpu=4",)
-
-
-def only(*names):
-    return [f"actor_rollout_ref.savings.{name}={name in names}" for name in NAMES]
 
 
 def assert_same_step(step, plain):
@@ -44,7 +41,7 @@ def test_each_saving_alone_changes_nothing(family, ranks, mode, tiny):
     # One question throughout, so that only the pictures tell the groups apart. On two ranks the micro-batches hold
     # two pictures against none, then one against two.
     rows = replies(load(tiny(family))[1], pictures=(1, 1, 0, 1, 0, 0, 2, 0), question="What is it?")
-    variants = [(*mode, *FOUR_AT_ONCE, *only(*names)) for names in [(), *((name,) for name in NAMES)]]
+    variants = [(*mode, *FOUR_AT_ONCE, *only(*names)) for names in [(), *((name,) for name in SAVINGS)]]
     plain, *steps = run_steps(tiny(family), rows, variants, ranks)
     for step in steps:
         assert_same_step(step, plain)
@@ -56,7 +53,7 @@ def test_a_picture_within_a_response_and_an_empty_response(tiny):
     from_tool = replace(pictured, prompt_ids=text.prompt_ids, response_ids=pictured.prompt_ids)
     from_tool.mask = [int(token != processor.image_token_id) for token in from_tool.response_ids]
     rows = [from_tool, replace(from_tool, reward=1.0), text, replace(text, reward=1.0, response_ids=[], mask=[])]
-    plain, step = run_steps(tiny(), rows, [(*FOUR_AT_ONCE, *only()), (*FOUR_AT_ONCE, *only(*NAMES))])
+    plain, step = run_steps(tiny(), rows, [(*FOUR_AT_ONCE, *only()), (*FOUR_AT_ONCE, *only(*SAVINGS))])
     assert_same_step(step, plain)
 
 
@@ -74,7 +71,9 @@ def test_a_micro_batch_of_one_token_under_tritons_fused_kernel(tiny):
     rows = replies(load(tiny())[1], pictures=(1,), lengths=(1, 3))
     triton = f"{MODEL}.use_fused_kernels=True", f"{MODEL}.fused_kernel_options.impl_backend=triton"
     mode = *PACKED, *triton, f"{ACTOR}.ppo_micro_batch_size_per_gpu=1"
-    plain, step = (run_step(tiny(), rows, *mode, *only(*names), prepare=_triton_stand_in) for names in [(), NAMES[:1]])
+    plain, step = (
+        run_step(tiny(), rows, *mode, *only(*names), prepare=_triton_stand_in) for names in [(), SAVINGS[:1]]
+    )
     assert_same_step(step, plain)
 
 
@@ -95,14 +94,14 @@ def _with_a_video(config, rows):
 def test_a_video_goes_the_plain_way(tiny):
     rows = replies(load(tiny())[1], pictures=(1, 1))
     plain, saving = (
-        isolated(_with_a_video, actor_config(tiny(), *FOUR_AT_ONCE, *only(*names)), rows) for names in [(), NAMES]
+        isolated(_with_a_video, actor_config(tiny(), *FOUR_AT_ONCE, *only(*names)), rows) for names in [(), SAVINGS]
     )
     assert_close(saving, plain, atol=1e-5, rtol=0)
 
 
 def test_a_temperature_scales_the_same_logits(tiny):
     rows = replies(load(tiny())[1], pictures=(1,))
-    found = [isolated(_log_probs, actor_config(tiny(), *only(*names)), rows) for names in [(), NAMES[:1], NAMES]]
+    found = [isolated(_log_probs, actor_config(tiny(), *only(*names)), rows) for names in [(), SAVINGS[:1], SAVINGS]]
     assert_close(found[1:], [found[0]] * 2, atol=1e-5, rtol=0)
 
 

@@ -1,4 +1,4 @@
-"""What VS may ask of a device: little memory, no waiting for results, and no work per sample."""
+"""What VS and the gate may ask of a device: little memory, no waiting for results, and no work per sample."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from tests.memory import peak_bytes
-from verl_pepo import visual_similarity
+from verl_pepo import token_weights, visual_similarity
 from verl_pepo.algorithm.similarity import SimilarityMeter
 from verl_pepo.algorithm.tokens import TokenSet
 
@@ -48,3 +48,9 @@ def test_a_layer_never_waits_for_the_device():
 
 def test_a_layer_takes_as_many_calls_for_32_samples_as_for_8():
     assert len(calls_for_a_layer(32, 32)) == len(calls_for_a_layer(8, 128))
+
+
+def test_the_gate_needs_little_memory_beside_its_result():
+    similarity, entropy = torch.rand(2, 4096, 1024)
+    mask = torch.ones_like(similarity, dtype=torch.bool)
+    assert peak_bytes(partial(token_weights, similarity, entropy, mask)) < 1.5 * similarity.nbytes

@@ -147,3 +147,12 @@ def test_the_entropy_threshold_is_over_the_whole_batch():
     mask = torch.tensor([[True] * 5 + [False]] * 2)
     assert entropy[high_entropy_mask(entropy, mask, 0.2)].tolist() == [9, 10]
     assert torch.equal(high_entropy_mask(entropy, mask, 1.0), mask)
+
+
+@pytest.mark.parametrize("shape", [(300, 1000), (3, 200_000)])
+def test_a_large_batch_gives_each_response_the_weights_that_it_gets_alone(shape):
+    torch.manual_seed(0)
+    similarity, entropy, chance = torch.rand(3, *shape)
+    signals = similarity, entropy, chance < 0.7
+    alone = [token_weights(*row) for row in zip(*(signal.split(1) for signal in signals), strict=True)]
+    assert_close(token_weights(*signals), torch.cat(alone))

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 FUSIONS = ("gated", "perception_only", "exploration_only", "additive")
+# A block's intermediate results stay in the CPU's cache. A large batch's would each be fresh memory.
+_TOKENS_PER_BLOCK = 2**17
 
 
 @torch.no_grad()
@@ -41,10 +43,16 @@ def token_weights(
         raise ValueError(f"temperature must be above 0, not {temperature}")
     if fusion not in FUSIONS:
         raise ValueError(f"fusion must be one of {', '.join(FUSIONS)}, not {fusion!r}")
-    if not mask.numel():
-        return torch.zeros_like(mask, dtype=torch.float32)
 
-    mask = mask.bool()
+    weights = torch.empty_like(mask, dtype=torch.float32)
+    for rows in _blocks(mask):
+        weights[rows] = _weights(similarity[rows], entropy[rows], mask[rows].bool(), alpha, temperature, fusion, minmax)
+    return weights
+
+
+def _weights(
+    similarity: Tensor, entropy: Tensor, mask: Tensor, alpha: float, temperature: float, fusion: str, minmax: bool
+) -> Tensor:
     length = mask.sum(-1, keepdim=True)
     vs, h = similarity.float().where(mask, 0), entropy.float().where(mask, 0)
     vs_hat, h_hat = (_minmax(vs, mask), _minmax(h, mask)) if minmax else (vs, h)
@@ -78,7 +86,8 @@ def token_advantages(advantages: Tensor, weights: Tensor, mask: Tensor, *, stren
         raise ValueError(f"advantages must be [B] = [{len(mask)}], one per response, not {list(advantages.shape)}")
     if not 0 <= strength <= 1:
         raise ValueError(f"strength must be between 0 and 1, not {strength}")
-    return (((1 - strength) + strength * weights.detach()) * advantages.unsqueeze(1)).where(mask.bool(), 0)
+    scale = (strength * weights.detach()).add_(1 - strength)
+    return (scale * advantages.unsqueeze(1)).masked_fill_(mask.logical_not(), 0)
 
 
 def _minmax(signal: Tensor, mask: Tensor) -> Tensor:
@@ -86,6 +95,13 @@ def _minmax(signal: Tensor, mask: Tensor) -> Tensor:
     low = signal.where(mask, math.inf).amin(-1, keepdim=True)
     span = signal.where(mask, -math.inf).amax(-1, keepdim=True) - low
     return ((signal - low) / span).where(mask & (span != 0), 0)
+
+
+def _blocks(mask: Tensor) -> list[slice]:
+    if not mask.numel():
+        return []
+    size = max(1, _TOKENS_PER_BLOCK // mask.shape[1])
+    return [slice(start, start + size) for start in range(0, len(mask), size)]
 
 
 def _check_shapes(mask: Tensor, **tensors: Tensor) -> None:

@@ -4,8 +4,8 @@ The model has Qwen2.5-VL-3B's proportions, and the batch the paper's shape. With
 full size. Further arguments are overrides for `verl-pepo train`.
 """
 
+import argparse
 import random
-import sys
 import tempfile
 from pathlib import Path
 from statistics import fmean
@@ -19,6 +19,13 @@ PROMPTS, STEPS = 4, 4
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--wider", action="store_true", help="on the CPU: a quarter of the width, not an eighth")
+    parser.add_argument("overrides", nargs="*")
+    args = parser.parse_args()
+    if args.wider and ON_GPU:
+        parser.error("--wider is for the CPU. On GPUs the model has its full size.")
+    size = scaled_model.FULL if ON_GPU else scaled_model.WIDER if args.wider else scaled_model.SCALED
     shape = (scaled_model.FULL_SHAPES if ON_GPU else scaled_model.SCALED_SHAPES)["paper"]
     rng = random.Random(0)
     questions = (scaled_model.question(shape, rng) for _ in range(PROMPTS * STEPS))
@@ -34,9 +41,9 @@ def main() -> None:
     ]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        model = scaled_model.save_model(scaled_model.FULL if ON_GPU else scaled_model.SCALED, folder / "model")
+        model = scaled_model.save_model(size, folder / "model")
         write_rows(rows, "generated", folder / "train.parquet")
-        runs.train(folder / "run", model, folder, overrides + sys.argv[1:])
+        runs.train(folder / "run", model, folder, overrides + args.overrides)
         steps = [metrics for step, metrics in read_metrics(folder / "run").items() if step > 1]
 
     whole = fmean(step["timing_s/step"] for step in steps)

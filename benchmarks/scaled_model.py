@@ -41,6 +41,7 @@ GROUP = 8
 FULL = Size()
 # An eighth of the width and a third of the depth, so that each part has about 1/192 of its parameters.
 SCALED = Size(12, 256, 1376, 8, 1, 6331, 11, 160, 428, 4)
+WIDER = Size(12, 512, 2752, 8, 1, 12661, 11, 320, 855, 4)  # a quarter of the width
 FULL_SHAPES = {"paper": Shape(256, 546, 273), "short prompt": Shape(64, 160, 640)}
 # A quarter of the tokens.
 SCALED_SHAPES = {"paper": Shape(64, 136, 68), "short prompt": Shape(16, 40, 160)}

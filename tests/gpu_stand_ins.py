@@ -1,7 +1,5 @@
 """Plain torch in place of what only a GPU has. Importing this installs it: name it in `model.external_lib`."""
 
-from itertools import pairwise
-
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
@@ -13,16 +11,26 @@ from verl.workers.engine.fsdp import transformer_impl
 
 
 def attention(q, k, v, softmax_scale=None, causal=False, **_):
-    """[..., tokens, heads, size], as flash-attn takes them."""
+    """[..., tokens, heads, size], as flash-attn takes them. From its 2.1 on, a causal mask ends at the bottom right."""
     q, k, v = (states.transpose(-2, -3) for states in (q, k, v))
-    causal = causal and q.shape[-2] > 1  # a lone query is the newest token, and sees the whole cache
-    out = F.scaled_dot_product_attention(q, k, v, is_causal=causal, scale=softmax_scale, enable_gqa=True)
+    n_queries, n_keys = q.shape[-2], k.shape[-2]
+    mask = torch.ones(n_queries, n_keys, dtype=torch.bool).tril(n_keys - n_queries) if causal else None
+    square = causal and n_queries == n_keys
+    out = F.scaled_dot_product_attention(
+        q, k, v, None if square else mask, is_causal=square, scale=softmax_scale, enable_gqa=True
+    )
     return out.transpose(-2, -3).contiguous()
 
 
-def varlen_attention(q, k, v, cu_seqlens_q, softmax_scale=None, causal=False, **_):
-    spans = [slice(*ends) for ends in pairwise(cu_seqlens_q.tolist())]
-    return torch.cat([attention(q[span], k[span], v[span], softmax_scale, causal) for span in spans])
+def varlen_attention(
+    q, k, v, cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k, softmax_scale=None, causal=False, **_
+):
+    """It refuses what the kernel would refuse or misread."""
+    assert cu_seqlens_q.dtype == cu_seqlens_k.dtype == torch.int32 and q.dim() == k.dim() == 3
+    assert max_seqlen_q >= cu_seqlens_q.diff().max() and max_seqlen_k >= cu_seqlens_k.diff().max()
+    queries, keys = cu_seqlens_q.diff().tolist(), cu_seqlens_k.diff().tolist()
+    spans = zip(q.split(queries), k.split(keys), v.split(keys), strict=True)
+    return torch.cat([attention(*span, softmax_scale, causal) for span in spans])
 
 
 def all_to_all(outputs, inputs, group=None, async_op=False):

@@ -34,7 +34,7 @@ class PepoTrainingWorker(TrainingWorker):
         super().__init__(replace(config, model_type=MODEL_TYPE))
         self.engine.freeze_vision_tower = freeze_vision_tower
         self._caches_pictures = savings.picture_cache
-        if savings != Savings():
+        if savings:
             self.engine.use_savings(savings, store)
 
     def infer_batch(self, data: TensorDict) -> TensorDict:

@@ -66,7 +66,7 @@ class PepoEngine(SavingEngine):
             )
         return output
 
-    def _forward_step(self, micro_batch: TensorDict, loss: Callable, forward_only: bool) -> tuple[Tensor, dict]:
+    def _forward_step(self, micro_batch: TensorDict, loss: Callable | None, forward_only: bool) -> tuple[Tensor, dict]:
         allow_no_tokens(micro_batch)
         request = tu.get_non_tensor_data(micro_batch, REQUEST, default=None)
         if request is None or not forward_only:
@@ -76,16 +76,24 @@ class PepoEngine(SavingEngine):
             meter = self._meter(micro_batch, request.measure)
         with self._taps.feeding(meter, request.layers, self._stopwatch):
             value, output = super()._forward_step(micro_batch, loss, forward_only)
-        # One value per response token, at the token's own position: unlike the log-probs, it needs no shift.
-        with self._stopwatch.running():
-            offsets = micro_batch["responses"].offsets()
-            output["model_output"][SIMILARITY] = torch.nested.nested_tensor_from_jagged(meter.result(), offsets)
+        if not self._round or self._round.has_responses:
+            # One value per response token, at the token's own position: unlike the log-probs, it needs no shift.
+            with self._stopwatch.running():
+                offsets = micro_batch["responses"].offsets()
+                output["model_output"][SIMILARITY] = torch.nested.nested_tensor_from_jagged(meter.result(), offsets)
         return value, output
 
     def _meter(self, micro_batch: TensorDict, measure: str) -> SimilarityMeter:
         images, responses = self.decoder_tokens(micro_batch)
+        held = self._round.held if self._round else None
+        if held and held.meter:
+            return held.meter.for_responses(responses)
         shard = self._ulysses_shard(len(micro_batch["input_ids"].values())) if self.use_ulysses_sp else None
-        return SimilarityMeter(images, responses, len(micro_batch), measure, shard)
+        meter = SimilarityMeter(images, responses, len(micro_batch), measure, shard)
+        if held:
+            meter.keep_images()
+            held.meter = meter
+        return meter
 
     def _ulysses_shard(self, n_tokens: int) -> Shard:
         """veRL pads the packed sequence on the right and gives each rank an equal slice."""

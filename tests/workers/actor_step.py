@@ -10,6 +10,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from PIL import Image
+from torch.testing import assert_close
 
 from tests import plain
 from tests.methods.steps import driver_step, nested
@@ -48,22 +49,29 @@ class Reply:
     pixels: dict = field(repr=False)
 
 
-def replies(processor, pictures=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6), question="Question {}?"):
-    """Two replies to each of some prompts with these numbers of pictures. A long reply has a tool's turn in it."""
+def replies(processor, pictures=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6), question="Question {}?", sizes=None):
+    """Replies to prompts with these numbers of pictures: two each, or `sizes`. A long one has a tool's turn in it."""
     rng, made = random.Random(0), []
     for group, count in enumerate(pictures):
-        sizes = [(56, 84 + 56 * index, 3) for index in range(count)]
-        images = [Image.fromarray(np.random.default_rng(group).integers(0, 255, size, np.uint8)) for size in sizes]
+        shapes = [(56, 84 + 56 * index, 3) for index in range(count)]
+        images = [Image.fromarray(np.random.default_rng(group).integers(0, 255, shape, np.uint8)) for shape in shapes]
         content = [*({"type": "image"} for _ in images), {"type": "text", "text": question.format(group)}]
         text = processor.apply_chat_template([{"role": "user", "content": content}], add_generation_prompt=True)
         inputs = processor(text=[text], images=images or None, return_tensors="pt")
         pixels = plain.pixels_in(inputs)
-        for reward in (0.0, 1.0):
+        for reward in (float(at % 2) for at in range(sizes[group] if sizes else 2)):
             length = lengths[len(made) % len(lengths)]
             mask = [int(length < 7 or at not in (2, 3, 4)) for at in range(length)]
             tokens = [rng.randrange(256) for _ in range(length)]
             made.append(Reply(group, reward, inputs.input_ids[0].tolist(), tokens, mask, images, pixels))
     return made
+
+
+def assert_same_step(step, plain, atol=1e-5):
+    for name in ("log_probs", "entropy", "similarity"):
+        assert_close(getattr(step, name), getattr(plain, name), atol=atol, rtol=0)
+    assert_close(step.update, plain.update, atol=atol, rtol=1e-3)
+    assert max(change.abs().max() for change in plain.update.values()) > 1e-2
 
 
 def attention_of(family):
@@ -183,7 +191,9 @@ def _step(config, rows, strength, prepare):
         batch[name] = nested(column[mine])
     metrics = worker.update_actor(batch)
     after = weights()
+    assert prepare or getattr(engine, "sharing_passed", None) is not False, "the step fell back to unshared prompts"
     return SimpleNamespace(
+        sharing_passed=getattr(engine, "sharing_passed", None),
         similarity=columns[SIMILARITY],
         entropy=columns["entropy"],
         log_probs=columns["old_log_probs"],

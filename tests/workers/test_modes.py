@@ -16,7 +16,6 @@ CHECKPOINTING = (f"{MODEL}.enable_gradient_checkpointing=True",)
 ULYSSES = (*PACKED, f"{ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2")
 STATIC = (f"{ACTOR}.fsdp_config.pad_to_length=True", f"{ACTOR}.fsdp_config.pad_to_length_bucket=64")
 ZERO_2 = (f"{ACTOR}.fsdp_config.reshard_after_forward=False",)
-OWN_PROMPTS = ("actor_rollout_ref.savings.shared_prompts=false",)
 FSDP1 = (STAND_INS, f"{ACTOR}.strategy=fsdp")
 LORA = (f"{MODEL}.lora_rank=4", f"{MODEL}.lora.merge=True")
 # Ranks and overrides. On two data-parallel ranks, the second gets only text.
@@ -24,7 +23,7 @@ MODES = {
     "padded": (1, ()),
     "padded, checkpointing, two ranks": (2, CHECKPOINTING),
     "padded, fused": (1, FUSED),
-    "packed as on GPUs, two ranks": (2, PACKED + CHECKPOINTING + ZERO_2 + OWN_PROMPTS),
+    "packed as on GPUs, two ranks": (2, PACKED + CHECKPOINTING + ZERO_2),
     "packed, dynamic, fused, two ranks": (2, PACKED + DYNAMIC + FUSED),
     "ulysses": (2, ULYSSES),
     "ulysses, fused, static length": (2, ULYSSES + FUSED + STATIC),

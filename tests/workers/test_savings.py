@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.processes import RankFailed, isolated
+from tests.processes import isolated
 from tests.tiny_models import FAMILIES, load
 from tests.workers.actor_step import (
     ACTOR,
@@ -18,6 +18,7 @@ from tests.workers.actor_step import (
     SAVINGS,
     actor_config,
     as_batch,
+    assert_same_step,
     attention_of,
     build_actor,
     only,
@@ -29,20 +30,13 @@ from tests.workers.actor_step import (
 FOUR_AT_ONCE = (f"{ACTOR}.ppo_micro_batch_size_per_gpu=4",)
 
 
-def assert_same_step(step, plain):
-    for name in ("log_probs", "entropy", "similarity"):
-        assert_close(getattr(step, name), getattr(plain, name), atol=1e-5, rtol=0)
-    assert_close(step.update, plain.update, atol=1e-5, rtol=1e-3)
-    assert max(change.abs().max() for change in plain.update.values()) > 1e-2
-
-
 @pytest.mark.parametrize(("ranks", "mode"), [(1, ()), (2, PACKED)], ids=["one rank, padded", "two ranks, packed"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_saving_alone_changes_nothing(family, ranks, mode, tiny):
     # One question throughout, so that only the pictures tell the groups apart. On two ranks the micro-batches hold
     # two pictures against none, then one against two.
     rows = replies(load(tiny(family))[1], pictures=(1, 1, 0, 1, 0, 0, 2, 0), question="What is it?")
-    savings = SAVINGS[:2] if family == "gemma3" else SAVINGS  # its prompts cannot be shared
+    savings = SAVINGS[:2]  # shared prompts have tests of their own
     options = *mode, *attention_of(family), *FOUR_AT_ONCE
     variants = [(*options, *only(*names)) for names in [(), *((name,) for name in savings)]]
     plain, *steps = run_steps(tiny(family), rows, variants, ranks)
@@ -159,15 +153,3 @@ def test_the_store_keeps_no_picture_of_an_earlier_step():
     store.by_tower(b"kept")
     store.start_pass()
     assert (store.by_tower(b"old"), store.by_tower(b"kept")) == ({}, {"tower": "features"})
-
-
-def _replace_attention():
-    from verl_pepo.workers.savings import shared_prompts
-
-    shared_prompts.install = lambda *args: None
-
-
-def test_prompts_are_not_shared_through_another_attention(tiny):
-    rows = replies(load(tiny())[1], pictures=(1,))
-    with pytest.raises(RankFailed, match="responses would see each other"):
-        run_step(tiny(), rows, f"{MODEL}.override_config.attn_implementation=eager", prepare=_replace_attention)

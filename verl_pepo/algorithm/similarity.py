@@ -1,6 +1,7 @@
 """Visual similarity: VS_t = mean over layers l and image tokens n of cos(h[l,t], v[l,n])."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from copy import copy
 
 import torch
 import torch.nn.functional as F
@@ -33,13 +34,32 @@ class SimilarityMeter:
         self._all_image_bounds = images.bounds(n_rows)
         self._images_per_row = self._all_image_bounds.diff().clamp(min=1).unsqueeze(1)
         self._images, self._image_slots = images.held_by(shard)
-        self._responses, self._response_slots = responses.held_by(shard)
-        self._response_bounds = self._responses.bounds(n_rows)
-        self._n_images, self._n_responses = len(images.rows), len(responses.rows)
+        self._n_images, self._shard = len(images.rows), shard
+        self._kept: list[Tensor] | None = None
+        self._given: Sequence[Tensor] = ()
+        self._image_blocks = self._images.blocks(self._start(responses))
+
+    def keep_images(self) -> None:
+        """Keeps what `for_responses` needs of each layer: a vector for each row, or for a distance the image states."""
+        self._kept = []
+
+    def for_responses(self, responses: TokenSet) -> "SimilarityMeter":
+        """A meter for a later forward pass, which holds responses of the same rows but not their images."""
+        later = copy(self)
+        later.n_layers, later._kept, later._given = 0, None, self._kept or ()
+        later._start(responses)
+        return later
+
+    def _start(self, responses: TokenSet) -> int:
+        """Returns the size of a block."""
+        self._responses, self._response_slots = responses.held_by(self._shard)
+        self._response_bounds = self._responses.bounds(len(self._images_per_row))
+        self._n_responses = len(responses.rows)
         self._sum = torch.zeros(len(self._responses.rows), dtype=torch.float32, device=responses.rows.device)
         size = max((len(self._images.rows) + len(self._responses.rows)) // _BLOCKS_PER_LAYER, _MIN_BLOCK)
         size = min(size, _MAX_CPU_BLOCK) if self._sum.is_cpu else size
-        self._image_blocks, self._response_blocks = self._images.blocks(size), self._responses.blocks(size)
+        self._response_blocks = self._responses.blocks(size)
+        return size
 
     @torch.no_grad()
     def add_layer(self, states: Tensor) -> None:
@@ -47,12 +67,18 @@ class SimilarityMeter:
         self.n_layers += 1
         if not self._n_images:
             return
-        states = states.flatten(0, -2)
+        states, is_cosine = states.flatten(0, -2), self._measure in ("cosine", "centroid")
         with torch.autocast(states.device.type, enabled=False):
-            if self._measure in ("cosine", "centroid"):
-                self._add_cosine(states)
+            if self._given:
+                images = self._given[self.n_layers - 1]
             else:
-                self._sum -= self._distance(states[self._responses.positions], states[self._images.positions])
+                images = self._centres(states) if is_cosine else states[self._images.positions]
+            if self._kept is not None:
+                self._kept.append(images)
+            if is_cosine:
+                self._add_cosine(states, images)
+            else:
+                self._sum -= self._distance(states[self._responses.positions], images)
 
     def result(self) -> Tensor:
         """VS of each response token, in float32; 0 in a row without an image."""
@@ -62,7 +88,7 @@ class SimilarityMeter:
         similarity[self._response_slots] = self._sum / self.n_layers
         return self._total(similarity)
 
-    def _add_cosine(self, states: Tensor) -> None:
+    def _centres(self, states: Tensor) -> Tensor:
         # mean_n cos(h, v_n) = unit(h) . mean_n unit(v_n), exactly. The mean vector is not renormalised.
         # "centroid" is cos(h, mean_n v_n) instead.
         to_centroid = self._measure == "centroid"
@@ -75,7 +101,9 @@ class SimilarityMeter:
             )
             del v
         centres = self._total(centres)
-        centres.div_(_norm(centres).unsqueeze(1) if to_centroid else self._images_per_row)
+        return centres.div_(_norm(centres).unsqueeze(1) if to_centroid else self._images_per_row)
+
+    def _add_cosine(self, states: Tensor, centres: Tensor) -> None:
         for block in self._response_blocks:
             h = block.read(states)
             dots = (centres[block.rows] @ h.T)[block.row_of_token, block.counter]

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 from omegaconf import DictConfig
@@ -10,20 +9,19 @@ from omegaconf import DictConfig
 from verl_pepo.errors import UserError
 from verl_pepo.models import family_of
 from verl_pepo.settings import Changes, ulysses_size
-from verl_pepo.workers.savings import Savings
+from verl_pepo.workers.savings import SWITCHES, obstacle_to_holding
 
 logger = logging.getLogger(__name__)
 
 _SECTION = "actor_rollout_ref.savings"
-_NAMES = [field.name for field in fields(Savings)]
 
 
 def chosen_savings(config: DictConfig, hf_config: Any) -> Changes:
     """True or false for each `auto`. It says why one is off."""
     changes = {}
     given = config.actor_rollout_ref.get("savings", {})
-    if not isinstance(given, Mapping) or set(given) - set(_NAMES):
-        raise UserError(f"{_SECTION} is a section, and its options are: {', '.join(_NAMES)}.")
+    if not isinstance(given, Mapping) or set(given) - set(SWITCHES):
+        raise UserError(f"{_SECTION} is a section, and its options are: {', '.join(SWITCHES)}.")
     for name, obstacles in _obstacles(config, hf_config).items():
         value = given.get(name, "auto")
         if not isinstance(value, bool) and value != "auto":
@@ -34,9 +32,12 @@ def chosen_savings(config: DictConfig, hf_config: Any) -> Changes:
         if value == "auto":
             if obstacle:
                 logger.warning("%s.%s steps aside: it does not cover %s.", _SECTION, name, obstacle)
-            # Sharing prompts replaces the attention kernel, and nobody has measured that on a GPU.
-            value = not obstacle and (name != "shared_prompts" or config.trainer.device == "cpu")
+            value = not obstacle
         changes[f"{_SECTION}.{name}"] = value
+    workers = config.actor_rollout_ref
+    engine = {**workers.actor.get("fsdp_config", {}), "strategy": workers.actor.strategy}
+    if changes[f"{_SECTION}.shared_prompts"] and (obstacle := obstacle_to_holding(engine, workers.model)):
+        logger.warning("With %s, the update shares a prompt only among the responses of one micro-batch.", obstacle)
     return changes
 
 
@@ -58,8 +59,9 @@ def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]
         "shared_prompts": {
             **megatron,
             **ulysses,
-            "use_dynamic_bsz, which scatters a group": actor.use_dynamic_bsz,
-            "micro-batches of one response": actor.ppo_micro_batch_size_per_gpu == 1,
+            "a loss that depends on which rows form a micro-batch": actor.policy_loss.loss_mode
+            in ("clip_cov", "kl_cov")
+            or (actor.loss_agg_mode == "seq-mean-token-sum-norm" and actor.loss_scale_factor is None),
             "one response per prompt": config.actor_rollout_ref.rollout.n == 1,
             "pad_to_length": any(engine.get("pad_to_length") for engine in engines),
             "image tokens that attend both ways": not family_of(hf_config).is_causal,

@@ -4,14 +4,32 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+SWITCHES = ("response_logits", "picture_cache", "shared_prompts")
+
 
 @dataclass(frozen=True)
 class Savings:
     response_logits: bool = False
     picture_cache: bool = False
     shared_prompts: bool = False
+    response_length: int = 0  # the run's limit, for which memory must suffice anyway
 
     @classmethod
     def chosen(cls, actor_rollout_ref: Mapping[str, Any]) -> "Savings":
-        """Those that are on. The driver has turned each `auto` into true or false."""
-        return cls(**{name: value is True for name, value in (actor_rollout_ref.get("savings") or {}).items()})
+        """The driver has turned each `auto` into true or false."""
+        given = actor_rollout_ref.get("savings") or {}
+        switches = {name: given.get(name) is True for name in SWITCHES}
+        return cls(**switches, response_length=actor_rollout_ref["rollout"]["response_length"])
+
+    def __bool__(self) -> bool:
+        return any(getattr(self, name) for name in SWITCHES)
+
+
+def obstacle_to_holding(engine: Mapping[str, Any], model: Mapping[str, Any]) -> str | None:
+    """What needs each forward pass of the update to be followed by its own backward pass."""
+    obstacles = {
+        "FSDP1": engine.get("strategy") == "fsdp",
+        "enable_activation_offload": model.get("enable_activation_offload"),
+        "forward_prefetch": engine.get("forward_prefetch"),
+    }
+    return next((name for name, applies in obstacles.items() if applies), None)

@@ -4,7 +4,7 @@ Covers every family, padded or packed, with or without fused kernels. Not Ulysse
 positions, nor distillation, which reads the logits by position.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,11 +17,15 @@ from verl_pepo.algorithm.tokens import TokenSet
 
 
 @contextmanager
-def output_only_at(decoder: nn.Module, positions: Tensor) -> Iterator[None]:
-    """Within this block the output layer gets one sequence: the decoder's flattened states at `positions`."""
+def output_from(decoder: nn.Module, positions: Tensor, first: Callable[[Tensor], Tensor] | None) -> Iterator[None]:
+    """Within this block the output layer gets one sequence: the decoder's flattened states at `positions`.
+
+    Given `first`, the positions count what that makes of the states.
+    """
 
     def select(_: nn.Module, args: Any, output: Any) -> None:
-        output.last_hidden_state = output.last_hidden_state.flatten(0, 1).index_select(0, positions).unsqueeze(0)
+        states = output.last_hidden_state.flatten(0, 1)
+        output.last_hidden_state = (first(states) if first else states).index_select(0, positions).unsqueeze(0)
 
     with decoder.register_forward_hook(select):
         yield

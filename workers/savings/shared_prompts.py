@@ -1,83 +1,125 @@
-"""The decoder runs once over a prompt that successive rows of a micro-batch share.
+"""One round of a pass that shares prompts: a single sequence, in which each prompt stands at most once.
 
-The micro-batch becomes one sequence: a prompt, each of its responses, the next prompt, and so on. A response attends to
-its prompt and to itself, and keeps its own position ids. This replaces the decoder's attention kernel with PyTorch's.
+A response attends to its prompt and to itself, and keeps its own position ids. Its prompt is earlier in the sequence,
+or an earlier round has left its keys and values in `HeldPrompts`.
 
 Covers every family, padded or packed, with or without fused kernels, LoRA and gradient checkpointing. Not Ulysses,
-static or dynamic batch shapes, or sliding-window attention.
+static batch shapes, or sliding-window attention.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from copy import copy
-from types import MethodType
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from tensordict import TensorDict
-from torch import Tensor, nn
-from torch.nn.attention.bias import causal_lower_right
-from transformers import AttentionInterface
+from torch import Tensor
 
 from verl_pepo.algorithm.tokens import TokenSet
-from verl_pepo.workers.savings.pictures import RowPictures
-
-_ATTENTION = "pepo_shared_prompts"
+from verl_pepo.workers.savings.attention import Spans
 
 
-def install(decoder: Any, attention_forward: Callable | None) -> None:
-    """From here on, `decoder` runs only within `SharedPrompts.attending`."""
-    AttentionInterface.register(_ATTENTION, _attend)
-    config = copy(decoder.config)  # the model's own is saved with its checkpoints
-    config._attn_implementation = _ATTENTION
-    decoder.config = config
-    for layer in decoder.layers:
-        layer.self_attn.config = config
-        if attention_forward:
-            layer.self_attn.forward = MethodType(attention_forward, layer.self_attn)
+class NotSharing(RuntimeError):
+    """The decoder ran, but not with our attention."""
 
 
-class SharedPrompts:
-    """One micro-batch's sequence. "Packed" positions count the tokens of its rows end to end, every prompt included."""
+class HeldPrompts:
+    """What the responses of later rounds need of some groups' prompts.
 
-    def __init__(self, micro_batch: TensorDict, pictures: Sequence[RowPictures], image_token_id: int) -> None:
-        ids, device = micro_batch["input_ids"].values().cpu(), micro_batch["input_ids"].device
-        lengths = micro_batch["input_ids"].offsets().diff().tolist()
+    The tensors are cut from the prompts' graph. The responses' gradients add up in them, in float32, and join that
+    graph when its backward pass runs, after theirs.
+    """
+
+    def __init__(self) -> None:
+        self.lengths: dict[int, int] = {}  # by group, in the order of the tensors
+        self.layers: dict[int, tuple[Tensor, Tensor]] = {}  # keys and values
+        self.last_states = torch.empty(0)  # [groups, D], which predict each response's first token
+        self.meter: Any = None  # that has seen the prompts' image tokens
+
+    @staticmethod
+    def cut(tensor: Tensor) -> Tensor:
+        if not tensor.requires_grad:
+            return tensor
+        leaf = tensor.detach().float().requires_grad_()
+        tensor.register_hook(lambda grad: grad if leaf.grad is None else (grad + leaf.grad).to(grad.dtype))
+        return leaf
+
+
+class Round:
+    """A position is "packed" if it counts the tokens of the micro-batch's rows end to end, every prompt included.
+
+    Args:
+        groups: of each row. The rows of a group follow each other.
+        held: if empty, the round computes the prompts alone and fills it. If filled, it computes the responses alone.
+    """
+
+    def __init__(self, micro_batch: TensorDict, groups: Sequence[int], held: HeldPrompts | None = None) -> None:
+        self.held = held
+        self.has_prompts = not (held and held.lengths)
+        self.has_responses = not (held and self.has_prompts)
         response_lengths = micro_batch["responses"].offsets().diff().tolist()
-        self.spans: list[tuple[int, bool]] = []  # the length of each part of the sequence, and whether it is a prompt
-        self.first_rows: list[int] = []  # of each group
-        self.layers_run = 0
-        positions, groups, computed = [], [], []
-        end, last = 0, None
-        for index, (row, n_response) in enumerate(zip(ids.split(lengths), response_lengths, strict=True)):
-            prompt, response = row.split([len(row) - n_response, n_response])
-            # The features of a picture that comes within a response belong to that row alone.
-            alone = pictures[index].has_video or bool((response == image_token_id).any())
-            identity = object() if alone else (prompt.numpy().tobytes(), pictures[index].key)
-            is_first, last = identity != last, identity
+        lengths = micro_batch["input_ids"].offsets().diff().tolist()
+        places = {group: place for place, group in enumerate(held.lengths if held else ())}
+        # The parts are the held prompts, and then the sequence's prompts and responses.
+        parts: list[int] = [*held.lengths.values()] if held else []
+        reads: list[int | None] = []
+        self.first_rows: list[int] = []  # whose prompts the round computes
+        positions, computed = [], []
+        end = len(places)  # `outputs` puts the held last states first
+        for index, (group, length, n_response) in enumerate(zip(groups, lengths, response_lengths, strict=True)):
+            n_prompt, is_first = length - n_response, group not in places
             if is_first:
+                places[group], prompt = len(places), len(parts)
                 self.first_rows.append(index)
-                self.spans.append((len(prompt), True))
-                prompt_at, end = torch.arange(end, end + len(prompt)), end + len(prompt)
-            self.spans.append((n_response, False))
+                parts.append(n_prompt)
+                reads.append(None)
+                prompt_at, end = torch.arange(end, end + n_prompt), end + n_prompt
+            elif not self.has_prompts:
+                prompt, prompt_at = places[group], torch.full((n_prompt,), places[group])
+            if n_computed := n_response * self.has_responses:
+                parts.append(n_response)
+                reads.append(prompt)
             positions += [prompt_at, torch.arange(end, end + n_response)]
-            computed += [torch.full_like(prompt, is_first), torch.ones_like(response)]
-            groups.append(len(self.first_rows) - 1)
-            end += n_response
-        self.positions = torch.cat(positions).to(device)  # in the sequence, of each packed position
-        self.saved_fraction = 1 - end / len(ids)
-        self._computed = torch.cat(computed).bool().to(device)
-        self._groups = torch.tensor(groups, device=device)
+            computed += [torch.full((n_prompt,), is_first), torch.full((n_response,), self.has_responses)]
+            end += n_computed
+        device = micro_batch["input_ids"].device
+        self.spans = Spans(parts, reads, device)
+        self.n_groups = len(places)
+        self.positions = torch.cat(positions).to(device)  # among `outputs`, of each packed position
+        self._computed = torch.cat(computed).to(device)
+        self._places = torch.tensor([places[group] for group in groups], device=device)
+        self._prompts = dict(zip(places, parts, strict=False))
+        self._layers_run = 0
 
     def shorten(self, packed: Tensor) -> Tensor:
         """[..., packed positions] to [..., the sequence]."""
         return packed[..., self._computed]
 
     def relocate(self, tokens: TokenSet) -> TokenSet:
-        """From packed positions to the sequence, where a group is one row and has its prompt once."""
-        once = self._computed[tokens.positions]
-        return TokenSet(self.positions[tokens.positions[once]], self._groups[tokens.rows[once]])
+        """From packed positions to the sequence, where a group is one row. Tokens that are not in it are left out."""
+        kept = self._computed[tokens.positions]
+        before = 0 if self.has_prompts else self.n_groups
+        return TokenSet(self.positions[tokens.positions[kept]] - before, self._places[tokens.rows[kept]])
+
+    def outputs(self, states: Tensor) -> Tensor:
+        """From the decoder's [sequence, D], all the states that `positions` counts."""
+        if not self.held:
+            return states
+        if not self.has_prompts:
+            return torch.cat([self.held.last_states.to(states.dtype), states])
+        last = states[torch.tensor([*self._prompts.values()], device=states.device).cumsum(0) - 1]
+        self.held.lengths, self.held.last_states = self._prompts, self.held.cut(last)
+        return last
+
+    def keys_and_values(self, layer: int, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
+        """From one layer's [sequence, heads, size] each, those of all the parts of `spans`."""
+        self._layers_run += 1
+        if self.held and not self.has_prompts:
+            held_key, held_value = self.held.layers[layer]
+            return torch.cat([held_key, key]), torch.cat([held_value, value])
+        if self.held and layer not in self.held.layers:  # gradient checkpointing runs a layer again
+            self.held.layers[layer] = self.held.cut(key), self.held.cut(value)
+        return key, value
 
     @contextmanager
     def attending(self, decoder: Any) -> Iterator[None]:
@@ -86,44 +128,5 @@ class SharedPrompts:
             lambda _, args, kwargs: (args, kwargs | {"shared": self}), with_kwargs=True
         ):
             yield
-        if self.layers_run != len(decoder.layers):
-            raise RuntimeError(
-                "Another library has replaced the decoder's attention, so responses would see each other. Set "
-                "actor_rollout_ref.savings.shared_prompts=false."
-            )
-
-
-def _attend(
-    module: nn.Module,
-    query: Tensor,
-    key: Tensor,
-    value: Tensor,
-    attention_mask: None,
-    *,
-    shared: SharedPrompts,
-    scaling: float,
-    dropout: float = 0.0,
-    **_: Any,
-) -> tuple[Tensor, None]:
-    """[1, heads, sequence, size] each, to [1, sequence, heads, size]."""
-    shared.layers_run += 1
-    # Not every kernel takes grouped heads, and under autocast the rotary embedding may have widened the type.
-    repeats, dtype = query.shape[1] // key.shape[1], value.dtype
-    query, key, value = (
-        query.to(dtype),
-        key.to(dtype).repeat_interleave(repeats, 1),
-        value.repeat_interleave(repeats, 1),
-    )
-    lengths = [length for length, _ in shared.spans]
-    parts = (states.split(lengths, dim=2) for states in (query, key, value))
-    outputs = []
-    for (length, is_prompt), q, k, v in zip(shared.spans, *parts, strict=True):
-        if is_prompt:
-            prompt_k, prompt_v = k, v
-        elif length:
-            k, v = torch.cat([prompt_k, k], dim=2), torch.cat([prompt_v, v], dim=2)
-        else:
-            continue
-        mask = causal_lower_right(length, k.shape[2])
-        outputs.append(F.scaled_dot_product_attention(q, k, v, mask, dropout, scale=scaling).transpose(1, 2))
-    return torch.cat(outputs, dim=1), None
+        if self._layers_run != len(decoder.layers):
+            raise NotSharing("another library has replaced the decoder's attention")

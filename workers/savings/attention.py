@@ -1,0 +1,119 @@
+"""The decoder's attention while prompts are shared: FlashAttention's variable-length kernel, or PyTorch's."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from copy import copy
+from functools import cached_property
+from itertools import accumulate
+from types import MethodType
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.nn.attention.bias import causal_lower_right
+from transformers import AttentionInterface
+from transformers.modeling_flash_attention_utils import _flash_attention_forward
+
+_ATTENTION = "pepo_shared_prompts"
+
+
+class Spans:
+    """Who attends to whom.
+
+    Args:
+        parts: the lengths of the prompts and responses that have keys. The last `len(reads)` also have queries.
+        reads: for each of those, the part that it reads before itself, if any.
+    """
+
+    def __init__(self, parts: Sequence[int], reads: Sequence[int | None], device: torch.device) -> None:
+        self.parts, self.queries, self._device = list(parts), list(parts[len(parts) - len(reads) :]), device
+        own = range(len(parts) - len(reads), len(parts))
+        self.keys = [[part] if read is None else [read, part] for read, part in zip(reads, own, strict=True)]
+
+    @cached_property
+    def key_index(self) -> Tensor:
+        """The positions of the keys that each span of queries reads, end to end."""
+        positions = torch.arange(sum(self.parts)).split(self.parts)
+        return torch.cat([positions[part] for parts in self.keys for part in parts]).to(self._device)
+
+    @cached_property
+    def bounds(self) -> dict[str, Any]:
+        lengths = {"q": self.queries, "k": [sum(self.parts[part] for part in parts) for parts in self.keys]}
+        return {f"max_length_{side}": max(own) for side, own in lengths.items()} | {
+            f"cu_seq_lens_{side}": torch.tensor([0, *accumulate(own)], dtype=torch.int32, device=self._device)
+            for side, own in lengths.items()
+        }
+
+
+class SharingAttention:
+    """Build it before FSDP wraps the decoder's layers. `forward` is the family's `attention_forward`."""
+
+    def __init__(self, decoder: Any, forward: Callable | None) -> None:
+        AttentionInterface.register(_ATTENTION, _attend)
+        self._layers, self._forward = [layer.self_attn for layer in decoder.layers], forward
+        self._owners = [decoder, *self._layers]
+        self._config = copy(decoder.config)  # the model's own is saved with its checkpoints
+        self._config.unshared_attention = decoder.config._attn_implementation
+        self._config._attn_implementation = _ATTENTION
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
+        """Within this block the decoder runs only in a `Round`. Backward passes belong inside it too."""
+        configs = [owner.config for owner in self._owners]
+        for owner in self._owners:
+            owner.config = self._config
+        if self._forward:
+            for layer in self._layers:
+                layer.forward = MethodType(self._forward, layer)
+        try:
+            yield
+        finally:
+            for owner, config in zip(self._owners, configs, strict=True):
+                owner.config = config
+            for layer in self._layers if self._forward else ():
+                del layer.forward
+
+
+def _attend(
+    module: Any,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attention_mask: None,
+    *,
+    shared: Any,
+    scaling: float,
+    dropout: float = 0.0,
+    **_: Any,
+) -> tuple[Tensor, None]:
+    """[1, heads, sequence, size] each, to [1, sequence, heads, size]."""
+    query, key, value = (states.squeeze(0).transpose(0, 1) for states in (query, key, value))
+    query = query.to(value.dtype)  # under autocast the rotary embedding may have widened it
+    key, value = shared.keys_and_values(module.layer_idx, key, value)
+    if "flash" in (kernel := module.config.unshared_attention):
+        return _variable_length(query, key, value, shared.spans, scaling, dropout, kernel), None
+    return _span_by_span(query, key, value, shared.spans, scaling, dropout), None
+
+
+def _variable_length(
+    query: Tensor, key: Tensor, value: Tensor, spans: Spans, scale: float, dropout: float, kernel: str
+) -> Tensor:
+    """One call. With fewer queries than keys, FlashAttention 2.1 and later align a causal mask at the last of each."""
+    # Through float32, in which the gradients of a prompt's copies are then summed.
+    key, value = (states.float().index_select(0, spans.key_index).to(query.dtype)[None] for states in (key, value))
+    options = {"dropout": dropout, "softmax_scale": scale, "attn_implementation": kernel} | spans.bounds
+    return _flash_attention_forward(query[None], key, value, None, len(query), is_causal=True, **options)
+
+
+def _span_by_span(query: Tensor, key: Tensor, value: Tensor, spans: Spans, scale: float, dropout: float) -> Tensor:
+    # Not every kernel takes grouped heads.
+    repeats = query.shape[1] // key.shape[1]
+    keys, values = (states.repeat_interleave(repeats, 1).split(spans.parts) for states in (key, value))
+    outputs = []
+    for q, parts in zip(query.split(spans.queries), spans.keys, strict=True):
+        k, v = (torch.cat([states[part] for part in parts]).to(q.dtype) for states in (keys, values))
+        mask = causal_lower_right(len(q), len(k))
+        q, k, v = (states.transpose(0, 1)[None] for states in (q, k, v))
+        outputs.append(F.scaled_dot_product_attention(q, k, v, mask, dropout, scale=scale).transpose(1, 2))
+    return torch.cat(outputs, dim=1)

@@ -1,0 +1,131 @@
+"""A pass as rounds, each one forward pass, so that a prompt is computed once and memory stays that of a micro-batch.
+
+Groups that fit take one round together. A larger group takes a round for its prompt, whose keys and values are held,
+and then as many as its responses need. FSDP's ranks must take the same kinds of round in the same order, so each rank
+plans for all of them, and all cut their rows at the same places.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+# Each response reads its prompt's keys and values, which cost about a tenth of the prompt's activations.
+_READS_PER_TOKEN = 4
+# A round has a fixed cost, so prompts get their own only if that saves this share of a full round's tokens.
+_WORTH_A_ROUND = 0.25
+
+
+@dataclass(frozen=True)
+class Row:
+    group: int  # equal for a rank's rows with the same prompt and pictures
+    prompt: int  # tokens
+    response: int
+    whole: bool = False  # the row's prompt and response must be in one round
+
+
+@dataclass(frozen=True)
+class Limits:
+    tokens: int  # through the decoder, with the prompts that are held
+    logits: int | None = None  # positions through the output layer; None if it takes every position of each row
+    hold: bool = True  # whether a round's prompts may serve later rounds
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Successive rows: one round, or with `tails` a round for their prompts and one for each tail's responses."""
+
+    rows: range
+    tails: tuple[range, ...] = ()
+
+
+def sharing_order(rows: Sequence[Row]) -> list[int]:
+    """Groups together, the largest first, so that the ranks' groups tend to end at the same rows."""
+    groups: dict[int, list[int]] = {}
+    for at, row in enumerate(rows):
+        groups.setdefault(row.group, []).append(at)
+    ranked = sorted(groups.values(), key=lambda own: (rows[own[0]].whole, -len(own), -rows[own[0]].prompt))
+    return [at for own in ranked for at in sorted(own, key=lambda at: rows[at].response)]
+
+
+def plan(ranks: Sequence[Sequence[Row]], limits: Limits) -> list[Stretch]:
+    """For ranks with equally many rows, each in `sharing_order`. A single row always fits."""
+    planner, stretches, start = _Planner(ranks, limits), [], 0
+    while start < len(ranks[0]):
+        stretches.append(planner.stretch_from(start))
+        start = stretches[-1].rows.stop
+    return stretches
+
+
+class _Rank:
+    """Token counts for any range of one rank's rows."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self.rows = rows
+        self.starts_group = [not at or row.group != rows[at - 1].group for at, row in enumerate(rows)] + [True]
+        self._firsts = [0, *accumulate(row.prompt * self.starts_group[at] for at, row in enumerate(rows))]
+        self._responses = [0, *accumulate(row.response for row in rows)]
+        self._unshared = [0, *accumulate(row.prompt + row.response for row in rows)]
+
+    def prompts(self, rows: range) -> int:
+        return self.rows[rows.start].prompt + self._firsts[rows.stop] - self._firsts[rows.start + 1]
+
+    def responses(self, rows: range) -> int:
+        return self._responses[rows.stop] - self._responses[rows.start]
+
+    def unshared(self, rows: range) -> int:
+        return self._unshared[rows.stop] - self._unshared[rows.start]
+
+
+class _Planner:
+    def __init__(self, ranks: Sequence[Sequence[Row]], limits: Limits) -> None:
+        self._ranks, self._limits, self._count = [_Rank(rows) for rows in ranks], limits, len(ranks[0])
+        self._groups_ending = [sum(rank.starts_group[at] for rank in self._ranks) for at in range(self._count + 1)]
+        self._end_of_holding = min(sum(not row.whole for row in rows) for rows in ranks) * limits.hold
+
+    def stretch_from(self, start: int) -> Stretch:
+        together = self._together(start, self._count)
+        if self._groups_ending[together.stop] == len(self._ranks) or start >= self._end_of_holding:
+            return Stretch(together)
+        held = self._held(start)
+        if held.stop <= together.stop or not self._saves_enough(held):
+            return Stretch(together)
+        tails = [self._longest(start, held.stop, lambda rank, rows: self._fits(rank, rows, held))]
+        while tails[-1].stop < held.stop:
+            tails.append(self._longest(tails[-1].stop, held.stop, lambda rank, rows: self._fits(rank, rows, held)))
+        return Stretch(held, tuple(tails))
+
+    def _together(self, start: int, end: int) -> range:
+        """The rows for one round with their prompts, cut where that parts the fewest groups."""
+        rows = self._longest(start, end, lambda rank, rows: self._fits(rank, rows, rows))
+        return range(start, max(range(start + 1, rows.stop + 1), key=lambda at: (self._groups_ending[at], at)))
+
+    def _held(self, start: int) -> range:
+        """The fewest rows that part the fewest groups, if their prompts leave room for any of their responses."""
+
+        def leaves_room(rank: _Rank, rows: range) -> bool:
+            return rank.prompts(rows) + max(rank.rows[at].response for at in rows) <= self._limits.tokens
+
+        rows = self._longest(start, self._end_of_holding, leaves_room)
+        ending = max(self._groups_ending[start + 1 : rows.stop + 1])
+        return range(start, self._groups_ending.index(ending, start + 1) if ending else rows.stop)
+
+    def _saves_enough(self, held: range) -> bool:
+        rounds = [self._together(held.start, held.stop)]
+        while rounds[-1].stop < held.stop:
+            rounds.append(self._together(rounds[-1].stop, held.stop))
+        saved = max(sum(map(rank.prompts, rounds)) - rank.prompts(held) for rank in self._ranks)
+        return saved >= _WORTH_A_ROUND * self._limits.tokens
+
+    def _fits(self, rank: _Rank, rows: range, with_prompts_of: range) -> bool:
+        tokens, logits = self._limits.tokens, self._limits.logits
+        return (
+            rank.prompts(with_prompts_of) + rank.responses(rows) <= tokens
+            and rank.unshared(rows) <= tokens * (1 if logits is None else _READS_PER_TOKEN)
+            and (logits is None or rank.responses(rows) <= logits)
+        )
+
+    def _longest(self, start: int, end: int, fits: Callable[[_Rank, range], bool]) -> range:
+        stop = start + 1
+        while stop < end and all(fits(rank, range(start, stop + 1)) for rank in self._ranks):
+            stop += 1
+        return range(start, stop)

@@ -1,0 +1,90 @@
+"""A rank's rows of a pass that shares prompts: their groups, their order, and the plan that all ranks agree on."""
+
+from collections.abc import Hashable, Sequence
+from copy import copy
+from typing import Any
+
+import torch.distributed as dist
+from tensordict import TensorDict
+from torch import Tensor
+from verl.utils import tensordict_utils as tu
+
+from verl_pepo.workers.savings.pictures import RowPictures
+from verl_pepo.workers.savings.rounds import Limits, Row, Stretch, plan, sharing_order
+
+# Fewer logits than this save no memory worth a round.
+_MIN_LOGITS = 512
+
+
+class SharedPass:
+    """All ranks of `dp_group` build one together. Its methods count rows in `order`, not as `data` has them."""
+
+    def __init__(self, data: TensorDict, pictures: Sequence[RowPictures], image_token_id: int, dp_group: Any) -> None:
+        self.data, self._pictures = data, pictures
+        self._nested = {name: _rows_of(value) for name, value in data.items() if getattr(value, "is_nested", False)}
+        rows = _describe(self._nested["input_ids"], self._nested["responses"], pictures, image_token_id)
+        self.order = sharing_order(rows)
+        self.rows = [rows[at] for at in self.order]
+        self._ranks: list[Any] = [None] * dist.get_world_size(dp_group)
+        dist.all_gather_object(self._ranks, self.rows, dp_group)
+
+    def stretches(self, response_length: int | None, hold: bool) -> list[Stretch]:
+        """No round needs more memory than the largest micro-batch that the settings allow without sharing.
+
+        Args:
+            response_length: the limit of a response if only responses get logits, else None.
+            hold: whether a prompt's backward pass may wait for later rounds.
+        """
+        if tu.get_non_tensor_data(self.data, "use_dynamic_bsz", default=True):
+            tokens = logits = self.data["max_token_len_per_gpu"]
+        else:
+            size = self.data["micro_batch_size_per_gpu"]
+            tokens = sum(sorted(row.prompt + row.response for rows in self._ranks for row in rows)[-size:])
+            logits = max(size * (response_length or 0), _MIN_LOGITS)
+        return plan(self._ranks, Limits(tokens, logits if response_length else None, hold))
+
+    def sample(self) -> range | None:
+        """The largest group's two longest responses and the next row. None if the pass has nothing to compare."""
+        divisible = [sum(not row.whole for row in rows) for rows in self._ranks]
+        count = min(3, *divisible)
+        if count < 2 or all(rows[0].group != rows[1].group for rows in self._ranks):
+            return None
+        largest = sum(row.group == self.rows[0].group for row in self.rows)
+        start = max(0, min(largest - 2, sum(not row.whole for row in self.rows) - count))
+        return range(start, start + count)
+
+    def excluding(self, *options: str) -> "SharedPass":
+        plainer = copy(self)
+        plainer.data = self.data.exclude(*options)
+        return plainer
+
+    def first_of_each_group(self, rows: range) -> list[int]:
+        return [at for at in rows if at == rows.start or self.rows[at].group != self.rows[at - 1].group]
+
+    def pictures(self, rows: Sequence[int]) -> list[RowPictures]:
+        return [self._pictures[self.order[at]] for at in rows]
+
+    def micro_batch(self, rows: Sequence[int]) -> TensorDict:
+        chosen = [self.order[at] for at in rows]
+        batch = tu.index_select_tensor_dict(self.data.exclude(*self._nested), chosen)
+        for name, column in self._nested.items():
+            batch[name] = tu.nested_tensor_from_tensor_list([column[at] for at in chosen], self.data[name]._ragged_idx)
+        return batch
+
+
+def _rows_of(nested: Any) -> Sequence[Tensor]:
+    return nested.values().split(nested.offsets().diff().tolist(), dim=nested._ragged_idx - 1)
+
+
+def _describe(
+    input_ids: Sequence[Tensor], responses: Sequence[Tensor], pictures: Sequence[RowPictures], image_token_id: int
+) -> list[Row]:
+    groups: dict[Hashable, int] = {}
+    rows = []
+    for index, (ids, response, own) in enumerate(zip(input_ids, responses, pictures, strict=True)):
+        prompt = ids[: len(ids) - len(response)].cpu()
+        # The features of a picture that comes within a response belong to that row alone.
+        whole = own.has_video or not len(response) or bool((ids[len(prompt) :] == image_token_id).any())
+        identity = index if whole else (prompt.numpy().tobytes(), own.key)
+        rows.append(Row(groups.setdefault(identity, len(groups)), len(prompt), len(response), whole))
+    return rows

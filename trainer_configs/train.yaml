@@ -42,6 +42,7 @@ actor_rollout_ref:
   savings:
     response_logits: auto
     picture_cache: auto
+    picture_cache_megabytes: null  # of features on each machine; null is 4096
     shared_prompts: auto
   actor:
     strategy: fsdp2

@@ -5,6 +5,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+import ray
 from omegaconf import DictConfig
 from tensordict import TensorDict
 from verl.utils import tensordict_utils as tu
@@ -17,9 +18,9 @@ from verl_pepo.patches import equal_length_batches
 from verl_pepo.workers.engine import MODEL_TYPE
 from verl_pepo.workers.loss import LOSS, with_terms
 from verl_pepo.workers.masking import MASKING, Masker
-from verl_pepo.workers.rollout.adapter import borrow_features
 from verl_pepo.workers.savings import Savings
 from verl_pepo.workers.savings.picture_cache import FeatureStore
+from verl_pepo.workers.savings.shelf import Shelf
 from verl_pepo.workers.signals import REQUEST
 
 
@@ -33,7 +34,7 @@ class PepoTrainingWorker(TrainingWorker):
             import_module("verl_pepo.workers.megatron.engine")
         super().__init__(replace(config, model_type=MODEL_TYPE))
         self.engine.freeze_vision_tower = freeze_vision_tower
-        self._caches_pictures = savings.picture_cache
+        self._caches_pictures, self._store = savings.picture_cache, store
         if savings:
             self.engine.use_savings(savings, store)
 
@@ -42,7 +43,9 @@ class PepoTrainingWorker(TrainingWorker):
         masking = tu.pop(data, MASKING, default=None)
         masked = masking and _with_masked_pictures(data, Masker(masking, self.model_config.processor))
         output = super().infer_batch(data)
-        if masking and (second := super().infer_batch(masked)) is not None:
+        with self._store.for_one_step():
+            second = super().infer_batch(masked) if masking else None
+        if second is not None:
             output[MaskedLogProbs.column] = response_from_nested(second["log_probs"], data["response_mask"])
         return output
 
@@ -73,9 +76,10 @@ def _with_masked_pictures(data: TensorDict, masker: Masker) -> TensorDict:
 class PepoActorRolloutRefWorker(ActorRolloutRefWorker):
     def __init__(self, config: DictConfig, role: str, **kwargs: Any) -> None:
         super().__init__(config, role, **kwargs)
-        beside_server = self._is_rollout and config.rollout.name == "transformers"
-        store = FeatureStore(borrow_features if beside_server else None)
-        self.ref_worker_cls = partial(PepoTrainingWorker, savings=Savings.chosen(config), store=store)
+        savings = Savings.chosen(config)
+        shelves = savings.picture_cache and savings.picture_cache_megabytes and ray.is_initialized()
+        store = FeatureStore(Shelf.open(savings.picture_cache_megabytes) if shelves else None)
+        self.ref_worker_cls = partial(PepoTrainingWorker, savings=savings, store=store)
         self.actor_worker_cls = partial(self.ref_worker_cls, freeze_vision_tower=config.actor.freeze_vision_tower)
 
 

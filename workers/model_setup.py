@@ -16,6 +16,7 @@ from verl_pepo.patches import (
     placeholder_past_vocabulary,
     repeated_processing,
     reply_reread_as_prompt,
+    scattered_groups,
     unlisted_processors,
     vllm_weight_sync_hang,
 )
@@ -28,6 +29,7 @@ register_post_import_hook(partial(unlisted_processors.apply, load=load_processor
 register_post_import_hook(partial(expanded_vllm_prompt.apply, collapse=collapse_pictures), _VLLM_SERVER)
 register_post_import_hook(placeholder_past_vocabulary.apply, _VLLM_SERVER)
 register_post_import_hook(repeated_processing.apply, "verl.utils.tokenizer.continuous_token")
+register_post_import_hook(scattered_groups.apply, "verl.workers.rollout.llm_server")
 register_post_import_hook(vllm_weight_sync_hang.apply, "verl.workers.rollout.vllm_rollout.vllm_rollout")
 register_post_import_hook(lambda m: nested_processor_options.apply(m.RLHFDataset), "verl.utils.dataset.rl_dataset")
 register_post_import_hook(failures.report_from, "verl.trainer.ppo.v1.agent_loop_tq")

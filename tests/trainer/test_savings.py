@@ -27,9 +27,12 @@ def chosen(tiny):
     return choose
 
 
-def test_a_gpu_keeps_its_attention_kernel_unless_asked(chosen):
-    assert chosen("hardware=gpu") == ALL - {"shared_prompts"}
-    assert chosen("hardware=gpu", f"{SECTION}.shared_prompts=true") == chosen("hardware=cpu") == ALL
+def test_all_are_on_by_default_at_any_micro_batch_size(chosen, caplog):
+    assert chosen("hardware=gpu") == chosen("hardware=gpu", f"{ACTOR}.use_dynamic_bsz=true") == ALL
+    assert chosen("hardware=cpu", f"{ACTOR}.ppo_micro_batch_size_per_gpu=1") == ALL
+    assert not caplog.text
+    assert chosen(f"{ACTOR}.strategy=fsdp") == ALL
+    assert "With FSDP1, the update shares a prompt only" in caplog.text
     assert chosen("hardware=cpu", f"{SECTION}.picture_cache=false") == ALL - {"picture_cache"}
 
 
@@ -38,8 +41,7 @@ def test_a_gpu_keeps_its_attention_kernel_unless_asked(chosen):
     [
         (f"{ACTOR}.freeze_vision_tower=false", {"picture_cache"}),
         (f"{ACTOR}.fsdp_config.forward_prefetch=true", {"picture_cache"}),
-        (f"{ACTOR}.use_dynamic_bsz=true", {"shared_prompts"}),
-        (f"{ACTOR}.ppo_micro_batch_size_per_gpu=1", {"shared_prompts"}),
+        (f"{ACTOR}.policy_loss.loss_mode=kl_cov", {"shared_prompts"}),
         (f"{ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2", {"response_logits", "shared_prompts"}),
         ("hardware=megatron", ALL),
     ],
@@ -55,11 +57,16 @@ def test_auto_steps_aside_visibly_where_true_is_an_error(chosen, caplog, overrid
 
 @pytest.mark.parametrize(
     ("override", "message"),
-    [(f"{SECTION}.picture_cache=1", "auto, true or false"), (f"+{SECTION}.logits=true", "are:")],
+    [
+        (f"{SECTION}.picture_cache=1", "auto, true or false"),
+        (f"+{SECTION}.logits=true", "are:"),
+        (f"{SECTION}.picture_cache_megabytes=-1", "whole number"),
+        (f"{SECTION}.picture_cache_megabytes=8 {SECTION}.picture_cache=false", "cannot take effect"),
+    ],
 )
 def test_a_bad_value_or_name(chosen, override, message):
     with pytest.raises(UserError, match=message):
-        chosen(override)
+        chosen(*override.split())
 
 
 def shuffled_rows(prompts, n):
@@ -78,6 +85,12 @@ def test_a_group_is_split_only_as_far_as_the_ranks_need(prompts, ranks, run_leng
     assert [len(rows) for rows in dealt] == [len(keys) // ranks] * ranks
     runs = [len(list(run)) for rows in dealt for _, run in groupby(rows, lambda row: keys[row].partition("_")[0])]
     assert min(runs) == run_length
+
+
+def test_a_group_of_long_responses_is_split_if_that_evens_the_ranks_out():
+    keys = [f"prompt{prompt}_{at}_0" for prompt in range(2) for at in range(8)]
+    tags = [{"prompt_len": 100, "response_len": 1000 if row < 8 else 10} for row in range(16)]
+    assert [sum(row < 8 for row in rows) for rows in grouped_order(keys, tags, 2, 16, 8)] == [4, 4]
 
 
 def test_each_update_keeps_its_rows():

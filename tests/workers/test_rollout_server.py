@@ -4,12 +4,15 @@ import asyncio
 from types import SimpleNamespace
 
 import pytest
+from omegaconf import OmegaConf
+from PIL import Image
 from torch.testing import assert_close
 
 from tests.processes import isolated
 from tests.tiny_models import load
 from tests.workers.actor_step import actor_config, as_batch, build_actor, replies
 from verl_pepo.workers.rollout import server
+from verl_pepo.workers.savings.shelf import Boxes, Shelf
 
 
 @pytest.fixture
@@ -38,34 +41,98 @@ def test_a_cancelled_request_does_not_hold_up_its_batch(tiny, rollout_of):
     assert len(asyncio.run(ask()).token_ids) == 2
 
 
-def _second_pass(config, rows, lent):
-    """The tiles that the actor's tower takes for rows[2:], and their log-probs."""
-    from verl_pepo.workers import actor
+def test_a_batch_takes_whole_groups(tiny, rollout_of):
+    rollout, batches = rollout_of(tiny()), []
+    sample = rollout._generator
+    rollout._generator = lambda prompts, how: batches.append({p.token_ids[0] for p in prompts}) or sample(prompts, how)
 
+    async def ask():
+        await asyncio.gather(*(rollout.generate([first, 9], {}, "") for _ in range(4) for first in (1, 2)))
+
+    asyncio.run(ask())
+    assert batches == [{1}, {2}]
+
+
+def test_the_replies_to_a_prompt_go_to_one_server():
+    from verl.workers.rollout import llm_server
+    from verl.workers.rollout.router import GlobalRequestLoadBalancer
+
+    from verl_pepo.patches import scattered_groups
+
+    balancer = GlobalRequestLoadBalancer(dict.fromkeys("ab"))
+
+    class Client(llm_server.LLMServerClient):
+        async def generate(self, request_id, **_):
+            server, _ = balancer.acquire_server(request_id)
+            await asyncio.sleep(0)
+            return server
+
+    scattered_groups.apply(SimpleNamespace(LLMServerClient=Client))
+    client = Client(OmegaConf.create({"actor_rollout_ref": {"rollout": {"name": "transformers"}}}))
+    pictures = [Image.new("RGB", (4, 4), colour) for colour in ("red", "blue") for _ in range(4)]
+
+    async def ask():
+        asked = (client.generate(str(at), prompt_ids=[1], image_data=[own]) for at, own in enumerate(pictures))
+        return "".join(await asyncio.gather(*asked))
+
+    assert asyncio.run(ask()) in ("aaaabbbb", "bbbbaaaa")
+
+
+class LocalShelf(Shelf):
+    def _call(self, method, argument):
+        return getattr(self._boxes, method)(argument)
+
+
+def _first_pass(config, rows, shelf):
+    """The log-probs, and the tiles that the actor's tower takes besides its probe."""
     worker, _ = build_actor(config)
     processor, tiles = worker.actor.model_config.processor, []
-    worker.compute_log_prob(as_batch(rows[:2], processor, compute_loss=False))
-    worker.actor.engine.picture_cache._store = actor.FeatureStore(lent and (lambda keys: lent))
+    worker.actor._store._shelf = shelf
     worker.actor.engine.module.model.connector.register_forward_hook(lambda _, args, out: tiles.append(len(out)))
-    return worker.compute_log_prob(as_batch(rows[2:], processor, compute_loss=False))["log_probs"].values(), sum(tiles)
+    output = worker.compute_log_prob(as_batch(rows, processor, compute_loss=False))
+    return output["log_probs"].values(), sum(tiles[1:])
 
 
-@pytest.mark.parametrize(("changed", "is_borrowed"), [("lm_head", True), ("connector", False)])
-def test_the_actor_borrows_the_features_of_an_equal_tower_only(tiny, rollout_of, changed, is_borrowed):
-    from verl_pepo.models.features import digest
-
+@pytest.mark.parametrize(("changed", "is_shared"), [("lm_head", True), ("connector", False)])
+def test_the_actor_takes_the_rollouts_features_from_an_equal_tower_only(tiny, rollout_of, changed, is_shared):
     model, processor = load(folder := tiny("idefics3"))
-    rollout, rows = rollout_of(folder), replies(processor, pictures=(1, 1))
-    key = digest(list(rows[2].pixels.values()))
+    rollout, rows = rollout_of(folder), replies(processor, pictures=(1,))
 
     async def sample_before_and_after_an_update():
-        await rollout.generate(rows[2].prompt_ids, {}, "a", rows[2].images)
+        await rollout.generate(rows[0].prompt_ids, {}, "a", rows[0].images)
         rollout.load_weights({name: value * (1 + (changed in name)) for name, value in model.state_dict().items()})
-        assert bool(rollout.lend_features([key])[1]) == is_borrowed
-        await rollout.generate(rows[2].prompt_ids, {}, "b", rows[2].images)
+        rollout._generator.encoder.forget()
+        rollout._generator.encoder.shelf = LocalShelf(Boxes(1 << 20))
+        await rollout.generate(rows[0].prompt_ids, {}, "b", rows[0].images)
 
     asyncio.run(sample_before_and_after_an_update())
-    lenders = None, rollout.lend_features([key])
-    (own, encoded), (found, tiles) = (isolated(_second_pass, actor_config(folder), rows, lent) for lent in lenders)
-    assert encoded and tiles == (0 if is_borrowed else encoded)
+    shelves = None, rollout._generator.encoder.shelf
+    (own, encoded), (found, tiles) = (isolated(_first_pass, actor_config(folder), rows, shelf) for shelf in shelves)
+    assert encoded and tiles == (0 if is_shared else encoded)
     assert_close(found, own, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize(("changed", "is_kept"), [("lm_head", True), ("connector", False)])
+def test_the_rollout_encodes_a_picture_again_only_with_a_new_tower(tiny, rollout_of, changed, is_kept):
+    model, processor = load(folder := tiny("idefics3"))
+    rollout, (row, _), calls = rollout_of(folder), replies(processor, pictures=(1,)), []
+    rollout._generator.encoder.shelf = LocalShelf(Boxes(1 << 20))
+
+    async def two_epochs():
+        await rollout.generate(row.prompt_ids, {}, "a", row.images)
+        rollout._generator.encoder._kept.clear()  # as the rest of an epoch would
+        rollout.load_weights({name: value * (1 + (changed in name)) for name, value in model.state_dict().items()})
+        rollout._generator.model.model.connector.register_forward_hook(lambda *_: calls.append(None))
+        await rollout.generate(row.prompt_ids, {}, "b", row.images)
+
+    asyncio.run(two_epochs())
+    assert bool(calls) != is_kept
+
+
+def test_the_shelf_keeps_the_first_pictures_and_the_latest_within_its_budget():
+    boxes, names = Boxes(80), [bytes([at]) for at in range(20)]
+    for name in names * 2:
+        boxes.put({name: name * 10})
+    boxes.put({b"too large": bytes(81)})
+    boxes.put({name: name * 10 for name in names[-2:]})
+    assert [box for box in boxes.take([*names, b"too large"]) if box] == [name * 10 for name in names[:6] + names[-2:]]

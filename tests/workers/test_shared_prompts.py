@@ -113,7 +113,7 @@ def _broken(fault, log):
     if fault == "the mask of FlashAttention 2.0":
         gpu_stand_ins.attention = top_left
     elif fault == "held keys are wrong" and os.environ["RANK"] == "1":
-        shared_prompts.HeldPrompts.cut = staticmethod(lambda tensor: tensor.flip(0))
+        shared_prompts.HeldPrompts.cut = staticmethod(lambda tensor: tensor / 2)
     elif fault == "another attention":
         attention._ATTENTION = "sdpa"
         attention.AttentionInterface.register = lambda *args: None

@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from verl_pepo.errors import UserError
 from verl_pepo.models import family_of
 from verl_pepo.settings import Changes, ulysses_size
-from verl_pepo.workers.savings import SWITCHES, obstacle_to_holding
+from verl_pepo.workers.savings import BUDGET, SWITCHES, obstacle_to_holding
 
 logger = logging.getLogger(__name__)
 
@@ -20,8 +20,8 @@ def chosen_savings(config: DictConfig, hf_config: Any) -> Changes:
     """True or false for each `auto`. It says why one is off."""
     changes = {}
     given = config.actor_rollout_ref.get("savings", {})
-    if not isinstance(given, Mapping) or set(given) - set(SWITCHES):
-        raise UserError(f"{_SECTION} is a section, and its options are: {', '.join(SWITCHES)}.")
+    if not isinstance(given, Mapping) or set(given) - {*SWITCHES, BUDGET}:
+        raise UserError(f"{_SECTION} is a section, and its options are: {', '.join(SWITCHES)}, {BUDGET}.")
     for name, obstacles in _obstacles(config, hf_config).items():
         value = given.get(name, "auto")
         if not isinstance(value, bool) and value != "auto":
@@ -34,6 +34,11 @@ def chosen_savings(config: DictConfig, hf_config: Any) -> Changes:
                 logger.warning("%s.%s steps aside: it does not cover %s.", _SECTION, name, obstacle)
             value = not obstacle
         changes[f"{_SECTION}.{name}"] = value
+    if (megabytes := given.get(BUDGET)) is not None:
+        if type(megabytes) is not int or megabytes < 0:
+            raise UserError(f"{_SECTION}.{BUDGET} must be a whole number from 0 up, not {megabytes!r}.")
+        if not changes[f"{_SECTION}.picture_cache"]:
+            raise UserError(f"{_SECTION}.{BUDGET} cannot take effect while picture_cache is off. Remove it.")
     workers = config.actor_rollout_ref
     engine = {**workers.actor.get("fsdp_config", {}), "strategy": workers.actor.strategy}
     if changes[f"{_SECTION}.shared_prompts"] and (obstacle := obstacle_to_holding(engine, workers.model)):

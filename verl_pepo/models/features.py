@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 import xxhash
@@ -24,8 +24,18 @@ class Encoded:
     features: Features  # in host memory
 
 
+class SharedFeatures(Protocol):
+    """Features that other processes may have, by the digests of the tower's output for a probe and of the pictures."""
+
+    def take(self, tower: bytes, pictures: Iterable[bytes]) -> dict[bytes, Features]: ...
+
+    def put(self, tower: bytes, features: Mapping[bytes, Features]) -> None: ...
+
+
 class PictureEncoder:
     """Keeps the latest features, up to 256 MB. Call `forget` when the tower's weights change."""
+
+    shelf: SharedFeatures | None = None
 
     def __init__(self, family: Family, model: Any, processor: Any) -> None:
         self._family, self._model, self._processor = family, model, processor
@@ -49,19 +59,22 @@ class PictureEncoder:
         self._kept.clear()
         self._tower = None
 
-    def lend(self, keys: Iterable[bytes]) -> tuple[bytes, dict[bytes, Features]]:
-        """The digest of this tower's output for the family's probe, and the features that it has for these keys."""
-        self._tower = self._tower or digest(self._features(self._family.probe_picture(self._model.config)))
-        wanted = set(keys)
-        return self._tower, {kept.key: kept.features for kept in list(self._kept.values()) if kept.key in wanted}
-
     def _encoded(self, images: Sequence[Image.Image], options: Mapping[str, Any]) -> Encoded:
         family = self._family
         marks = family.picture_mark(self._processor) * len(images)
         output = self._processor(text=[marks], images=list(images), return_tensors="pt", **options)
         pictures = {name: output[name] for name in family.picture_fields if name in output}
         layout = {name: value for name, value in pictures.items() if not name.startswith("pixel_")}
-        return Encoded(digest(list(pictures.values())), layout, self._features(pictures))
+        key = digest(list(pictures.values()))
+        return Encoded(
+            key, layout, self._shelved(self.shelf, key, pictures) if self.shelf else self._features(pictures)
+        )
+
+    def _shelved(self, shelf: SharedFeatures, key: bytes, pictures: Mapping[str, Tensor]) -> Features:
+        self._tower = self._tower or digest(self._features(self._family.probe_picture(self._model.config)))
+        if not (found := shelf.take(self._tower, [key])):
+            shelf.put(self._tower, found := {key: self._features(pictures)})
+        return found[key]
 
     @torch.no_grad()
     def _features(self, pictures: Mapping[str, Tensor]) -> Features:

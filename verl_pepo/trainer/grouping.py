@@ -1,6 +1,7 @@
 """An order of a step's rows that keeps the responses to a prompt together, so that they can share it."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,22 +15,29 @@ def grouped_order(
 ) -> list[list[int]]:
     """Each rank's rows, given a batch that is already dealt to the ranks in equal parts.
 
-    A row stays in its mini-batch, so each update has the same rows as before. A group is split only as far as the
-    ranks need to get equal numbers of rows.
+    A row stays in its mini-batch, so each update has the same rows as before. A group is split only if that leaves the
+    busiest rank fewer tokens, a prompt counting once on each rank that has it.
     """
     per_rank, per_update = len(keys) // ranks, min(mini_batch, len(keys)) // ranks
-    size = math.gcd(group_size, per_update)
+    largest = math.gcd(group_size, per_update)
     groups = [group_of(key) for key in keys]
+
+    def tokens(rows: Sequence[int]) -> int:
+        prompts = {groups[row]: tags[row]["prompt_len"] for row in rows}
+        return sum(prompts.values()) + sum(tags[row]["response_len"] for row in rows)
+
+    def in_pieces(rows: list[int], size: int) -> list[list[int]]:
+        pieces = [rows[at : at + size] for at in range(0, len(rows), size)]
+        parts = get_seqlen_balanced_partitions([tokens(piece) for piece in pieces], ranks, equal_size=True)
+        return [[row for piece in part for row in pieces[piece]] for part in parts]
+
     dealt: list[list[int]] = [[] for _ in range(ranks)]
     for start in range(0, per_rank, per_update):
         rows = [rank * per_rank + start + at for rank in range(ranks) for at in range(per_update)]
-        rows.sort(key=lambda row: (bool(tags[row].get("is_padding")), groups[row]))
-        pieces = [rows[at : at + size] for at in range(0, len(rows), size)]
-        tokens = [
-            sum({groups[row]: tags[row]["prompt_len"] for row in piece}.values())
-            + sum(tags[row]["response_len"] for row in piece)
-            for piece in pieces
-        ]
-        for own, chosen in zip(dealt, get_seqlen_balanced_partitions(tokens, ranks, equal_size=True), strict=True):
-            own += [row for piece in chosen for row in pieces[piece]]
+        sizes = Counter(groups[row] for row in rows)
+        # Whole groups first, so that a broken one shifts none of them across the pieces.
+        rows.sort(key=lambda row: (bool(tags[row].get("is_padding")), -sizes[groups[row]], groups[row]))
+        deals = (in_pieces(rows, size) for size in range(largest, 0, -1) if largest % size == 0)
+        for own, chosen in zip(dealt, min(deals, key=lambda deal: max(map(tokens, deal))), strict=True):
+            own += chosen
     return dealt

@@ -1,4 +1,4 @@
-"""The rollout's end inside the actor worker: it sends the server new weights, and borrows its pictures' features."""
+"""The rollout's end inside the actor worker: it sends the server new weights."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -8,15 +8,9 @@ import torch.distributed as dist
 from torch import Tensor
 from verl.workers.rollout.base import BaseRollout
 
-from verl_pepo.models.family import Features
-
 
 def server_name(replica_rank: int) -> str:
     return f"transformers_server_{replica_rank}"
-
-
-def borrow_features(keys: list[bytes]) -> tuple[bytes, dict[bytes, Features]]:
-    return ray.get(ray.get_actor(server_name(dist.get_rank())).lend_features.remote(keys))
 
 
 class TransformersAdapter(BaseRollout):

@@ -19,8 +19,8 @@ from verl.utils.device import get_device_name
 from verl.workers.rollout.replica import TokenOutput
 
 from verl_pepo.models import family_of
-from verl_pepo.models.family import Features
 from verl_pepo.sampling.generation import Completion, Generator, Prompt, Sampling
+from verl_pepo.workers.savings.shelf import Shelf
 
 # A batch starts when no request has arrived for this long.
 _QUIET_SECONDS = 0.1
@@ -30,6 +30,7 @@ _QUIET_SECONDS = 0.1
 class _Request:
     prompt: Prompt
     sampling: Sampling
+    group: bytes  # equal for the replies to one prompt
     result: asyncio.Future[Completion]
 
     def settle(self, outcome: Completion | Exception) -> None:
@@ -49,6 +50,7 @@ class TransformersServer:
             model_config.local_path, config=model_config.hf_config, dtype=config.dtype
         )
         self._generator = Generator(model.to(get_device_name()), model_config.processor)
+        self._generator.encoder.shelf = Shelf.find()
         self._replica_rank = replica_rank
         self._version: int | None = None
         family = family_of(model.config)
@@ -85,9 +87,10 @@ class TransformersServer:
         params.setdefault("max_tokens", max(1, min(self._config.response_length, room)))
         sampling = Sampling(ignore_eos=self._config.ignore_eos, **params)
         images = image_data or []
-        prompt = Prompt(prompt_ids, self._seed(prompt_ids, images, sampling), images, dict(mm_processor_kwargs or {}))
+        group, seed = self._group_and_seed(prompt_ids, images, sampling)
+        prompt = Prompt(prompt_ids, seed, images, dict(mm_processor_kwargs or {}))
 
-        request = _Request(prompt, sampling, asyncio.get_running_loop().create_future())
+        request = _Request(prompt, sampling, group, asyncio.get_running_loop().create_future())
         self._waiting.append(request)
         if self._batcher is None or self._batcher.done():
             self._batcher = asyncio.create_task(self._serve_waiting())
@@ -119,9 +122,6 @@ class TransformersServer:
             weight.copy_(value)
         self._stale -= weights.keys()
 
-    def lend_features(self, keys: list[bytes]) -> tuple[bytes, dict[bytes, Features]]:
-        return self._generator.encoder.lend(keys)
-
     def finish_loading(self, version: int) -> None:
         if self._stale:
             raise RuntimeError(f"The actor sent no new weights for {sorted(self._stale)[:3]}.")
@@ -129,25 +129,29 @@ class TransformersServer:
         self._version = version
         self._times_asked.clear()
 
-    def _seed(self, prompt_ids: list[int], images: list[Any], sampling: Sampling) -> int:
-        """The same for the n-th reply to a prompt under one version of the weights, in whatever order they come."""
+    def _group_and_seed(self, prompt_ids: list[int], images: list[Any], sampling: Sampling) -> tuple[bytes, int]:
+        """The n-th reply to a prompt under one version of the weights has one seed, in whatever order they come."""
         digest = hashlib.sha256(repr((prompt_ids, sampling)).encode())
         for image in images:
             digest.update(image.tobytes())
         prompt = digest.digest()
         self._times_asked[prompt] += 1
         digest.update(repr((self._config.seed, self._replica_rank, self._version, self._times_asked[prompt])).encode())
-        return int.from_bytes(digest.digest()[:7])
+        return prompt, int.from_bytes(digest.digest()[:7])
 
     async def _serve_waiting(self) -> None:
         limit = self._config.max_num_seqs
         while self._waiting:
             seen = 0
-            while seen < len(self._waiting) < limit:
+            while seen < len(self._waiting) < 2 * limit:  # more than a batch, so that its groups are likely whole
                 seen = len(self._waiting)
                 await asyncio.sleep(_QUIET_SECONDS)
             sampling = self._waiting[0].sampling
-            batch = [request for request in self._waiting if request.sampling == sampling][:limit]
+            groups: dict[bytes, list[_Request]] = {}
+            for request in self._waiting:
+                if request.sampling == sampling:
+                    groups.setdefault(request.group, []).append(request)
+            batch = [request for group in groups.values() for request in group][:limit]
             outcomes: list[Completion | Exception]
             try:
                 async with self._turn:

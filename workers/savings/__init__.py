@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 SWITCHES = ("response_logits", "picture_cache", "shared_prompts")
+BUDGET, DEFAULT_MEGABYTES = "picture_cache_megabytes", 4096
 
 
 @dataclass(frozen=True)
@@ -12,6 +13,7 @@ class Savings:
     response_logits: bool = False
     picture_cache: bool = False
     shared_prompts: bool = False
+    picture_cache_megabytes: int = 0  # on each machine
     response_length: int = 0  # the run's limit, for which memory must suffice anyway
 
     @classmethod
@@ -19,7 +21,11 @@ class Savings:
         """The driver has turned each `auto` into true or false."""
         given = actor_rollout_ref.get("savings") or {}
         switches = {name: given.get(name) is True for name in SWITCHES}
-        return cls(**switches, response_length=actor_rollout_ref["rollout"]["response_length"])
+        return cls(
+            **switches,
+            picture_cache_megabytes=DEFAULT_MEGABYTES if given.get(BUDGET) is None else given[BUDGET],
+            response_length=actor_rollout_ref["rollout"]["response_length"],
+        )
 
     def __bool__(self) -> bool:
         return any(getattr(self, name) for name in SWITCHES)

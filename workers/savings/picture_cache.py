@@ -1,12 +1,12 @@
-"""A frozen vision tower encodes a picture once a step on each rank, not once per response and pass.
+"""A frozen vision tower encodes a picture once on each machine, not once per response and pass.
 
 Covers every family and every mode of the FSDP engine but `forward_prefetch`, when the tower is frozen. A micro-batch
-with a video on any rank goes the plain way, with a warning. The features wait in host memory. The Transformers rollout
-lends those that it has computed.
+with a video on any rank goes the plain way, with a warning. The features wait in host memory.
 """
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from enum import IntEnum
 from functools import cache
 from typing import Any
@@ -19,11 +19,9 @@ from verl.utils.device import get_device_id
 from verl_pepo.models.family import Encode, Features
 from verl_pepo.models.features import digest
 from verl_pepo.workers.savings.pictures import RowPictures
+from verl_pepo.workers.savings.shelf import Shelf
 
 logger = logging.getLogger(__name__)
-
-# From pictures' keys to the digest of another process's tower, and the features that it has for them.
-Lender = Callable[[list[bytes]], tuple[bytes, dict[bytes, Features]]]
 
 
 class _Need(IntEnum):
@@ -35,8 +33,8 @@ class _Need(IntEnum):
 class FeatureStore:
     """Features by picture and tower, for one process's models. A picture that a pass does not ask for is dropped."""
 
-    def __init__(self, lender: Lender | None = None) -> None:
-        self._lender = lender
+    def __init__(self, shelf: Shelf | None = None) -> None:
+        self._shelf = shelf
         self._current: dict[bytes, dict[bytes, Features]] = {}
         self._previous: dict[bytes, dict[bytes, Features]] = {}
 
@@ -48,12 +46,27 @@ class FeatureStore:
             self._current[picture] = self._previous.pop(picture, {})
         return self._current[picture]
 
-    def borrow(self, pictures: list[bytes]) -> None:
-        """Asks the lender for those of which the store has nothing."""
-        if self._lender and (unknown := [picture for picture in pictures if not self.by_tower(picture)]):
-            tower, lent = self._lender(unknown)
-            for picture, features in lent.items():
+    def lacking(self, tower: bytes | None, pictures: Sequence[bytes]) -> list[bytes]:
+        """The pictures whose features neither this process nor the machine's shelf has."""
+        if self._shelf and tower and (unknown := {own for own in pictures if tower not in self.by_tower(own)}):
+            for picture, features in self._shelf.take(tower, unknown).items():
                 self.by_tower(picture)[tower] = features
+        return [picture for picture in pictures if tower not in self.by_tower(picture)]
+
+    def add(self, tower: bytes, features: dict[bytes, Features]) -> None:
+        for picture, levels in features.items():
+            self.by_tower(picture)[tower] = levels
+        if self._shelf:
+            self._shelf.put(tower, features)
+
+    @contextmanager
+    def for_one_step(self) -> Iterator[None]:
+        """Pictures within this block will not come again, so they stay off the shelf."""
+        shelf, self._shelf = self._shelf, None
+        try:
+            yield
+        finally:
+            self._shelf = shelf
 
 
 class PictureCache:
@@ -67,8 +80,8 @@ class PictureCache:
         self._store, self._probe = store, probe
         self._towers: dict[bool, bytes] = {}  # with LoRA's adapters and without
         self._with_adapters = True
-        self._rows: list[RowPictures] = []
-        self._missing: dict[bytes | None, RowPictures] = {}
+        self._rows: list[tuple[bytes, RowPictures]] = []
+        self._missing: dict[bytes, RowPictures] = {}
         self._need = _Need.PLAIN_WAY
 
     def start_pass(self, with_adapters: bool) -> None:
@@ -80,15 +93,11 @@ class PictureCache:
 
     def inputs_for(self, rows: Sequence[RowPictures]) -> list[dict[str, Any]]:
         """What the next forward pass must be given in place of the rows' `multi_modal_inputs`. All ranks call this."""
-        self._rows = [row for row in rows if row.key]
-        self._store.borrow([row.key for row in rows if row.key])
-        tower = self._towers.get(self._with_adapters)
-        self._missing = {row.key: row for row in self._rows if tower not in self._features(row)}
-        need = _Need.PLAIN_WAY if any(row.has_video for row in rows) else _Need(bool(self._missing))
-        # FSDP's ranks gather the tower's weights together: if one runs it, all must.
-        agreed = torch.tensor([need], device=get_device_id())
-        dist.all_reduce(agreed, dist.ReduceOp.MAX)
-        self._need = _Need(int(agreed))
+        self._rows = [(row.key, row) for row in rows if row.key]
+        pictures = dict(self._rows)
+        lacking = self._store.lacking(self._towers.get(self._with_adapters), list(pictures))
+        self._missing = {picture: pictures[picture] for picture in lacking}
+        self._agree(_Need.PLAIN_WAY if any(row.has_video for row in rows) else _Need(bool(lacking)))
         if self._need == _Need.PLAIN_WAY:
             _warn_of_videos()
             return [row.inputs for row in rows]
@@ -102,13 +111,20 @@ class PictureCache:
         if self._with_adapters not in self._towers:
             probed = encode(**{name: value.to(device) for name, value in self._probe.items()})
             self._towers[self._with_adapters] = digest(probed)
+            self._agree(_Need(bool(self._store.lacking(digest(probed), list(self._missing)))))
         tower = self._towers[self._with_adapters]
         if self._need == _Need.TOWER:
             self._keep(encode(**pictures), tower)
         if not self._rows:  # the model adds 0 times this, for its own dummy picture
             return [torch.zeros(1, device=device)]
-        by_level = zip(*(self._features(row)[tower] for row in self._rows), strict=True)
+        by_level = zip(*(self._store.by_tower(picture)[tower] for picture, _ in self._rows), strict=True)
         return [torch.cat(parts).to(device) for parts in by_level]
+
+    def _agree(self, need: _Need) -> None:
+        # FSDP's ranks gather the tower's weights together: if one runs it, all must.
+        agreed = torch.tensor([need], device=get_device_id())
+        dist.all_reduce(agreed, dist.ReduceOp.MAX)
+        self._need = _Need(int(agreed))
 
     def _keep(self, features: Features, tower: bytes) -> None:
         counts = [row.placeholders for row in self._missing.values()]
@@ -117,12 +133,7 @@ class PictureCache:
         if sum(counts) != len(features[0]):
             raise ValueError(f"The pictures gave {len(features[0])} features for {sum(counts)} placeholder tokens.")
         by_row = zip(*(level.cpu().split(counts) for level in features), strict=True)
-        for row, levels in zip(self._missing.values(), by_row, strict=True):
-            self._features(row)[tower] = list(levels)
-
-    def _features(self, row: RowPictures) -> dict[bytes, Features]:
-        assert row.key
-        return self._store.by_tower(row.key)
+        self._store.add(tower, {own: list(levels) for own, levels in zip(self._missing, by_row, strict=True)})
 
 
 @cache

@@ -1,0 +1,33 @@
+"""veRL sends each reply to the least busy server, so every server reads every prompt and encodes every picture.
+
+With the Transformers rollout, the requests for one prompt that are under way together go to one server.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakValueDictionary
+
+import xxhash
+
+
+@dataclass
+class _Route:
+    request_id: str  # veRL's balancer keeps the requests with one id on one server
+
+
+def apply(verl_module: Any) -> None:
+    original = verl_module.LLMServerClient.generate
+    routes: WeakValueDictionary[str, _Route] = WeakValueDictionary()
+
+    async def generate(self: Any, request_id: str, *, prompt_ids: list[int], **more: Any) -> Any:
+        rollout = self.config.actor_rollout_ref.rollout
+        if rollout.name == "transformers":
+            state = xxhash.xxh3_128(repr(prompt_ids).encode())
+            for image in more.get("image_data") or ():
+                state.update(image.tobytes())
+            prompt = state.hexdigest()
+            route = routes.setdefault(prompt, _Route(prompt if rollout.get("full_determinism") else request_id))
+            request_id = route.request_id
+        return await original(self, request_id, prompt_ids=prompt_ids, **more)
+
+    verl_module.LLMServerClient.generate = generate

@@ -44,6 +44,7 @@ actor_rollout_ref:
     picture_cache: auto
     picture_cache_megabytes: null  # of features on each machine; null is 4096
     shared_prompts: auto
+    single_pass: auto
   actor:
     strategy: fsdp2
     freeze_vision_tower: true

@@ -21,6 +21,7 @@ from verl_pepo.workers.masking import MASKING, Masker
 from verl_pepo.workers.savings import Savings
 from verl_pepo.workers.savings.picture_cache import FeatureStore
 from verl_pepo.workers.savings.shelf import Shelf
+from verl_pepo.workers.savings.single_pass import MEASURED, SINGLE_PASS, SinglePass
 from verl_pepo.workers.signals import REQUEST
 
 
@@ -35,10 +36,15 @@ class PepoTrainingWorker(TrainingWorker):
         super().__init__(replace(config, model_type=MODEL_TYPE))
         self.engine.freeze_vision_tower = freeze_vision_tower
         self._caches_pictures, self._store = savings.picture_cache, store
+        self._measured: dict[str, Any] = {}  # by the latest update
         if savings:
             self.engine.use_savings(savings, store)
 
     def infer_batch(self, data: TensorDict) -> TensorDict:
+        if tu.pop(data, MEASURED, default=False):
+            columns, self._measured = self._measured, {}
+            has_output = self.engine.is_mp_src_rank_with_outputs()
+            return tu.get_tensordict(columns | self.engine.timing_of(columns), {"metrics": {}}) if has_output else None
         data = self._start_pass(data)
         masking = tu.pop(data, MASKING, default=None)
         masked = masking and _with_masked_pictures(data, Masker(masking, self.model_config.processor))
@@ -51,10 +57,16 @@ class PepoTrainingWorker(TrainingWorker):
 
     def train_mini_batch(self, data: TensorDict) -> TensorDict:
         policy_loss: Any = self.loss_fn  # type: ignore[has-type]
-        if request := tu.pop(data, LOSS, default=None):
-            self.loss_fn = with_terms(policy_loss, request)
         try:
-            return super().train_mini_batch(self._start_pass(data))
+            if request := tu.pop(data, LOSS, default=None):
+                self.loss_fn = with_terms(policy_loss, request)
+            if not (request := tu.pop(data, SINGLE_PASS, default=None)):
+                return super().train_mini_batch(self._start_pass(data))
+            self.loss_fn = single = SinglePass(request, data, self.loss_fn)
+            with single.running(self.engine):
+                output = super().train_mini_batch(self._start_pass(data))
+            self._measured = single.measured()
+            return output
         finally:
             self.loss_fn = policy_loss
 

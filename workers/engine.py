@@ -1,6 +1,7 @@
 """veRL's FSDP engine, emitting visual similarity beside the log-probs when the driver asks for it."""
 
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -30,6 +31,7 @@ def allow_no_tokens(micro_batch: TensorDict) -> None:
 @EngineRegistry.register(model_type=MODEL_TYPE, backend=["fsdp", "fsdp2"], device="cuda")
 class PepoEngine(SavingEngine):
     freeze_vision_tower = False
+    _measuring: SimilarityMeter | None = None  # of the micro-batch that is running
 
     def __init__(self, model_config: Any, **configs: Any) -> None:
         model_config.model_type = "language_model"
@@ -58,30 +60,36 @@ class PepoEngine(SavingEngine):
     def forward_backward_batch(self, data: TensorDict, loss_function: Callable, forward_only: bool = False) -> dict:
         self._stopwatch = Stopwatch(get_device_name())
         output = super().forward_backward_batch(data, loss_function, forward_only)
-        if SIMILARITY in output["model_output"]:
-            # Only per-row fields reach the driver, so every row carries this rank's total.
-            seconds = torch.full((len(data),), self._stopwatch.seconds())
-            output["model_output"][SECONDS] = torch.nested.nested_tensor_from_jagged(
-                seconds, torch.arange(len(data) + 1)
-            )
+        output["model_output"] |= self.timing_of(output["model_output"])
         return output
+
+    def timing_of(self, columns: dict[str, Any]) -> dict[str, Tensor]:
+        """The latest pass's time for VS. Only per-row fields reach the driver, so every row carries this rank's."""
+        if SIMILARITY not in columns:
+            return {}
+        seconds = torch.full((columns[SIMILARITY].shape[0],), self._stopwatch.seconds())
+        return {SECONDS: torch.nested.nested_tensor_from_jagged(seconds, torch.arange(len(seconds) + 1))}
 
     def _forward_step(self, micro_batch: TensorDict, loss: Callable | None, forward_only: bool) -> tuple[Tensor, dict]:
         allow_no_tokens(micro_batch)
-        request = tu.get_non_tensor_data(micro_batch, REQUEST, default=None)
-        if request is None or not forward_only:
+        with ExitStack() as stack:
+            if request := tu.get_non_tensor_data(micro_batch, REQUEST, default=None):
+                stack.callback(setattr, self, "_measuring", None)
+                with self._stopwatch.running():
+                    self._measuring = self._meter(micro_batch, request.measure)
+                stack.enter_context(self._taps.feeding(self._measuring, request.layers, self._stopwatch))
             return super()._forward_step(micro_batch, loss, forward_only)
 
-        with self._stopwatch.running():
-            meter = self._meter(micro_batch, request.measure)
-        with self._taps.feeding(meter, request.layers, self._stopwatch):
-            value, output = super()._forward_step(micro_batch, loss, forward_only)
-        if not self._round or self._round.has_responses:
+    def prepare_model_outputs(
+        self, output: Any, output_args: dict, micro_batch: TensorDict, logits_processor_func: Any
+    ) -> dict:
+        columns = super().prepare_model_outputs(output, output_args, micro_batch, logits_processor_func)
+        if self._measuring and (not self._round or self._round.has_responses):
             # One value per response token, at the token's own position: unlike the log-probs, it needs no shift.
             with self._stopwatch.running():
                 offsets = micro_batch["responses"].offsets()
-                output["model_output"][SIMILARITY] = torch.nested.nested_tensor_from_jagged(meter.result(), offsets)
-        return value, output
+                columns[SIMILARITY] = torch.nested.nested_tensor_from_jagged(self._measuring.result(), offsets)
+        return columns
 
     def _meter(self, micro_batch: TensorDict, measure: str) -> SimilarityMeter:
         images, responses = self.decoder_tokens(micro_batch)

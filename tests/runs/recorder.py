@@ -1,4 +1,4 @@
-"""Loaded into a run's processes: saves the rows that the driver holds when it starts each update."""
+"""Loaded into a run's processes: saves the rows that the driver holds at the end of each step."""
 
 import inspect
 from pathlib import Path
@@ -18,9 +18,9 @@ def _record(module):
 
     from tests.plain import pixels_in
 
-    update = module.PPOTrainer._update_actor
+    compute_metrics = module.PPOTrainer._compute_metrics
 
-    def save_and_update(trainer, batch, metrics):
+    def save_first(trainer, batch, *args, **kwargs):
         data = tq.kv_batch_get(batch.keys, batch.partition_id)
         columns = {name: [row.clone() for row in data[name].unbind()] for name in _TOKENS if name in data}
         columns["group"] = [key.partition("_")[0] for key in batch.keys]
@@ -29,6 +29,6 @@ def _record(module):
         folder = Path(trainer.config.trainer.default_local_dir)
         torch.save(rows, folder / f"batch_{trainer.global_steps}.pt")
         (folder / "code_location").write_text(inspect.getfile(type(trainer)))
-        return update(trainer, batch, metrics=metrics)
+        return compute_metrics(trainer, batch, *args, **kwargs)
 
-    module.PPOTrainer._update_actor = save_and_update
+    module.PPOTrainer._compute_metrics = save_first

@@ -22,6 +22,7 @@ def trainer(monkeypatch):
         monkeypatch.setattr(f"verl_pepo.trainer.{module}.tq", None)
     trainer = object.__new__(PepoTrainer)
     trainer.config = OmegaConf.create({"trainer": {}, "algorithm": {"adv_estimator": "grpo"}})
+    trainer.config.actor_rollout_ref = {"savings": {"single_pass": False}}
     trainer.method, trainer.global_steps, trainer._skipped_updates = MethodDriver(trainer.config, MODEL), 1, 0
     return trainer
 

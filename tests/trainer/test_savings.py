@@ -13,7 +13,7 @@ from verl_pepo.launch.savings import chosen_savings
 from verl_pepo.trainer.grouping import grouped_order
 
 SECTION = "actor_rollout_ref.savings"
-ALL = {"response_logits", "picture_cache", "shared_prompts"}
+ALL = {"response_logits", "picture_cache", "shared_prompts", "single_pass"}
 
 
 @pytest.fixture(scope="module")
@@ -43,6 +43,11 @@ def test_all_are_on_by_default_at_any_micro_batch_size(chosen, caplog):
         (f"{ACTOR}.fsdp_config.forward_prefetch=true", {"picture_cache"}),
         (f"{ACTOR}.policy_loss.loss_mode=kl_cov", {"shared_prompts"}),
         (f"{ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2", {"response_logits", "shared_prompts"}),
+        (f"{ACTOR}.ppo_epochs=2", {"single_pass"}),
+        (f"{ACTOR}.ppo_mini_batch_size=2", {"single_pass"}),
+        ("algorithm=high_entropy", {"single_pass"}),
+        ("algorithm=papo_grpo", {"single_pass", "picture_cache"}),
+        ("algorithm.rollout_correction.rollout_is=token", {"single_pass"}),
         ("hardware=megatron", ALL),
     ],
 )

@@ -25,7 +25,7 @@ PACKED = (
     f"{MODEL}.use_remove_padding=True",
     f"{MODEL}.override_config.attn_implementation=flash_attention_2",
 )
-SAVINGS = ("response_logits", "picture_cache", "shared_prompts")
+SAVINGS = ("response_logits", "picture_cache", "shared_prompts", "single_pass")
 # With these, the update is minus the gradient of the policy loss.
 _BARE_GRADIENT = (
     f"{ACTOR}.optim.optimizer=SGD",
@@ -149,6 +149,7 @@ def _step(config, rows, strength, prepare):
     from verl.workers.utils.padding import response_from_nested
 
     from verl_pepo.trainer.method import MethodDriver
+    from verl_pepo.workers.savings.single_pass import MEASURED, USED
     from verl_pepo.workers.signals import SECONDS, SIMILARITY
 
     if prepare:
@@ -159,9 +160,10 @@ def _step(config, rows, strength, prepare):
     share = len(rows) // engine.get_data_parallel_size()
     mine = slice(engine.get_data_parallel_rank() * share, (engine.get_data_parallel_rank() + 1) * share)
 
-    def signals():
-        requests = driver.log_prob_requests(1, logs_similarity=True)
-        batch = as_batch(rows[mine], processor, calculate_entropy=True, compute_loss=False, **requests)
+    requests = driver.log_prob_requests(1, logs_similarity=True)
+
+    def signals(**more):
+        batch = as_batch(rows[mine], processor, calculate_entropy=True, compute_loss=False, **requests, **more)
         out, found = worker.compute_log_prob(batch), {}
         for name in out.keys() - {"metrics", SECONDS} if out is not None else ():
             shifted = name in ("entropy", "log_probs")
@@ -185,11 +187,20 @@ def _step(config, rows, strength, prepare):
     advantages = [own[: len(row.mask)] for own, row in zip(driver.checked.credit(step).advantages, rows, strict=True)]
 
     before = weights()
-    sizes = {"global_batch_size": len(rows), "mini_batch_size": len(rows)}
-    batch = as_batch(rows[mine], processor, **sizes, **driver.update_requests())
-    for name, column in (columns | {"advantages": advantages}).items():
+    options = {"global_batch_size": len(rows), "mini_batch_size": len(rows)}
+    options["calculate_entropy"] = bool(config.actor_rollout_ref.actor.entropy_coeff)
+    if is_single := config.actor_rollout_ref.savings.single_pass:
+        options |= requests | driver.single_pass_request(strength, 1)
+        given = {"advantages": [own * mask for own, mask in zip(step.advantages, masks, strict=True)]}
+    else:
+        given = columns | {"advantages": advantages}
+    batch = as_batch(rows[mine], processor, **options, **driver.update_requests())
+    for name, column in given.items():
         batch[name] = nested(column[mine])
     metrics = worker.update_actor(batch)
+    if is_single:  # the result then shows what the update itself measured and used
+        columns = signals(**{MEASURED: True})
+        advantages = [row.nan_to_num() for row in columns.get(USED, advantages)]
     after = weights()
     assert prepare or getattr(engine, "sharing_passed", None) is not False, "the step fell back to unshared prompts"
     return SimpleNamespace(

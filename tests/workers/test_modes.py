@@ -16,6 +16,7 @@ CHECKPOINTING = (f"{MODEL}.enable_gradient_checkpointing=True",)
 ULYSSES = (*PACKED, f"{ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2")
 STATIC = (f"{ACTOR}.fsdp_config.pad_to_length=True", f"{ACTOR}.fsdp_config.pad_to_length_bucket=64")
 ZERO_2 = (f"{ACTOR}.fsdp_config.reshard_after_forward=False",)
+OWN_PASS = ("actor_rollout_ref.savings.single_pass=false",)
 FSDP1 = (STAND_INS, f"{ACTOR}.strategy=fsdp")
 LORA = (f"{MODEL}.lora_rank=4", f"{MODEL}.lora.merge=True")
 # Ranks and overrides. On two data-parallel ranks, the second gets only text.
@@ -26,7 +27,7 @@ MODES = {
     "packed as on GPUs, two ranks": (2, PACKED + CHECKPOINTING + ZERO_2),
     "packed, dynamic, fused, two ranks": (2, PACKED + DYNAMIC + FUSED),
     "ulysses": (2, ULYSSES),
-    "ulysses, fused, static length": (2, ULYSSES + FUSED + STATIC),
+    "ulysses, fused, static length, own pass": (2, ULYSSES + FUSED + STATIC + OWN_PASS),
     "fsdp1, two ranks": (2, FSDP1),
 }
 

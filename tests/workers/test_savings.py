@@ -36,7 +36,7 @@ def test_each_saving_alone_changes_nothing(family, ranks, mode, tiny):
     # One question throughout, so that only the pictures tell the groups apart. On two ranks the micro-batches hold
     # two pictures against none, then one against two.
     rows = replies(load(tiny(family))[1], pictures=(1, 1, 0, 1, 0, 0, 2, 0), question="What is it?")
-    savings = SAVINGS[:2]  # shared prompts have tests of their own
+    savings = [name for name in SAVINGS if name != "shared_prompts"]  # which has tests of its own
     options = *mode, *attention_of(family), *FOUR_AT_ONCE
     variants = [(*options, *only(*names)) for names in [(), *((name,) for name in savings)]]
     plain, *steps = run_steps(tiny(family), rows, variants, ranks)
@@ -52,6 +52,25 @@ def test_a_picture_within_a_response_and_an_empty_response(tiny):
     rows = [from_tool, replace(from_tool, reward=1.0), text, replace(text, reward=1.0, response_ids=[], mask=[])]
     plain, step = run_steps(tiny(), rows, [(*FOUR_AT_ONCE, *only()), (*FOUR_AT_ONCE, *only(*SAVINGS))])
     assert_same_step(step, plain)
+
+
+def test_an_entropy_bonus_keeps_its_gradient_in_a_single_pass(tiny):
+    rows, bonus = replies(load(tiny())[1], pictures=(1,)), (f"{ACTOR}.entropy_coeff=1.0",)
+    without, plain, step = run_steps(tiny(), rows, [only(), (*bonus, *only()), bonus])
+    assert_same_step(step, plain)
+    assert step.grad_norm != pytest.approx(without.grad_norm, rel=1e-3)
+
+
+def _spoil_similarity():
+    from verl_pepo.algorithm.similarity import SimilarityMeter
+
+    result = SimilarityMeter.result
+    SimilarityMeter.result = lambda meter: result(meter) * (torch.nan if torch.is_grad_enabled() else 1)
+
+
+def test_a_signal_that_is_not_finite_leaves_the_weights_alone_in_a_single_pass(tiny):
+    step = run_step(tiny(), replies(load(tiny())[1], pictures=(1,)), prepare=_spoil_similarity)
+    assert step.similarity[0].isnan().all() and not any(change.any() for change in step.update.values())
 
 
 def _triton_stand_in():

@@ -13,6 +13,7 @@ actor_rollout_ref:
     use_torch_compile: false
     fsdp_config: &float32
       use_torch_compile: false
+      reshard_after_forward: false  # ZeRO-2, as on GPUs
       mixed_precision: {param_dtype: fp32}
   ref:
     fsdp_config: *float32

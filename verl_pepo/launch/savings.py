@@ -7,6 +7,9 @@ from typing import Any
 from omegaconf import DictConfig
 
 from verl_pepo.errors import UserError
+from verl_pepo.methods import MaskedLogProbs
+from verl_pepo.methods.loading import built_in, chosen
+from verl_pepo.methods.pepo import Pepo
 from verl_pepo.models import family_of
 from verl_pepo.settings import Changes, ulysses_size
 from verl_pepo.workers.savings import BUDGET, SWITCHES, obstacle_to_holding
@@ -51,9 +54,10 @@ def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]
     engines = [section.get("fsdp_config", {}) for section in (actor, ref)]
     megatron = {"Megatron": "megatron" in (actor.strategy, ref.strategy)}
     ulysses = {"Ulysses": max(ulysses_size(actor), ulysses_size(ref)) > 1}
+    distillation = {"distillation": bool(config.get("distillation", {}).get("enabled"))}
     layer_types = getattr(hf_config.get_text_config(), "layer_types", None) or []
     return {
-        "response_logits": megatron | ulysses | {"distillation": bool(config.get("distillation", {}).get("enabled"))},
+        "response_logits": megatron | ulysses | distillation,
         "picture_cache": {
             **megatron,
             "a vision tower that trains": not actor.freeze_vision_tower,
@@ -61,6 +65,7 @@ def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]
                 engine.get("forward_prefetch") for engine in engines
             ),
         },
+        "single_pass": megatron | distillation | _needs_of_an_earlier_pass(config, hf_config),
         "shared_prompts": {
             **megatron,
             **ulysses,
@@ -72,4 +77,20 @@ def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]
             "image tokens that attend both ways": not family_of(hf_config).is_causal,
             "sliding-window attention": "sliding_attention" in layer_types,
         },
+    }
+
+
+def _needs_of_an_earlier_pass(config: DictConfig, hf_config: Any) -> dict[str, bool]:
+    actor, algorithm, checked = config.actor_rollout_ref.actor, config.algorithm, chosen(config.algorithm)
+    correction = algorithm.get("rollout_correction") or {}
+    return {
+        "several updates per rollout": actor.ppo_epochs > 1 or actor.ppo_mini_batch_size < config.data.train_batch_size,
+        "masked pictures": MaskedLogProbs in checked.signals,
+        "weights that may depend on other responses": checked.method.weighs_tokens and type(checked.method) is not Pepo,
+        f"the {algorithm.adv_estimator} estimator": algorithm.adv_estimator not in ("grpo", *built_in()),
+        "a KL term in the reward": algorithm.use_kl_in_reward,
+        "rollout correction": any(correction.get(name) for name in ("rollout_is", "rollout_rs", "bypass_mode")),
+        "a critic": bool(config.get("critic", {}).get("enable")) or config.trainer.critic_warmup > 1,
+        "calculate_sum_pi_squared": bool(actor.get("calculate_sum_pi_squared")),
+        "dropout": bool(getattr(hf_config.get_text_config(), "attention_dropout", 0)),
     }

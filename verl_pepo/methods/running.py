@@ -55,6 +55,11 @@ class Checked:
     def changes_update(self) -> bool:
         return self.method.weighs_tokens or self.method.overrides("loss")
 
+    @property
+    def gives_advantages(self) -> bool:
+        """Whether the update's advantages differ from GRPO's."""
+        return self.method.weighs_tokens or not self.samples
+
     def layers(self, n_layers: int) -> range:
         with blaming(self.source, "its layers"):
             return self.signals[Similarity].layers(n_layers)

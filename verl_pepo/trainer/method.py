@@ -2,6 +2,7 @@
 
 import logging
 import time
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from verl_pepo.models import family_of
 from verl_pepo.trainer.batch import group_of
 from verl_pepo.workers.loss import LOSS, LossRequest, columns_for, signals_in
 from verl_pepo.workers.masking import MASKING, MaskingRequest
+from verl_pepo.workers.savings.single_pass import SINGLE_PASS, USED, SinglePassRequest
 from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, SimilarityRequest
 
 logger = logging.getLogger(__name__)
@@ -28,6 +30,7 @@ class MethodDriver:
     def __init__(self, config: DictConfig, hf_config: Any) -> None:
         self.checked = chosen(config.algorithm)
         self._config, self._image_token_id = config, family_of(hf_config).image_token_id(hf_config)
+        self._algorithm = OmegaConf.to_container(config.algorithm, resolve=True)
         signal = self.checked.signals.get(Similarity) or Default.read(config.algorithm).similarity()
         self._similarity = SimilarityRequest(
             signal.layers(hf_config.get_text_config().num_hidden_layers), signal.measure
@@ -47,21 +50,28 @@ class MethodDriver:
     def update_requests(self) -> dict[str, Any]:
         if not self.checked.method.overrides("loss"):
             return {}
-        actor, algorithm = self._config.actor_rollout_ref.actor, OmegaConf.to_container(self._config.algorithm)
-        return {LOSS: LossRequest(algorithm, self._image_token_id, actor.loss_agg_mode, actor.loss_scale_factor)}
+        actor = self._config.actor_rollout_ref.actor
+        return {LOSS: LossRequest(self._algorithm, self._image_token_id, actor.loss_agg_mode, actor.loss_scale_factor)}
+
+    def single_pass_request(self, number: int, total: int) -> dict[str, Any]:
+        return {SINGLE_PASS: SinglePassRequest(self._algorithm, self._image_token_id, number, total)}
 
     def give_credit(
-        self, batch: KVBatchMeta, number: int, total: int, measured: bool, metrics: dict
+        self, batch: KVBatchMeta, number: int, total: int, measured: bool, metrics: dict, after_update: bool = False
     ) -> tuple[Step, Credit]:
         """Replaces GRPO's advantages in the queue with the method's. `measured` says that the rows hold VS."""
         start = time.perf_counter()
         columns = [*columns_for(self.checked), "rm_scores", "advantages", *[SIMILARITY, SECONDS] * measured]
+        columns += [USED] * (after_update and self.checked.gives_advantages)
         data = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=list(dict.fromkeys(columns)))
         step = self.step(data, batch.keys, number, total)
         transferred = time.perf_counter()
         credit = self.checked.credit(step)
         gate = time.perf_counter() - transferred
-        if self.checked.method.weighs_tokens or not self.checked.samples:
+        if USED in columns:  # so that the logs show what the update did
+            used = data[USED].to_padded_tensor(0)
+            credit = replace(credit, advantages=credit.advantages.where(used.isnan(), used))
+        if self.checked.gives_advantages:
             advantages = response_to_nested(credit.advantages, data["response_mask"])
             fields = TensorDict({"advantages": advantages, "returns": advantages}, len(batch))
             tq.kv_batch_put(batch.keys, batch.partition_id, fields=fields)

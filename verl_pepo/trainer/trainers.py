@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -54,6 +55,7 @@ from verl_pepo.trainer.sampler import replace_buffer
 from verl_pepo.trainer.shaded_replies import save_shaded_replies
 from verl_pepo.workers.actor import PepoActorRolloutRefWorker, PepoActorRolloutWorker
 from verl_pepo.workers.rollout import GIVEN_RESPONSE
+from verl_pepo.workers.savings.single_pass import MEASURED
 from verl_pepo.workers.signals import REQUEST
 
 logger = logging.getLogger(__name__)
@@ -165,18 +167,35 @@ class _Pepo(PPOTrainer):
     def _log_prob_requests(self) -> dict[str, Any]:
         return self.method.log_prob_requests(self.global_steps, logs_similarity(self.config) or self._shades_replies)
 
+    def _takes_single_pass(self, batch: KVBatchMeta) -> bool:
+        """An agent loop that gives several rows for a reply can make a step of several updates."""
+        workers = self.config.actor_rollout_ref
+        return workers.savings.single_pass and len(batch) <= workers.actor.ppo_mini_batch_size * workers.rollout.n
+
     def _compute_old_log_prob(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
+        if self._takes_single_pass(batch):
+            return batch
         with asking(batch, self._log_prob_requests):
             return super()._compute_old_log_prob(batch, metrics)
 
     def _compute_advantage(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
         check_rewards_are_finite(batch)
+        if not self._takes_single_pass(batch):
+            return self._credited(batch, metrics, after_update=False)
+        # Its metrics need the old log-probs, so they wait until after the update.
+        with shown_as(self.config, {"algorithm.rollout_correction": None}):
+            return self._group_advantages(batch, metrics)
+
+    def _group_advantages(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
+        with shown_as(self.config, {"algorithm.adv_estimator": "grpo"} if self.method.checked.changes_update else {}):
+            return super()._compute_advantage(batch, metrics)
+
+    def _credited(self, batch: KVBatchMeta, metrics: dict, after_update: bool) -> KVBatchMeta:
+        batch = self._group_advantages(batch, metrics)
         checked, measured = self.method.checked, REQUEST in self._log_prob_requests
-        with shown_as(self.config, {"algorithm.adv_estimator": "grpo"} if checked.changes_update else {}):
-            batch = super()._compute_advantage(batch, metrics)
         if checked.changes_update or measured:
             step, credit = self.method.give_credit(
-                batch, self.global_steps, self.total_training_steps, measured, metrics
+                batch, self.global_steps, self.total_training_steps, measured, metrics, after_update
             )
             if self._shades_replies:
                 save_shaded_replies(
@@ -185,8 +204,15 @@ class _Pepo(PPOTrainer):
         return batch
 
     def _update_actor(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
-        with asking(batch, self.method.update_requests()):
+        requests = self.method.update_requests()
+        if is_single := self._takes_single_pass(batch):
+            requests |= self._log_prob_requests
+            requests |= self.method.single_pass_request(self.global_steps, self.total_training_steps)
+        with asking(batch, requests):
             batch = self._update_without_truncated(batch, metrics)
+        if is_single:
+            super()._compute_old_log_prob(replace(batch, fields=["responses"], extra_info={MEASURED: True}), metrics)
+            batch = self._credited(batch, metrics, after_update=True)
         if math.isfinite(metrics["actor/grad_norm"]):
             self._skipped_updates = 0
         else:

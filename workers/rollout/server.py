@@ -20,6 +20,7 @@ from verl.workers.rollout.replica import TokenOutput
 
 from verl_pepo.models import family_of
 from verl_pepo.sampling.generation import Completion, Generator, Prompt, Sampling
+from verl_pepo.workers.rollout.adapter import Packed, unpack
 from verl_pepo.workers.savings.shelf import Shelf
 
 # A batch starts when no request has arrived for this long.
@@ -112,6 +113,9 @@ class TransformersServer:
         if self._paused:
             self._paused = False
             self._turn.release()
+
+    def load_packed(self, weights: dict[str, Packed]) -> None:
+        self.load_weights({name: unpack(packed) for name, packed in weights.items()})
 
     @torch.no_grad()
     def load_weights(self, weights: dict[str, Tensor]) -> None:

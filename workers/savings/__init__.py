@@ -1,10 +1,10 @@
-"""Three kinds of repeated work that the FSDP engine can skip, with the same log-probs, VS and gradients."""
+"""Four kinds of repeated work that the FSDP engine can skip, with the same log-probs, VS and gradients."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-SWITCHES = ("response_logits", "picture_cache", "shared_prompts")
+SWITCHES = ("response_logits", "picture_cache", "shared_prompts", "single_pass")
 BUDGET, DEFAULT_MEGABYTES = "picture_cache_megabytes", 4096
 
 
@@ -13,6 +13,7 @@ class Savings:
     response_logits: bool = False
     picture_cache: bool = False
     shared_prompts: bool = False
+    single_pass: bool = False
     picture_cache_megabytes: int = 0  # on each machine
     response_length: int = 0  # the run's limit, for which memory must suffice anyway
 

@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --compile-bytecode
 LOCK := $(BIN)/uv pip compile --quiet --no-header --no-annotate
 
-.PHONY: demo demo-pretrained test test-pretrained test-slow test-vllm test-megatron test-gpu lint lock comparison
+.PHONY: demo demo-pretrained test test-pretrained test-slow test-vllm test-megatron test-gpu lint lock comparison benchmark-step
 
 demo: .venv/installed
 	$(BIN)/verl-pepo demo $(ARGS)
@@ -14,6 +14,11 @@ demo-pretrained: .venv/installed
 
 comparison: .venv/installed
 	$(BIN)/python -m benchmarks.comparison $(ARGS)
+
+# TRL is in a folder of its own, since nothing else needs it.
+benchmark-step: .venv/installed
+	$(INSTALL) --target .venv/trl -r requirements/benchmark.txt
+	PYTHONPATH=.venv/trl $(BIN)/python -m benchmarks.step $(ARGS)
 
 test: .venv/installed
 	$(BIN)/pytest $(ARGS)

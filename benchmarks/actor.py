@@ -1,8 +1,8 @@
 """The actor's share of a step (old log-probs, reference, update): stock veRL running GRPO against ours running PEPO.
 
 Both are real workers without Ray, with a frozen tower and gradient checkpointing, on the same batches. Every step has
-new pictures. With VERL_PLATFORM=nvidia it uses all GPUs and the model's full size, and each variant then holds
-about 75 GB, divided over the ranks.
+new pictures. With VERL_PLATFORM=nvidia it uses all GPUs, packed batches and the model's full size, and each variant
+then holds about 75 GB, divided over the ranks.
 """
 
 import argparse
@@ -21,37 +21,41 @@ from benchmarks import scaled_model
 from benchmarks.scaled_model import GROUP, Shape
 from benchmarks.timing import ratio
 from tests import processes
-from tests.workers.actor_step import ACTOR, MODEL, SAVINGS, Reply, as_batch, build_actor, nested, only
+from tests.workers.actor_step import ACTOR, MODEL, PACKED, SAVINGS, Reply, as_batch, build_actor, nested, only
 from verl_pepo import token_advantages, token_weights
 from verl_pepo.launch.config import load_config
 
-STOCK = "stock veRL"
+STOCK, DEFAULTS = "stock veRL", "the defaults"
 
 
-def build(model: Path, savings: tuple[str, ...] | None, micro_batch: int) -> Any:
+def build(model: Path, savings: tuple[str, ...] | None, args: argparse.Namespace) -> Any:
+    """A worker, and for ours the driver's part of the method."""
     from verl.workers.engine_workers import ActorRolloutRefWorker
 
     from verl_pepo.patches import frozen_vision_tower, loopback_rendezvous
+    from verl_pepo.trainer.method import MethodDriver
 
     config = load_config(
         [
             f"hardware={'gpu' if processes.ON_GPU else 'cpu'}",
             f"{MODEL}.path={model}",
             f"{MODEL}.enable_gradient_checkpointing=true",
-            f"{ACTOR}.ppo_micro_batch_size_per_gpu={micro_batch}",
             f"{ACTOR}.optim.total_training_steps=100",
-            *only(*savings or ()),
+            *PACKED * args.packed,
+            *(only(*savings or ()) if savings != SAVINGS else ()),
+            *args.overrides,
         ]
     )
     if savings is not None:
-        return build_actor(config, with_reference=True)[0]
+        worker, hf_config = build_actor(config, with_reference=True)
+        return worker, MethodDriver(config, hf_config)
     loopback_rendezvous.apply()
     worker = ActorRolloutRefWorker(config.actor_rollout_ref, "actor")
     worker.role += "_ref"
     worker.init_model()
     engine = worker.actor.engine
     frozen_vision_tower.freeze([engine.module.model.visual], engine.engine_config)
-    return worker
+    return worker, None
 
 
 def groups(processor: Any, shape: Shape, count: int, rng: random.Random) -> list[Reply]:
@@ -76,47 +80,51 @@ def dealt(rows: list[Reply], savings: tuple[str, ...] | None) -> list[Reply]:
     return rows[rank * share : (rank + 1) * share] if "shared_prompts" in (savings or ()) else rows[rank::ranks]
 
 
-def step(worker: Any, rows: list[Reply], pepo: bool) -> float:
+def step(worker: Any, driver: Any, rows: list[Reply]) -> float:
     from verl.workers.utils.padding import response_from_nested, response_to_nested
 
-    from verl_pepo.workers.signals import REQUEST, SIMILARITY, SimilarityRequest
+    from verl_pepo.workers.savings.single_pass import MEASURED
+    from verl_pepo.workers.signals import SIMILARITY
 
-    model = worker.actor.model_config
-    layers = range(1, model.hf_config.text_config.num_hidden_layers + 1)
-    request = {REQUEST: SimilarityRequest(layers, "cosine")} if pepo else {}
-    old = as_batch(rows, model.processor, calculate_entropy=True, compute_loss=False, **request)
-    reference = as_batch(rows, model.processor, compute_loss=False)
-    total = len(rows) * dist.get_world_size()
-    update = as_batch(rows, model.processor, global_batch_size=total, mini_batch_size=total)
+    processor, total = worker.actor.model_config.processor, len(rows) * dist.get_world_size()
+    requests = driver.log_prob_requests(1, logs_similarity=True) if driver else {}
+    is_single = bool(driver and worker.config.savings.single_pass)
+    asked = {MEASURED: True} if is_single else requests
+    old = as_batch(rows, processor, calculate_entropy=True, compute_loss=False, **asked)
+    reference = as_batch(rows, processor, compute_loss=False)
+    asked = requests | driver.single_pass_request(1, 1) if is_single else {}
+    update = as_batch(rows, processor, global_batch_size=total, mini_batch_size=total, **asked)
     mask, group_advantages = update["response_mask"], torch.tensor([row.reward - 0.5 for row in rows])
     update["advantages"] = nested(value * row for value, row in zip(group_advantages, mask.unbind(), strict=True))
 
     dist.barrier()
     start = time.perf_counter()
-    output = worker.compute_log_prob(old)
-    update["old_log_probs"] = response_from_nested(output["log_probs"], mask)
+    if not is_single:
+        output = worker.compute_log_prob(old)
+        update["old_log_probs"] = response_from_nested(output["log_probs"], mask)
     update["ref_log_prob"] = response_from_nested(worker.compute_ref_log_prob(reference)["log_probs"], mask)
-    if pepo:
+    if driver and not is_single:
         signals = output[SIMILARITY], response_from_nested(output["entropy"], mask), mask
         similarity, entropy, padded_mask = (signal.to_padded_tensor(0) for signal in signals)
         weights = token_weights(similarity, entropy, padded_mask)
         advantages = token_advantages(group_advantages, weights, padded_mask, strength=1.0)
         update["advantages"] = response_to_nested(advantages, mask)
     worker.update_actor(update)
+    if is_single:
+        worker.compute_log_prob(old)
     dist.barrier()
     return time.perf_counter() - start
 
 
 def measure(model: Path, variants: dict[str, Any], args: argparse.Namespace) -> dict[str, dict[str, list[float]]]:
     torch.set_num_threads(max(1, len(os.sched_getaffinity(0)) // args.ranks))
-    workers = {name: build(model, savings, args.micro_batch) for name, savings in variants.items()}
-    processor, rng = workers[STOCK].actor.model_config.processor, random.Random(0)
+    workers = {name: build(model, savings, args) for name, savings in variants.items()}
+    processor, rng = workers[STOCK][0].actor.model_config.processor, random.Random(0)
     seconds: dict[str, dict[str, list[float]]] = {}
     for label, shape in (scaled_model.FULL_SHAPES if processes.ON_GPU else scaled_model.SCALED_SHAPES).items():
         batches = (groups(processor, shape, args.prompts * args.ranks, rng) for _ in range(1 + args.rounds))
         rounds = [
-            {name: step(worker, dealt(rows, variants[name]), name != STOCK) for name, worker in workers.items()}
-            for rows in batches
+            {name: step(*worker, dealt(rows, variants[name])) for name, worker in workers.items()} for rows in batches
         ]
         seconds[f"{label}, {shape}"] = {name: [times[name] for times in rounds[1:]] for name in workers}
     return seconds
@@ -126,22 +134,26 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ranks", type=int, default=torch.cuda.device_count() if processes.ON_GPU else 1)
     parser.add_argument("--prompts", type=int, default=1, help="on each rank")
-    parser.add_argument("--micro-batch", type=int, default=GROUP, help="responses")
+    parser.add_argument("--micro-batch", type=int, help="responses, in place of the default")
+    parser.add_argument("--packed", action="store_true", help="on the CPU: the GPU's path, with a plain-torch kernel")
     parser.add_argument("--rounds", type=int, default=5, help="timed steps, after one that warms up")
     parser.add_argument("--each", action="store_true", help="also no saving, and each saving alone")
     args = parser.parse_args()
+    if args.packed and processes.ON_GPU:
+        parser.error("--packed is for the CPU. On GPUs batches are packed.")
+    args.overrides = [f"{ACTOR}.ppo_micro_batch_size_per_gpu={args.micro_batch}"] * bool(args.micro_batch)
     os.environ.setdefault("VERL_PLATFORM", "cpu")
     os.environ.update(GLOO_SOCKET_IFNAME="lo")
 
     variants: dict[str, Any] = {STOCK: None}
     if args.each:
         variants |= {"no saving": ()} | {name: (name,) for name in SAVINGS}
-    variants |= {"the GPU default": SAVINGS[:2], "all three": SAVINGS}
+    variants |= {DEFAULTS: SAVINGS}
     with tempfile.TemporaryDirectory() as folder:
         model = scaled_model.save_model(scaled_model.FULL if processes.ON_GPU else scaled_model.SCALED, Path(folder))
         results = processes.in_ranks(measure, model, variants, args, ranks=args.ranks, timeout=7200)[0]
     for label, seconds in results.items():
-        print(f"{label}, micro-batches of {args.micro_batch} on {args.ranks} rank(s): ", end="")
+        print(f"{label}, on {args.ranks} rank(s): ", end="")
         print(f"{STOCK} takes {median(seconds[STOCK]):.2f} s")
         for name in list(variants)[1:]:
             print(f"  {name:16} {ratio(seconds[STOCK], seconds[name])}")

@@ -1,6 +1,6 @@
 """An estimate, from Qwen2.5-VL-3B's dimensions alone, of the arithmetic in the actor's share of a step.
 
-It counts matrix products at 2 FLOPs per multiply-add, for one prompt and its responses in a run on 8 GPUs.
+It counts matrix products at 2 FLOPs per multiply-add, for one prompt and its responses.
 """
 
 from benchmarks.scaled_model import FULL, FULL_SHAPES, GROUP, Shape
@@ -8,7 +8,6 @@ from benchmarks.scaled_model import FULL, FULL_SHAPES, GROUP, Shape
 _PATCHES_PER_TOKEN, _PATCH_VALUES, _WINDOW, _FULL_ATTENTION_LAYERS = 4, 2 * 3 * 14 * 14, 64, 4
 # Old log-probs, reference and update, and a backward pass at twice a forward. Checkpointing repeats the decoder's.
 _TOWER_PASSES, _HEAD_PASSES, _DECODER_PASSES = 3, 5, 6
-_RANKS = 8
 
 
 def tower(tokens: int) -> int:
@@ -26,16 +25,15 @@ def decoder(tokens: int, before: int = 0) -> int:
     return 2 * FULL.layers * tokens * (weights + 2 * FULL.width * (before + tokens // 2))
 
 
-def step(shape: Shape, saving: bool, sharing: int = 0) -> dict[str, float]:
-    """`saving` is the GPU default. `sharing` adds shared prompts, in micro-batches of that many responses."""
-    # Without shared prompts veRL deals a group's responses to any rank, and each of those encodes the picture.
-    ranks_reached = 1 if sharing else _RANKS * (1 - (1 - 1 / _RANKS) ** GROUP)
-    prompts = GROUP // (sharing or 1)
+def step(shape: Shape, saving: bool, single_pass: bool = False) -> dict[str, float]:
+    """`saving` stands for `response_logits`, `picture_cache` and `shared_prompts`."""
+    prompts = 1 if saving else GROUP
+    one_pass = prompts * decoder(shape.prompt) + GROUP * decoder(shape.response, shape.prompt)
     logits = shape.response + (0 if saving else shape.prompt)
     return {
-        "tower": tower(shape.picture) * (ranks_reached if saving else _TOWER_PASSES * GROUP),
-        "decoder": _DECODER_PASSES * (prompts * decoder(shape.prompt) + GROUP * decoder(shape.response, shape.prompt)),
-        "logits": _HEAD_PASSES * GROUP * logits * 2 * FULL.width * FULL.vocabulary,
+        "tower": tower(shape.picture) * (1 if saving else _TOWER_PASSES * GROUP),
+        "decoder": (_DECODER_PASSES - single_pass) * one_pass,
+        "logits": (_HEAD_PASSES - single_pass) * GROUP * logits * 2 * FULL.width * FULL.vocabulary,
     }
 
 
@@ -43,15 +41,15 @@ def main() -> None:
     for label, shape in FULL_SHAPES.items():
         variants = {
             "stock veRL": step(shape, False),
-            "the GPU default": step(shape, True),
-            **{f"all three, micro-batches of {size}": step(shape, True, size) for size in (2, GROUP)},
+            "without single_pass": step(shape, True),
+            "the defaults": step(shape, True, single_pass=True),
         }
         stock = sum(variants["stock veRL"].values())
         similarity = GROUP * FULL.layers * (shape.picture + shape.response) * 4 * FULL.width
         print(f"{label}, {shape}: VS adds {similarity / stock:.4%}")
         for name, parts in variants.items():
             each = ", ".join(f"{part} {flops / 1e12:.1f}" for part, flops in parts.items())
-            print(f"  {name:30} {each} TFLOP: {stock / sum(parts.values()):.2f}x")
+            print(f"  {name:20} {each} TFLOP: {stock / sum(parts.values()):.2f}x")
 
 
 if __name__ == "__main__":

@@ -35,7 +35,6 @@ def main() -> None:
         f"data.train_batch_size={PROMPTS}",
         f"data.max_prompt_length={shape.prompt}",
         f"data.max_response_length={shape.response}",  # which a random model nearly always reaches
-        f"actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu={4 if ON_GPU else scaled_model.GROUP}",
         "actor_rollout_ref.model.enable_gradient_checkpointing=true",
         *("trainer.val_before_train=false", "trainer.test_freq=-1", "trainer.save_freq=-1"),
     ]
@@ -50,7 +49,7 @@ def main() -> None:
     length = fmean(step["response_length/mean"] for step in steps)
     print(f"A step takes {whole:.1f} s, with responses of {length:.0f} tokens")
     pepo = ("pepo_similarity", "pepo_transfer", "pepo_gate", "pepo_weights")
-    for part in ("gen", "old_log_prob", "ref", "update_actor", *pepo):
+    for part in ("gen", "ref", "update_actor", *pepo):
         seconds = fmean(step[f"timing_s/{part}"] for step in steps)
         print(f"  {part:16} {seconds:8.3f} s {seconds / whole:8.3%}")
 

@@ -20,7 +20,7 @@ from benchmarks.turns import Player
 from verl_pepo.checkpoints.run_folder import read_metrics
 
 MODEL, GROUP = "HuggingFaceTB/SmolVLM-256M-Instruct", 8
-_PHASES = ("gen", "old_log_prob", "ref", "adv", "update_actor", "update_weights")
+_PHASES = ("gen", "ref", "adv", "update_actor", "update_weights")
 
 
 def distinct_rows(source: Path, count: int, target: Path) -> None:

@@ -1,9 +1,6 @@
 """The published SmolVLM checkpoints: `make test-pretrained` downloads them."""
 
-import os
 import shlex
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -11,25 +8,18 @@ from PIL import Image
 
 from tests.evaluation.helpers import read_lines, table
 from tests.evaluation.helpers import run as command
+from tests.published import SMOLVLM, SMOLVLM2, download
 from tests.runs import checks
 from tests.runs.launcher import launch, train
 from tests.tiny_models import in_tower, load
 
 pytestmark = pytest.mark.pretrained
-SMOLVLM, SMOLVLM2 = "HuggingFaceTB/SmolVLM-256M-Instruct", "HuggingFaceTB/SmolVLM2-256M-Video-Instruct"
 # With splitting, a wide picture is two tiles and a view of the whole, and a tall one too.
 ROWS = """image,question,answer
 wide.png,What colour is the picture? Answer briefly.,red
 "[""tall.png"", ""wide.png""]",Describe the first picture in a word.,blue
 ,What is 2 + 2?,4
 """
-
-
-def download(name):
-    """The tests themselves are offline, so they find the model in the cache by its hub id."""
-    code = f"import huggingface_hub as hub; hub.snapshot_download({name!r}, ignore_patterns=['onnx/*'])"
-    subprocess.run([sys.executable, "-c", code], env=os.environ | {"HF_HUB_OFFLINE": "0"}, check=True)
-    return name
 
 
 @pytest.fixture(scope="module")

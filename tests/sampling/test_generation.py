@@ -1,11 +1,15 @@
 """The Transformers rollout's sampling."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
+from transformers import DynamicCache
 
 from tests import plain
 from tests.tiny_models import FAMILIES, load
 from tests.workers.actor_step import replies
+from verl_pepo.sampling import generation
 from verl_pepo.sampling.generation import Generator, Prompt, Sampling
 
 
@@ -22,6 +26,22 @@ def test_a_reply_has_the_models_log_probs_whatever_its_batch(tiny, family):
         want = plain.forward(model, row.prompt_ids, reply.token_ids, row.pixels).log_probs
         # The few banned tokens' share of a random model's probability goes to the rest.
         assert reply.log_probs == pytest.approx(want.tolist(), abs=0.04)
+
+
+@pytest.mark.parametrize("family", ["qwen2_5_vl", "gemma3"])
+def test_long_replies_that_end_one_by_one_are_those_of_transformers_own_cache(tiny, family, monkeypatch):
+    model, processor = load(tiny(family))
+    prompts = [Prompt(row.prompt_ids, seed, row.images) for seed, row in enumerate(replies(processor))]
+    generate = Generator(model, processor)
+    generate.stops = {3, 100, 200}
+    own = generate(prompts, Sampling(max_tokens=150))
+    assert model.config.get_text_config()._attn_implementation == "sdpa"
+
+    monkeypatch.setattr(generation, "decoding", lambda decoder: nullcontext(DynamicCache(config=decoder.config)))
+    for reply, wanted in zip(own, generate(prompts, Sampling(max_tokens=150)), strict=True):
+        assert reply.token_ids == wanted.token_ids and reply.log_probs == pytest.approx(wanted.log_probs, abs=1e-4)
+    lengths = {len(reply.token_ids) for reply in own}
+    assert len(lengths) > 3 and max(lengths) > 70
 
 
 @pytest.mark.parametrize("temperature", [0, 1])

@@ -74,6 +74,12 @@ def assert_same_step(step, plain, atol=1e-5):
     assert max(change.abs().max() for change in plain.update.values()) > 1e-2
 
 
+def update_error(step, plain):
+    """The norm of the updates' difference, over that of the plain one."""
+    difference = torch.stack([(step.update[name] - own).float().norm() for name, own in plain.update.items()]).norm()
+    return float(difference / torch.stack([own.float().norm() for own in plain.update.values()]).norm())
+
+
 def attention_of(family):
     """Gemma 3 needs an attention that takes a mask, packed or not."""
     return [f"{MODEL}.override_config.attn_implementation=sdpa"] * (family == "gemma3")
@@ -85,7 +91,7 @@ def only(*savings):
 
 def run_step(model, rows, *overrides, ranks=1, strength=1.0, prepare=None):
     """`prepare` runs first in each process."""
-    return in_ranks(_step, actor_config(model, *overrides), rows, strength, prepare, ranks=ranks)[0]
+    return in_ranks(one_step, actor_config(model, *overrides), rows, strength, prepare, ranks=ranks)[0]
 
 
 def run_steps(model, rows, variants, ranks=1):
@@ -94,7 +100,7 @@ def run_steps(model, rows, variants, ranks=1):
 
 
 def _steps(configs, rows):
-    return [_step(config, rows, 1.0, None) for config in configs]
+    return [one_step(config, rows) for config in configs]
 
 
 def actor_config(model, *overrides):
@@ -145,7 +151,7 @@ def as_batch(rows, processor, **extra):
     return tu.get_tensordict(fields, {"temperature": 1.0, **extra})
 
 
-def _step(config, rows, strength, prepare):
+def one_step(config, rows, strength=1.0, prepare=None):
     from verl.workers.utils.padding import response_from_nested
 
     from verl_pepo.trainer.method import MethodDriver

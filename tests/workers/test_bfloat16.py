@@ -7,8 +7,18 @@ import pytest
 import torch
 
 from tests.processes import ON_GPU
-from tests.tiny_models import FAMILIES, in_tower
-from tests.workers.actor_step import ACTOR, MODEL, PACKED, attention_of, run_step
+from tests.tiny_models import FAMILIES, in_tower, load
+from tests.workers.actor_step import (
+    ACTOR,
+    MODEL,
+    PACKED,
+    attention_of,
+    only,
+    replies,
+    run_step,
+    run_steps,
+    update_error,
+)
 
 ON_CPU = (*PACKED, f"{ACTOR}.fsdp_config.mixed_precision.param_dtype=bf16")
 MODES = {
@@ -26,14 +36,32 @@ def compare(folder, want, *overrides, ranks=1):
     error = (torch.cat(step.similarity) - torch.cat([found.similarity for found in want.signals])).abs().max()
     names = [name for name in want.gradients if not in_tower(name) and "lm_head" not in name]
     update, gradient = (torch.cat([side[name].flatten() for name in names]) for side in (step.update, want.gradients))
-    update_error = (update + gradient).norm() / gradient.norm()
-    print(f"largest error in VS: {error:.1e}; relative error of the update: {update_error:.1e}")
-    assert error < 0.01 and update_error < 0.05
+    relative = (update + gradient).norm() / gradient.norm()
+    print(f"largest error in VS: {error:.1e}; relative error of the update: {relative:.1e}")
+    assert error < 0.01 and relative < 0.05
 
 
 @pytest.mark.parametrize("family", [pytest.param(name, marks=[pytest.mark.gpu] * ON_GPU) for name in FAMILIES])
 def test_packed(family, tiny, expected):
     compare(tiny(family), expected(family), *(() if ON_GPU else ON_CPU), *attention_of(family))
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        pytest.param(name, marks=[pytest.mark.gpu] * (ON_GPU or name != "qwen2_5_vl"))
+        for name in FAMILIES
+        if name != "gemma3"
+    ],
+)
+def test_shared_prompts_give_the_gradients_of_unshared_ones(family, tiny):
+    """With a whole group in one forward pass, and with its prompt held for a pass of each response."""
+    rows, mode = replies(load(tiny(family))[1], pictures=(1, 2), sizes=(5, 3)), () if ON_GPU else ON_CPU
+    sizes = [(*mode, f"{ACTOR}.ppo_micro_batch_size_per_gpu={size}") for size in (8, 1)]
+    plain, *shared = run_steps(tiny(family), rows, [(*mode, *only()), *sizes])
+    errors = [update_error(step, plain) for step in shared]
+    print("relative errors of the update:", *(f"{error:.1e}" for error in errors))
+    assert all(step.sharing_passed for step in shared) and max(errors) < 0.03
 
 
 @pytest.mark.gpu

@@ -11,11 +11,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import DynamicCache, TopKLogitsWarper, TopPLogitsWarper
+from transformers import TopKLogitsWarper, TopPLogitsWarper
 
 from verl_pepo.models import family_of
 from verl_pepo.models.chat import banned_tokens, end_tokens
 from verl_pepo.models.features import Encoded, PictureEncoder, join_features
+from verl_pepo.sampling.decoding import decoding
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,10 @@ class Generator:
 
     @torch.no_grad()
     def __call__(self, prompts: Sequence[Prompt], sampling: Sampling) -> list[Completion]:
+        with decoding(self._family.decoder(self.model)) as cache:
+            return self._complete(prompts, sampling, cache)
+
+    def _complete(self, prompts: Sequence[Prompt], sampling: Sampling, cache: Any) -> list[Completion]:
         stops = set() if sampling.ignore_eos else self.stops
         # Each reply draws from a random stream of its own, so that it does not depend on its batch.
         streams = (torch.Generator().manual_seed(prompt.seed) for prompt in prompts)
@@ -58,7 +63,6 @@ class Generator:
         completions = [Completion([], []) for _ in prompts]
         running = list(range(len(prompts)))
 
-        cache = DynamicCache(config=self.model.config)
         states, mask, positions = self._read(prompts, cache)
         for step in range(sampling.max_tokens):
             tokens, log_probs = self._draw(states, draws[running, step], sampling)

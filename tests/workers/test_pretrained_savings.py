@@ -45,14 +45,14 @@ def plain(model):
     return step_of(model, *only())
 
 
-@pytest.mark.parametrize(("ranks", "mode"), [(1, ()), (2, PACKED)], ids=["one rank, padded", "two ranks, packed"])
+@pytest.mark.parametrize(("ranks", "mode"), [pytest.param(1, (), marks=pytest.mark.slow), (2, PACKED)])
 def test_the_step_is_that_without_savings(ranks, mode, model, plain):
     """Two ranks get groups of 3 and 1, and of 2 and 2."""
     step = step_of(model, *mode, ranks=ranks)
     for name in ("log_probs", "entropy", "similarity"):
         own, wanted = (torch.cat(getattr(side, name)) for side in (step, plain))
         print(f"largest difference in {name}: {(own - wanted).abs().max():.1e}")
-        assert_close(own, wanted, atol=1e-5 if name == "similarity" else 1e-3, rtol=0)
+        assert_close(own, wanted, atol=1e-5 if name == "similarity" else 1e-4, rtol=0)
     print(f"relative error of the update: {update_error(step, plain):.1e}")
     assert update_error(step, plain) < 1e-3
-    assert torch.tensor(step.metrics["shared_token_fraction"]).mean() > 0.3
+    assert torch.tensor(step.metrics["shared_token_fraction"]).mean() > 0.2

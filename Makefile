@@ -15,10 +15,10 @@ demo-pretrained: .venv/installed
 comparison: .venv/installed
 	$(BIN)/python -m benchmarks.comparison $(ARGS)
 
-# TRL is in a folder of its own, since nothing else needs it.
+# TRL is in a folder of its own, since veRL imports it wherever it can find it.
 benchmark-step: .venv/installed
 	$(INSTALL) --target .venv/trl -r requirements/benchmark.txt
-	PYTHONPATH=.venv/trl $(BIN)/python -m benchmarks.step $(ARGS)
+	$(BIN)/python -m benchmarks.step --trl .venv/trl $(ARGS)
 
 test: .venv/installed
 	$(BIN)/pytest $(ARGS)

@@ -56,11 +56,11 @@ def trl(args: argparse.Namespace, rows: Path, steps: int, folder: Path) -> Playe
     job |= {"model": MODEL, "group": GROUP, "micro_batch": args.trl_micro_batch, "steps": steps}
     job |= {"rows": str(rows), "folder": str(folder / "trl"), "metrics": str(folder / "trl.jsonl")}
     arguments = ["-m", "benchmarks.trl_trainer", json.dumps(job)]
-    return Player(arguments, folder / "trl.log", environment(THP_MEM_ALLOC_ENABLE="1"))
+    return Player(arguments, folder / "trl.log", environment(args.trl, THP_MEM_ALLOC_ENABLE="1"))
 
 
-def environment(**more: str) -> dict[str, str]:
-    paths = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
+def environment(packages: Path | None = None, **more: str) -> dict[str, str]:
+    paths = map(str, filter(None, [Path(__file__).parents[1], packages, os.environ.get("PYTHONPATH")]))
     return os.environ | {"PYTHONPATH": os.pathsep.join(paths), "HF_HUB_DISABLE_TELEMETRY": "1"} | more
 
 
@@ -103,6 +103,7 @@ def main() -> None:
     parser.add_argument("--fixed-length", action="store_true", help="every response runs to the limit")
     parser.add_argument("--rounds", type=int, default=3, help="timed steps, after one that warms up")
     parser.add_argument("--trl-micro-batch", type=int, default=GROUP, help="responses")
+    parser.add_argument("--trl", type=Path, help="the folder that TRL is installed in; veRL must not find it")
     parser.add_argument("--alone", action="store_true", help="without TRL")
     args = parser.parse_intermixed_args()
     with tempfile.TemporaryDirectory() as folder:

@@ -18,6 +18,8 @@ _SPARE_TOKENS = 64
 class _RoomyLayer(DynamicLayer):
     """Its keys and values are the start of longer tensors, so that a new token is written in place."""
 
+    keys: Tensor
+    values: Tensor
     _room: tuple[Tensor, ...] = ()
 
     def update(self, key_states: Tensor, value_states: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:

@@ -137,6 +137,20 @@ def test_the_self_check_catches_broken_sharing_and_the_step_goes_on_unshared(fau
     assert "FAILED THEIR SELF-CHECK" in line and reason in line
 
 
+def _verdict(fault):
+    from verl_pepo.workers.savings.self_check import sharing_agrees
+
+    torch.distributed.init_process_group("gloo")
+    plain = -torch.rand(1000)
+    own = plain + 0.04 + fault * (torch.arange(1000) < 4)
+    return sharing_agrees([plain], [lambda: [own]], torch.bfloat16, None)
+
+
+@pytest.mark.parametrize("fault", [0, 1])
+def test_in_16_bits_a_long_response_may_round_but_not_open_wrongly(fault):
+    assert isolated(_verdict, fault) == (not fault)
+
+
 def group(number, prompt, *responses, whole=False):
     return [Row(number, prompt, response, whole) for response in responses]
 

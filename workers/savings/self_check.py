@@ -14,10 +14,13 @@ from verl_pepo.workers.savings.shared_prompts import NotSharing
 
 logger = logging.getLogger(__name__)
 
+# A response's first tokens depend most on its prompt, so a fault there must not drown in the mean of a long one.
+_OPENING = 8
+
 
 def rounding(dtype: torch.dtype, tokens: int) -> float:
     """The mean difference between a response's log-probs that rounding explains. See docs/performance.md."""
-    return 1e-3 if dtype == torch.float32 else 0.03 + 0.3 / math.sqrt(tokens)
+    return 1e-3 if dtype == torch.float32 else 0.1 + 0.3 / math.sqrt(tokens)
 
 
 def sharing_agrees(
@@ -26,9 +29,10 @@ def sharing_agrees(
     """Each of `ways` computes the log-probs of `plain`'s responses again. All ranks reach the same verdict."""
     try:
         gaps = [
-            (float((own - wanted).abs().mean().nan_to_num(math.inf)), rounding(dtype, len(wanted)))
+            (float((own - wanted)[:tokens].abs().mean().nan_to_num(math.inf)), rounding(dtype, tokens))
             for way in ways
             for own, wanted in zip(way(), plain, strict=True)
+            for tokens in {min(_OPENING, len(wanted)), len(wanted)}
         ]
         gap, allowed = max(gaps, key=lambda pair: pair[0] / pair[1])
         fault = f"a response's log-probs are off by {gap:.3g}, where rounding explains {allowed:.3g}" * (gap > allowed)

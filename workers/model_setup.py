@@ -1,4 +1,4 @@
-"""What every process of a run needs: the patches of processor and rollout, and the report of a failed rollout.
+"""What every process of a run needs: the patches of processor, rollout and LoRA, and the report of a failed rollout.
 
 The trainer names this module in `model.external_lib`, which veRL imports wherever it loads the model's config.
 """
@@ -16,6 +16,7 @@ from verl_pepo.patches import (
     placeholder_past_vocabulary,
     repeated_processing,
     reply_reread_as_prompt,
+    rounded_adapters,
     scattered_groups,
     unlisted_processors,
     vllm_weight_sync_hang,
@@ -32,6 +33,7 @@ register_post_import_hook(repeated_processing.apply, "verl.utils.tokenizer.conti
 register_post_import_hook(scattered_groups.apply, "verl.workers.rollout.llm_server")
 register_post_import_hook(vllm_weight_sync_hang.apply, "verl.workers.rollout.vllm_rollout.vllm_rollout")
 register_post_import_hook(lambda m: nested_processor_options.apply(m.RLHFDataset), "verl.utils.dataset.rl_dataset")
+register_post_import_hook(rounded_adapters.apply, "verl.workers.engine.fsdp.transformer_impl")
 register_post_import_hook(failures.report_from, "verl.trainer.ppo.v1.agent_loop_tq")
 
 

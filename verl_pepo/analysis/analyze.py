@@ -1,5 +1,6 @@
 """`verl-pepo analyze`: get replies, measure their tokens, and write the report."""
 
+import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -26,6 +27,7 @@ from verl_pepo.evaluation.benchmarks import Benchmark
 from verl_pepo.evaluation.job import Job
 from verl_pepo.evaluation.questions import Item, dataset_of, read_items
 from verl_pepo.evaluation.replies import as_lines
+from verl_pepo.gpus import USE_CPU, usable_gpus
 from verl_pepo.methods import Similarity
 from verl_pepo.methods.pepo import GATE_OPTIONS
 from verl_pepo.methods.running import Checked
@@ -41,6 +43,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     """Writes the report into `out`, which must be new or empty, and returns its page. `quiet` hides the progress."""
     options = options or Options()
     check_empty(out)
+    gpus = usable_gpus(instead=USE_CPU)
     dataset = dataset_of(data)
     model = Model.find(model_name)
     pepo, protocol = options.pepo(model), options.protocol(model, dataset)
@@ -58,7 +61,9 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     replies = sources.saved(options.replies, job) if options.replies else []
     items = partial(read_items, data, dataset, options.limit)
     progress = partial(tqdm, unit=" replies", mininterval=1, disable=quiet)
-    dtype = "bfloat16" if torch.cuda.is_available() else "float32"
+    dtype = "bfloat16" if gpus and gpus[0].has_bfloat16 else "float32"
+    if not quiet:
+        print(f"Analysing {model.path} in {dtype} on {gpus[0].name if gpus else 'the CPU'}", file=sys.stderr)
     settings = {
         "model": model.path,
         "data": str(data),

@@ -8,7 +8,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import torch
 from tqdm import tqdm
 
 from verl_pepo.checkpoints.export import loadable
@@ -21,6 +20,7 @@ from verl_pepo.evaluation.job import Job
 from verl_pepo.evaluation.options import Options
 from verl_pepo.evaluation.replies import read_replies
 from verl_pepo.evaluation.tables import Result, results_table
+from verl_pepo.gpus import USE_CPU, check_bfloat16, usable_gpus
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.storage import locked
@@ -34,9 +34,11 @@ def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) 
         raise UserError(f"{options.data} has one file for several benchmarks. Give a folder with one for each.")
     for benchmark in benchmarks:
         grader_of(benchmark.dataset, options.rule)
-    on_gpu = torch.cuda.is_available()
-    backend_name = options.backend or ("vllm" if on_gpu else "transformers")
-    dtype = options.dtype or ("bfloat16" if on_gpu else "float32")
+    gpus = usable_gpus(instead=USE_CPU)
+    backend_name = options.backend or ("vllm" if gpus else "transformers")
+    dtype = options.dtype or ("bfloat16" if gpus else "float32")
+    if dtype == "bfloat16":
+        check_bfloat16(gpus, "Add --dtype float32.")
     if options.vllm_kwargs is not None and backend_name != "vllm":
         raise UserError("--vllm-kwargs has no effect on Transformers. Leave it out, or add --backend vllm.")
 
@@ -48,7 +50,8 @@ def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) 
         for benchmark, protocol, file in zip(benchmarks, protocols, files, strict=True)
     ]
     out = options.out or Path("runs", f"eval-{model.label}")
-    print(f"Evaluating {model.path} with {backend_name} in {dtype}, into {out}", file=sys.stderr)
+    place = gpus[0].name if gpus else "the CPU"
+    print(f"Evaluating {model.path} with {backend_name} in {dtype} on {place}, into {out}", file=sys.stderr)
     with locked(out):
         folder = Folder(out, identity)
         for job in jobs:

@@ -9,15 +9,26 @@ from functools import partial
 from importlib import import_module
 
 from verl_pepo.errors import UserError
+from verl_pepo.gpus import check_bfloat16, needed_driver, usable_gpus
+from verl_pepo.launch.attention import ADD_FLASH_ATTN, WITHOUT_FLASH_ATTN, has_flash_attn
+from verl_pepo.launch.checks.machine import ADD_COMPILER, INSTALL_GPU, MEGATRON_PACKAGES, missing_for_triton
 from verl_pepo.launch.environment import worker_variables
 from verl_pepo.network import unreachable_cluster
 from verl_pepo.settings import TRAINER_MODE
 from verl_pepo.versions import VERL_VERSION, installed_version, supports_installed_verl
 
 _WRITTEN_FOR = {"torch": "2.11.0", "transformers": "5.9.0", "ray": "2.61.0"}
-# For each kind of hardware: the modules that must import, with their distribution and our extra that has it.
-_GPU_MODULES = {"vllm": ("vllm", "vllm"), "flash_attn": ("flash-attn", "fsdp")}
-_MODULES = {"cpu": {}, "gpu": _GPU_MODULES, "megatron": _GPU_MODULES | {"megatron.core": ("megatron-core", "megatron")}}
+# For each kind of hardware: the modules that must import, with their distribution and the way to get it.
+_GPU_MODULES = {"vllm": ("vllm", INSTALL_GPU)}
+_MEGATRON_MODULES = {
+    module: (name, MEGATRON_PACKAGES[name])
+    for module, name in (
+        ("transformer_engine.pytorch", "transformer-engine"),
+        ("megatron.core", "megatron-core"),
+        ("megatron.bridge", "megatron-bridge"),
+    )
+}
+_MODULES = {"cpu": {}, "gpu": _GPU_MODULES, "megatron": _GPU_MODULES | _MEGATRON_MODULES}
 _SHARED_GB = {"cpu": 1, "gpu": 10, "megatron": 10}
 
 
@@ -36,26 +47,24 @@ def run_doctor(hardware: str | None) -> None:
     for place, findings in reports:
         print(place)
         for finding in findings:
-            print(f"  {'FAIL' if finding.remedy else 'ok':4}  {finding.subject:14} {finding.found}  {finding.remedy}")
+            print(f"  {'FAIL' if finding.remedy else 'ok':4}  {finding.subject:18} {finding.found}  {finding.remedy}")
     if failed := sum(bool(finding.remedy) for _, findings in reports for finding in findings):
         raise UserError(f"{failed} check(s) failed. Each has its remedy above.")
 
 
 def examine(hardware: str | None, needs_devices: bool = True) -> list[Finding]:
     """Of the machine that this runs on."""
-    import torch
-
-    gpus = [torch.cuda.get_device_properties(index) for index in range(torch.cuda.device_count())]
-    hardware = hardware or ("gpu" if gpus else "cpu")
-    devices = ", ".join(f"{gpu.name} ({gpu.total_memory / 2**30:.0f} GB)" for gpu in gpus) or "no GPU"
-    no_gpu = "Check the driver and the container's --gpus." * (hardware != "cpu" and needs_devices and not gpus)
+    hardware, devices = _devices(hardware, needs_devices)
     shared = shutil.disk_usage("/dev/shm").total / 2**30
     small = f"Give the container --shm-size={_SHARED_GB[hardware]}g." * (shared < _SHARED_GB[hardware])
 
     findings = [_version(name, wanted) for name, wanted in {"verl": VERL_VERSION, **_WRITTEN_FOR}.items()]
     findings += [_importable(module, *source) for module, source in _MODULES[hardware].items()]
-    findings += [Finding("devices", f"{devices}; checked for hardware={hardware}", no_gpu)]
-    findings += [Finding("shared memory", f"{shared:.1f} GB", small)]
+    if hardware != "cpu":
+        missing = missing_for_triton()
+        compiler = Finding("compiler", f"lacks {missing}", ADD_COMPILER) if missing else Finding("compiler", "found")
+        findings += [_flash_attn(), compiler]
+    findings += [devices, Finding("shared memory", f"{shared:.1f} GB", small)]
     if hardware == "gpu" and os.environ.get("CUDA_DEVICE_MAX_CONNECTIONS") == "1":
         findings += [Finding("environment", "CUDA_DEVICE_MAX_CONNECTIONS=1", "Unset it: it is for Megatron only.")]
     return [*findings, _plugin()] if supports_installed_verl() else findings
@@ -92,12 +101,41 @@ def _version(name: str, wanted: str) -> Finding:
     return Finding(name, found, "" if found.partition("+")[0] == wanted else f"Run `pip install {name}=={wanted}`.")
 
 
-def _importable(module: str, distribution: str, extra: str) -> Finding:
+def _devices(hardware: str | None, needed: bool) -> tuple[str, Finding]:
+    """Also the hardware to check for. A GPU that cannot be used counts as one."""
+    try:
+        gpus = usable_gpus()
+    except UserError as error:
+        hardware = hardware or "gpu"
+        return hardware, Finding("devices", f"no usable GPU; checked for hardware={hardware}", str(error) * (hardware != "cpu"))
+    hardware, remedy = hardware or ("gpu" if gpus else "cpu"), ""
+    if hardware != "cpu" and needed and not gpus:
+        remedy = f"Check `nvidia-smi` and the container's --gpus; {needed_driver()}."
+    elif hardware != "cpu":
+        try:
+            check_bfloat16(gpus, "The GPU recipes need it.")
+        except UserError as error:
+            remedy = str(error)
+    found = ", ".join(map(str, gpus)) or "no GPU"
+    return hardware, Finding("devices", f"{found}; checked for hardware={hardware}", remedy)
+
+
+def _flash_attn() -> Finding:
+    try:
+        if has_flash_attn():
+            return Finding("flash-attn", str(installed_version("flash-attn")))
+    except UserError as error:
+        return Finding("flash-attn", "broken", str(error))
+    return Finding("flash-attn", f"not installed, so FSDP uses {WITHOUT_FLASH_ATTN}. {ADD_FLASH_ATTN}")
+
+
+def _importable(module: str, distribution: str, remedy: str) -> Finding:
     try:
         import_module(module)
     except Exception as error:  # a compiled extension can fail in any way
-        return Finding(distribution, str(error), f"Install this package's `{extra}` extra.")
-    return Finding(distribution, installed_version(distribution) or "imports")
+        return Finding(distribution, str(error), remedy)
+    version = installed_version(distribution)  # vLLM's CPU build has the module, under another name
+    return Finding(distribution, version) if version else Finding(distribution, "another build is installed", remedy)
 
 
 def _plugin() -> Finding:

@@ -3,6 +3,7 @@
 Others decide on changes and return them. The config is read-only throughout, and veRL gets a copy.
 """
 
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
@@ -12,15 +13,19 @@ from omegaconf import DictConfig, OmegaConf, read_write
 
 from verl_pepo.checkpoints.resume import check_unused_or_resumable
 from verl_pepo.errors import UserError
+from verl_pepo.gpus import Gpu
 from verl_pepo.launch import data_settings, environment
+from verl_pepo.launch.attention import attention_settings
 from verl_pepo.launch.checks.batches import check_batches
 from verl_pepo.launch.checks.data import check_data_fits_task
+from verl_pepo.launch.checks.fit import Fit
 from verl_pepo.launch.checks.machine import check_data, check_machine
 from verl_pepo.launch.checks.method import check_method, check_overrides
 from verl_pepo.launch.checks.model import checked_model
 from verl_pepo.launch.checks.prompts import check_prompts
 from verl_pepo.launch.checks.workers import check_trainer, check_with_verl, check_workers
 from verl_pepo.launch.config import load_config
+from verl_pepo.launch.memory import Shape
 from verl_pepo.launch.savings import chosen_savings
 from verl_pepo.methods.loading import chosen
 from verl_pepo.methods.running import blaming
@@ -75,13 +80,16 @@ def resolved(overrides: Sequence[str]) -> Iterator[DictConfig]:
     local = environment.is_local(config)
     # The server imports while the checks run.
     with fork_server.serving() if local and environment.can_fork_workers(config) else nullcontext() as python:
-        if local:
-            check_machine(config)
-        fit_to_model(config)
+        gpus = check_machine(config) if local else []
+        apply(config, attention_settings(config, overrides, local))
+        hf_config = fit_to_model(config)
+        _check_fit(config, overrides, hf_config, gpus, {})
         check_unused_or_resumable(config)
         check_with_verl(writable(config))
         is_open = data_settings.is_custom(overrides) and data_settings.left_open(overrides, *_PROMPT_LIMITS)
-        apply(config, check_prompts(writable(config), may_raise_limit=is_open))
+        if limits := check_prompts(writable(config), may_raise_limit=is_open):
+            apply(config, limits)
+            _check_fit(config, overrides, hf_config, gpus, limits)
         if python:
             apply(config, {"ray_kwargs.ray_init.runtime_env.py_executable": python})
         yield config
@@ -120,6 +128,21 @@ def writable(config: DictConfig) -> DictConfig:
     copy = DictConfig(OmegaConf.to_container(config))
     OmegaConf.set_struct(copy, True)
     return copy
+
+
+def _check_fit(config: DictConfig, overrides: Sequence[str], hf_config: Any, gpus: list[Gpu], limits: Changes) -> None:
+    def configure(candidate: Sequence[str]) -> DictConfig:
+        logging.disable(logging.WARNING)  # they would be about a run that nobody has asked for
+        try:
+            other = checked_config(candidate)
+            apply(other, attention_settings(other, candidate) | limits)
+            apply(other, chosen_savings(other, hf_config))
+        finally:
+            logging.disable(logging.NOTSET)
+        return other
+
+    if gpus:
+        Fit(gpus, Shape.of(hf_config, config.actor_rollout_ref.model), overrides, configure).check(config)
 
 
 def _record_options(config: DictConfig) -> None:

@@ -1,0 +1,105 @@
+"""The estimate's parts against what the real actor allocates on the CPU, under the settings of the GPU recipes."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from transformers import AutoConfig, AutoModelForImageTextToText
+
+from tests.memory import peak_bytes
+from tests.methods.steps import nested
+from tests.processes import in_ranks
+from tests.tiny_models import FAMILIES, in_tower, load
+from tests.workers.actor_step import ACTOR, MODEL, as_batch, build_actor, only, replies
+from verl_pepo.launch.config import load_config
+from verl_pepo.launch.memory import Plan, Shape
+
+FSDP = f"{ACTOR}.fsdp_config"
+AS_ON_GPUS = (
+    f"{MODEL}.enable_gradient_checkpointing=True",
+    f"{FSDP}.mixed_precision.param_dtype=bf16",
+    f"{ACTOR}.optim.total_training_steps=9",
+    f"{ACTOR}.use_kl_loss=False",
+    *only("response_logits", "picture_cache"),
+)
+LORA = (f"{MODEL}.lora_rank=8", f"{MODEL}.lora.merge=True", f"{FSDP}.model_dtype=bf16")
+ZERO_2 = (f"{FSDP}.reshard_after_forward=False",)
+WIDE = {"hidden_size": 512, "intermediate_size": 2048, "num_attention_heads": 8, "num_hidden_layers": 6}
+DEEP = {"intermediate_size": 688, "num_hidden_layers": 12}  # in Qwen2.5-VL-3B's proportion to the width
+WORDY = {"vocab_size": 16384}
+# The part that takes the most, the model's sizes, the response's length, the ranks and the overrides.
+CASES = {
+    "full, ZeRO-2": ("optimizer", WIDE, 8, 1, ZERO_2),
+    "full, two ranks": ("optimizer", WIDE, 8, 2, ()),
+    "LoRA": ("weights", WIDE, 8, 1, LORA),
+    "LoRA, ZeRO-2": ("weights", WIDE, 8, 1, LORA + ZERO_2),
+    "checkpointing": ("activations", DEEP, 512, 1, LORA),
+    "no checkpointing": ("activations", DEEP, 256, 1, (f"{MODEL}.enable_gradient_checkpointing=False",)),
+    "logits": ("logits", WORDY, 512, 1, LORA),
+    "fused logits": ("logits", WORDY, 512, 1, (*LORA, f"{MODEL}.use_fused_kernels=True")),
+}
+
+
+def resized(source, folder, sizes):
+    config = AutoConfig.from_pretrained(source)
+    config.text_config.update(sizes)
+    config.text_config.layer_types = ["full_attention"] * config.text_config.num_hidden_layers
+    config.vision_config.out_hidden_size = config.text_config.hidden_size
+    config.tie_word_embeddings = config.text_config.tie_word_embeddings = True
+    AutoModelForImageTextToText.from_config(config).save_pretrained(folder)
+    load(source)[1].save_pretrained(folder)
+    return folder
+
+
+def held(tensors):
+    return sum((tensor.to_local() if hasattr(tensor, "to_local") else tensor).nbytes for tensor in tensors)
+
+
+def measure(config, rows):
+    """The bytes at rest after one step, and the most on top of those during the next."""
+    worker, hf_config = build_actor(config)
+    engine, processor = worker.actor.engine, worker.actor.model_config.processor
+    size = len(rows) * torch.distributed.get_world_size()
+
+    def step():
+        worker.compute_log_prob(as_batch(rows, processor, calculate_entropy=True, compute_loss=False))
+        batch = as_batch(rows, processor, global_batch_size=size, mini_batch_size=size)
+        for name, value in (("old_log_probs", -6.0), ("advantages", 1.0)):
+            batch[name] = nested([torch.full((len(row.response_ids),), value) for row in rows])
+        worker.update_actor(batch)
+
+    step()
+    moments = held(state[name] for state in engine.optimizer.state.values() for name in ("exp_avg", "exp_avg_sq"))
+    plan = Plan.of(config, Shape.of(hf_config, config.actor_rollout_ref.model))
+    return plan, held(engine.module.parameters()), moments, peak_bytes(step)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_update_takes_what_was_estimated(case, tiny, tmp_path):
+    largest, sizes, length, ranks, overrides = CASES[case]
+    folder = resized(tiny(), tmp_path, sizes)
+    # Two micro-batches, so that gradients accumulate; one token less in a row, so that it is padded.
+    rows = replies(load(tiny())[1], pictures=(1, 1), lengths=(length, length - 1))
+    lengths = f"data.max_prompt_length={len(rows[0].prompt_ids)}", f"data.max_response_length={length}"
+    config = load_config(["hardware=cpu", f"{MODEL}.path={folder}", *AS_ON_GPUS, *lengths, *overrides])
+
+    plan, stored, moments, peak = in_ranks(measure, config, rows, ranks=ranks)[0]
+    parts = replace(plan, vllm_sleeps=True).phases(0)["the update"]
+    del parts["reserve"]
+    ratio = sum(parts.values()) / (stored + moments + peak)
+    print(f"{case}: {(stored + moments + peak) / 2**20:.1f} MiB, and the estimate is {ratio:.2f} times that")
+    assert (plan.stored, plan.moments) == (stored, moments)
+    assert max(parts, key=parts.get) == largest
+    assert 0.95 < ratio < 1.3
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_familys_weights_and_cache(family, tiny):
+    config = load_config([f"{MODEL}.path={tiny(family)}"])
+    model = load(tiny(family))[0].bfloat16()
+    plan = Plan.of(config, Shape.of(AutoConfig.from_pretrained(tiny(family)), config.actor_rollout_ref.model))
+    cache = model(input_ids=torch.arange(40, 47)[None], use_cache=True).past_key_values
+
+    assert plan.vllm_weights == held(model.parameters())
+    assert plan.trained == sum(weight.numel() for name, weight in model.named_parameters() if not in_tower(name))
+    assert 7 * plan.cache_per_token == held(states for layer in cache.layers for states in (layer.keys, layer.values))

@@ -1,0 +1,82 @@
+"""The GPUs that torch can use. torch counts them through NVML, which also lists those on which CUDA cannot start."""
+
+import ctypes
+import os
+import warnings
+from dataclasses import dataclass
+
+import torch
+
+from verl_pepo.errors import UserError
+
+GIB = 2**30
+USE_CPU = "To work on the CPU instead, put CUDA_VISIBLE_DEVICES= before the command."
+_OLDEST_DRIVER = {"12": 525, "13": 580}  # by CUDA's major version
+_NVML_VERSION_MISMATCH = 18
+_HALF_UPDATED = "half updated"
+
+
+@dataclass(frozen=True)
+class Gpu:
+    name: str
+    memory: int  # in bytes
+    has_bfloat16: bool  # in hardware; torch would emulate it, and vLLM would not
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.memory / GIB:.1f} GiB)"
+
+
+def usable_gpus(instead: str = "") -> list[Gpu]:
+    """Empty if this process is given none. If it is given one that CUDA cannot use, the error ends with `instead`.
+
+    This creates no CUDA context, which would take memory from the workers.
+    """
+    with warnings.catch_warnings(action="ignore"):  # starting CUDA raises what these warn of
+        is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+        if is_hidden or not (torch.cuda.is_available() or torch.cuda.device_count() or _driver()):
+            return []
+        try:
+            torch.cuda.init()
+            found = [torch.cuda.get_device_properties(index) for index in range(torch.cuda.device_count())]
+        except (AssertionError, RuntimeError, torch.cuda.DeferredCudaCallError) as error:
+            raise UserError(f"This machine has a GPU, but {_why_cuda_fails(error)} {instead}".strip()) from None
+    return [Gpu(gpu.name, gpu.total_memory, gpu.major >= 8) for gpu in found]
+
+
+def check_bfloat16(gpus: list[Gpu], remedy: str) -> None:
+    if old := next((gpu for gpu in gpus if not gpu.has_bfloat16), None):
+        raise UserError(f"{old.name} has no bfloat16, which came with Ampere (compute capability 8.0). {remedy}")
+
+
+def needed_driver() -> str:
+    """A clause that names the driver which the installed torch needs."""
+    oldest = _OLDEST_DRIVER.get(str(torch.version.cuda).partition(".")[0])
+    driver = f"NVIDIA's driver {oldest} or newer" if oldest else "a driver that supports it"
+    return f"torch is built for CUDA {torch.version.cuda} and needs {driver}"
+
+
+def _why_cuda_fails(error: Exception) -> str:
+    if not torch.backends.cuda.is_built():
+        return f"torch {torch.__version__} is built without CUDA. Run `make install-gpu`."
+    driver = _driver()
+    if driver == _HALF_UPDATED:
+        return "the NVIDIA driver's library and its kernel module differ in version, as after an update. Reboot."
+    if driver and int(driver.partition(".")[0]) < _OLDEST_DRIVER.get(str(torch.version.cuda).partition(".")[0], 0):
+        return f"its driver, {driver}, is too old: {needed_driver()}. Update the driver."
+    cause = str(error).strip().splitlines()[0]
+    return f"CUDA does not start ({cause}). Check `nvidia-smi` and CUDA_VISIBLE_DEVICES; {needed_driver()}."
+
+
+def _driver() -> str | None:
+    """The version of NVIDIA's driver, if it has a GPU. Unlike torch's count, this works with any build of torch."""
+    try:
+        nvml = ctypes.CDLL("libnvidia-ml.so.1")
+    except OSError:
+        return None
+    if status := nvml.nvmlInit_v2():
+        return _HALF_UPDATED if status == _NVML_VERSION_MISMATCH else None
+    count, version = ctypes.c_uint(), ctypes.create_string_buffer(80)
+    nvml.nvmlDeviceGetCount_v2(ctypes.byref(count))
+    nvml.nvmlSystemGetDriverVersion(version, len(version))
+    nvml.nvmlShutdown()
+    return version.value.decode() if count.value else None

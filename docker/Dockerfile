@@ -1,15 +1,23 @@
 # docker build -f docker/Dockerfile -t verl-pepo .
-# The base has CUDA 13.0, Python 3.12, torch 2.11.0, vLLM 0.24.0, flash-attn 2.8.3 and megatron-core, but not veRL.
+# The base gives what must be compiled, for CUDA 13.0, Python 3.12 and torch 2.11.0: flash-attn, Transformer Engine
+# and Apex. Every package in requirements/megatron.txt, which holds all of gpu.txt, is brought to its pinned version.
 FROM verlai/verl:vllm024.dev2
 
 ENV RAY_USAGE_STATS_ENABLED=0 VLLM_NO_USAGE_STATS=1 HF_HUB_DISABLE_TELEMETRY=1
 WORKDIR /opt/verl-pepo
+# uv, since pip stops at a package of Ubuntu's that it cannot uninstall.
+COPY requirements/megatron.txt requirements/
+RUN python3 -m pip install --no-cache-dir --break-system-packages uv==0.13.15 \
+ && python3 -m uv pip install --no-cache --system --break-system-packages --no-deps --compile-bytecode \
+        -r requirements/megatron.txt
 COPY . .
-# Megatron's bridge goes in without its requirements, which would replace the base's compiled libraries.
-RUN python3 -m pip install --no-cache-dir . \
- && python3 -m pip install --no-cache-dir --no-deps megatron-bridge==0.5.1 nvidia-modelopt==0.44.0
+RUN python3 -m uv pip install --no-cache --system --break-system-packages --no-deps .
 
 WORKDIR /workspace
-RUN python3 -c "import vllm, flash_attn; from verl.trainer.ppo.v1 import get_trainer_cls; get_trainer_cls('pepo_sync')"
+# A build has no driver, so the compiled libraries are linked against CUDA's stub of it.
+RUN mkdir /tmp/stub \
+ && ln -s /usr/local/cuda/lib64/stubs/libcuda.so /tmp/stub/libcuda.so.1 \
+ && LD_LIBRARY_PATH="/tmp/stub${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}" python3 /opt/verl-pepo/docker/check_imports.py \
+ && rm -r /tmp/stub
 ENTRYPOINT []
 CMD ["verl-pepo", "doctor", "--hardware", "gpu"]

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from rich.console import Console
 from verl_pepo.checkpoints.run_folder import read_metrics
 from verl_pepo.demo import circles, display, download, task
 from verl_pepo.errors import UserError
+from verl_pepo.gpus import usable_gpus
 from verl_pepo.launch.checks.machine import check_machine
 from verl_pepo.launch.config import override_key
 from verl_pepo.launch.resolve import checked_config
@@ -120,6 +122,10 @@ def _report(out: Path, console: Console) -> None:
         from verl_pepo.analysis.options import Options
 
         disable_progress_bar()
+        try:
+            usable_gpus()
+        except UserError:  # the demo is for the CPU, so a GPU that does not work is no reason to stop
+            os.environ["CUDA_VISIBLE_DEVICES"] = ""
         console.print(f"Training curves: {write_curves([out], out / 'curves')}")
         try:
             options = Options(limit=_REPORT_QUESTIONS)

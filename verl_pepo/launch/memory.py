@@ -4,6 +4,7 @@ tests/launch/test_memory.py holds the actor's parts and the cache against real a
 vLLM's working memory are allowances. No GPU has confirmed any of it.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -44,7 +45,10 @@ class Shape:
         """Counts on a model without storage."""
         from peft import LoraConfig, get_peft_model
         from transformers import AutoModelForImageTextToText
+        from verl.utils.model import update_model_config
 
+        changes = {key: value for key, value in model_settings.override_config.items() if key != "attn_implementation"}
+        update_model_config(hf_config := deepcopy(hf_config), OmegaConf.to_container(OmegaConf.create(changes)))
         family, text = family_of(hf_config), hf_config.get_text_config()
         targets = OmegaConf.to_container(OmegaConf.masked_copy(model_settings, ["target_modules", "exclude_modules"]))
         with torch.device("meta"):
@@ -180,14 +184,16 @@ class Plan:
     def gathered(self) -> float:
         """FSDP's whole copies: of everything, or of what is outside the layers, the running layer and the next."""
         held = self.shape.unlayered + 2 * self._layer if self.reshards else self.shape.weights
-        return held * self.compute_bytes
+        arriving = max(self.shape.unlayered, self._layer) * (self.gpus > 1)
+        return (held + arriving) * self.compute_bytes
 
     @property
     def gradients(self) -> float:
         """The shards, and the largest unit's whole gradient as computed and as cast to float32 for the reduction."""
         unit = self.trained / self.shape.layers if self.lora_rank else max(self.shape.unlayered, self._layer)
         whole = self.trained * 4 * self.defers_reduction
-        return self.moments / 2 + unit * (self.compute_bytes + 4) + whole
+        leaving = self.trained / self.shape.layers * 4 * (self.gpus > 1)  # the layer before, while it is reduced
+        return self.moments / 2 + unit * (self.compute_bytes + 4) + leaving + whole
 
     @property
     def moments(self) -> float:

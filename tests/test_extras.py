@@ -1,0 +1,44 @@
+"""Every extra resolves, and the files in requirements/ hold all that they need. Nothing is installed."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BRIDGE = "megatron-bridge==0.5.1"
+
+
+def pins(name):
+    return {line for line in (ROOT / "requirements" / name).read_text().splitlines() if not line.startswith("#")}
+
+
+def resolve(python, *options):
+    command = [sys.executable, "-m", "uv", "pip", "compile", "--no-header", "--no-annotate", "pyproject.toml"]
+    done = subprocess.run([*command, "--python-version", python, *options], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return set(done.stdout.split())
+
+
+@pytest.mark.extras
+def test_all_extras_resolve_together_and_so_each_alone():
+    names = {pin.partition("==")[0] for pin in resolve("3.12", "--all-extras")}
+    assert {"vllm", "flash-attn", "megatron-core", "ruff"} <= names
+
+
+@pytest.mark.extras
+@pytest.mark.parametrize(
+    ("file", "python", "extras"),
+    [("gpu.txt", "3.11", ["vllm"]), ("gpu.txt", "3.12", ["vllm"]), ("megatron.txt", "3.12", ["vllm", "megatron"])],
+)
+def test_a_pinned_file_is_complete(file, python, extras):
+    assert resolve(python, "--constraint", f"requirements/{file}", *(f"--extra={name}" for name in extras)) <= pins(file)
+
+
+def test_gpus_get_the_versions_that_the_tests_run_on():
+    tested = dict(pin.split("==") for pin in pins("dev.txt") | pins("megatron-cpu.txt"))
+    shipped = dict(pin.split("==") for pin in pins("megatron.txt"))
+    assert pins("gpu.txt") | {BRIDGE} <= pins("megatron.txt")
+    assert all(shipped[name] == tested[name] for name in shipped.keys() & tested.keys())
+    assert "flash-attn" not in shipped and {"torch", "torchcodec", "megatron-core"} <= shipped.keys() & tested.keys()

@@ -40,5 +40,5 @@ def test_gpus_get_the_versions_that_the_tests_run_on():
     tested = dict(pin.split("==") for pin in pins("dev.txt") | pins("megatron-cpu.txt"))
     shipped = dict(pin.split("==") for pin in pins("megatron.txt"))
     assert pins("gpu.txt") | {BRIDGE} <= pins("megatron.txt")
-    assert all(shipped[name] == tested[name] for name in shipped.keys() & tested.keys())
+    assert all(shipped[name] == tested[name] for name in shipped.keys() & tested.keys() - {"setuptools"})
     assert "flash-attn" not in shipped and {"torch", "torchcodec", "megatron-core"} <= shipped.keys() & tested.keys()

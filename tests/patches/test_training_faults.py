@@ -7,7 +7,7 @@ import pytest
 
 from tests.processes import RankFailed
 from tests.tiny_models import load
-from tests.workers.actor_step import MODEL, only, replies, run_step
+from tests.workers.actor_step import ACTOR, MODEL, only, replies, run_step
 
 
 def _disable(patch, function):
@@ -42,3 +42,17 @@ def test_fused_output_layer(tiny):
 def test_nested_fsdp_units(tiny):
     with pytest.raises(RankFailed, match=r"mixed torch\.Tensor and DTensor"):
         step_without("nested_fsdp_units", "apply", tiny("llava_onevision"), pictures=(1,))
+
+
+def test_rounded_adapters(tiny):
+    lora = f"{MODEL}.lora_rank=4", f"{MODEL}.lora.merge=True", f"{ACTOR}.fsdp_config.model_dtype=bf16"
+    # Weight decay alone moves each of the adapters' weights, by a thousandth of itself.
+    overrides = *lora, f"{ACTOR}.fsdp_config.mixed_precision.param_dtype=bf16", f"{ACTOR}.optim.weight_decay=0.001"
+    rows = {"pictures": (1,), "lengths": (2, 3)}
+
+    def moved(step):
+        return [change.any() for name, change in step.update.items() if "language" in name and "lora_A" in name]
+
+    assert not any(moved(step_without("rounded_adapters", "apply", tiny(), *overrides, **rows)))
+    patched = moved(run_step(tiny(), replies(load(tiny())[1], **rows), *overrides))
+    assert patched and all(patched)

@@ -33,7 +33,9 @@ def test_all_extras_resolve_together_and_so_each_alone():
     [("gpu.txt", "3.11", ["vllm"]), ("gpu.txt", "3.12", ["vllm"]), ("megatron.txt", "3.12", ["vllm", "megatron"])],
 )
 def test_a_pinned_file_is_complete(file, python, extras):
-    assert resolve(python, "--constraint", f"requirements/{file}", *(f"--extra={name}" for name in extras)) <= pins(file)
+    assert resolve(python, "--constraint", f"requirements/{file}", *(f"--extra={name}" for name in extras)) <= pins(
+        file
+    )
 
 
 def test_gpus_get_the_versions_that_the_tests_run_on():

@@ -97,7 +97,9 @@ def suggested(error):
 
 
 def test_a_driver_that_is_too_old_stops_every_command_and_is_named(small, tiny, tmp_path):
-    subprocess.run(["gcc", "-shared", "-xc", "-", "-o", tmp_path / "libnvidia-ml.so.1"], input=OLD_NVML, text=True, check=True)
+    subprocess.run(
+        ["gcc", "-shared", "-xc", "-", "-o", tmp_path / "libnvidia-ml.so.1"], input=OLD_NVML, text=True, check=True
+    )
     data = str(tmp_path / "data" / "test.parquet")
     commands = [
         ["train", *small, ONE],

@@ -107,7 +107,9 @@ def _devices(hardware: str | None, needed: bool) -> tuple[str, Finding]:
         gpus = usable_gpus()
     except UserError as error:
         hardware = hardware or "gpu"
-        return hardware, Finding("devices", f"no usable GPU; checked for hardware={hardware}", str(error) * (hardware != "cpu"))
+        return hardware, Finding(
+            "devices", f"no usable GPU; checked for hardware={hardware}", str(error) * (hardware != "cpu")
+        )
     hardware, remedy = hardware or ("gpu" if gpus else "cpu"), ""
     if hardware != "cpu" and needed and not gpus:
         remedy = f"Check `nvidia-smi` and the container's --gpus; {needed_driver()}."

@@ -40,7 +40,9 @@ class Fit:
         if not isinstance(enforced := config.trainer.get("check_memory", True), bool):
             raise UserError(f"trainer.check_memory must be true or false, not {enforced!r}.")
         if (needed := _needed(config)) > len(self.gpus):
-            raise UserError(f"The run needs {needed} GPU(s), but this machine has {len(self.gpus)}. {self._remedy(config)}")
+            raise UserError(
+                f"The run needs {needed} GPU(s), but this machine has {len(self.gpus)}. {self._remedy(config)}"
+            )
         if setting := uncovered(config):
             say(f"There is no memory estimate for {setting}.")
             return
@@ -66,7 +68,9 @@ class Fit:
             return f"Type: {self._command(own)}"
         if (found := self._fitting(own)) is not None:
             return f"This should fit: {self._command(found)}"
-        if (found := self._fitting([_LORA, *fewer * (count > 1 or self._names("trainer.n_gpus_per_node"))])) is not None:
+        if (
+            found := self._fitting([_LORA, *fewer * (count > 1 or self._names("trainer.n_gpus_per_node"))])
+        ) is not None:
             return f"This should fit, and trains LoRA over bfloat16 weights: {self._command(found)}"
         return (
             "Not even LoRA fits this machine. Choose a smaller model=, lower data.max_prompt_length and "

@@ -49,6 +49,15 @@ def test_exported_model_gives_the_policys_logits(name, runs, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
 
 
+def test_float32_adapters_over_bfloat16_weights_are_exported(tiny, tmp_path):
+    """As hardware=gpu_24gb has them. The policy's logits are in bfloat16."""
+    dtypes = f"{ACTOR}.fsdp_config.model_dtype=bf16", f"{ACTOR}.fsdp_config.mixed_precision.param_dtype=bf16"
+    policy = trained(tiny(), tmp_path / "run", *LORA, *dtypes, ranks=1)
+    run("export", policy.folder, "--out", tmp_path / "model")
+    base, exported = ((logits_of(folder, policy.row) - policy.logits).norm() for folder in (tiny(), tmp_path / "model"))
+    assert exported < base / 4
+
+
 def test_adapter_that_the_run_started_from_keeps_its_scaling(tiny, tmp_path):
     from peft import LoraConfig, get_peft_model
 

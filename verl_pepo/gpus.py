@@ -10,6 +10,7 @@ import torch
 from verl_pepo.errors import UserError
 
 GIB = 2**30
+INSTALL_GPU = "Run `make install-gpu` in the checkout, and activate .venv-gpu."
 USE_CPU = "To work on the CPU instead, put CUDA_VISIBLE_DEVICES= before the command."
 _OLDEST_DRIVER = {"12": 525, "13": 580}  # by CUDA's major version
 _NVML_VERSION_MISMATCH = 18
@@ -57,7 +58,7 @@ def needed_driver() -> str:
 
 def _why_cuda_fails(error: Exception) -> str:
     if not torch.backends.cuda.is_built():
-        return f"torch {torch.__version__} is built without CUDA. Run `make install-gpu`."
+        return f"torch {torch.__version__} is built without CUDA. {INSTALL_GPU}"
     driver = _driver()
     if driver == _HALF_UPDATED:
         return "the NVIDIA driver's library and its kernel module differ in version, as after an update. Reboot."

@@ -9,9 +9,9 @@ from functools import partial
 from importlib import import_module
 
 from verl_pepo.errors import UserError
-from verl_pepo.gpus import check_bfloat16, needed_driver, usable_gpus
+from verl_pepo.gpus import INSTALL_GPU, check_bfloat16, needed_driver, usable_gpus
 from verl_pepo.launch.attention import ADD_FLASH_ATTN, WITHOUT_FLASH_ATTN, has_flash_attn
-from verl_pepo.launch.checks.machine import ADD_COMPILER, INSTALL_GPU, MEGATRON_PACKAGES, missing_for_triton
+from verl_pepo.launch.checks.machine import ADD_COMPILER, MEGATRON_PACKAGES, missing_for_triton
 from verl_pepo.launch.environment import worker_variables
 from verl_pepo.network import unreachable_cluster
 from verl_pepo.settings import TRAINER_MODE

@@ -9,11 +9,10 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from verl_pepo.errors import UserError
-from verl_pepo.gpus import Gpu, check_bfloat16, usable_gpus
+from verl_pepo.gpus import INSTALL_GPU, Gpu, check_bfloat16, usable_gpus
 from verl_pepo.settings import reference_gpus
 from verl_pepo.versions import installed_version
 
-INSTALL_GPU = "Run `make install-gpu` in the checkout, and activate .venv-gpu."
 ADD_COMPILER = "vLLM compiles kernels as it starts. On Debian or Ubuntu, run `apt-get install gcc python3-dev`."
 _INSTALL_MEGATRON = "Run `make install-megatron` in the checkout, and activate .venv-gpu."
 MEGATRON_PACKAGES = {

@@ -14,6 +14,7 @@ from tests.workers.actor_step import ACTOR, MODEL, as_batch, build_actor, only, 
 from verl_pepo.launch.config import load_config
 from verl_pepo.launch.memory import Plan, Shape
 from verl_pepo.launch.resolve import fit_to_model
+from verl_pepo.trainer.method import MethodDriver
 
 FSDP = f"{ACTOR}.fsdp_config"
 AS_ON_GPUS = (
@@ -21,7 +22,7 @@ AS_ON_GPUS = (
     f"{FSDP}.mixed_precision.param_dtype=bf16",
     f"{ACTOR}.optim.total_training_steps=9",
     f"{ACTOR}.use_kl_loss=False",
-    *only("response_logits", "picture_cache"),
+    f"{FSDP}.reshard_after_forward=True",
 )
 LORA = (f"{MODEL}.lora_rank=8", f"{MODEL}.lora.merge=True", f"{FSDP}.model_dtype=bf16")
 ZERO_2 = (f"{FSDP}.reshard_after_forward=False",)
@@ -29,16 +30,27 @@ ZERO_2 = (f"{FSDP}.reshard_after_forward=False",)
 WIDE = {"intermediate_size": 688, "num_hidden_layers": 6}  # in Qwen2.5-VL-3B's proportion to the width of 128
 NARROW = WIDE | {"hidden_size": 64, "intermediate_size": 344, "num_attention_heads": 1, "num_key_value_heads": 1}
 WORDY = NARROW | {"vocab_size": 4096, "num_hidden_layers": 1}
-# The part that takes the most, the model's sizes, the response's length, the ranks and the overrides.
+UNSHARED = only("response_logits", "picture_cache", "single_pass")
+ONE_ROW = f"{ACTOR}.ppo_micro_batch_size_per_gpu=1"
+# The part that takes the most, the model's sizes, the lengths of question and response, the ranks and the overrides.
 CASES = {
-    "full, ZeRO-2": ("optimizer", WIDE, 8, 1, ZERO_2),
-    "full, two ranks": ("optimizer", WIDE, 8, 2, ("trainer.n_gpus_per_node=2",)),
-    "LoRA": ("weights", WIDE, 8, 1, LORA),
-    "checkpointing": ("activations", NARROW, 192, 1, LORA),
-    "no checkpointing": ("activations", NARROW, 128, 1, (f"{MODEL}.enable_gradient_checkpointing=False",)),
-    "logits": ("logits", WORDY, 128, 1, LORA),
-    "fused logits": ("logits", WORDY | {"vocab_size": 2048}, 260, 1, (*LORA, f"{MODEL}.use_fused_kernels=True")),
+    "full, ZeRO-2": ("optimizer", WIDE, (1, 8), 1, ZERO_2),
+    "full, two ranks": ("optimizer", WIDE, (1, 8), 2, ("trainer.n_gpus_per_node=2",)),
+    "LoRA": ("weights", WIDE, (1, 8), 1, LORA),
+    "checkpointing": ("activations", NARROW, (1, 192), 1, (*LORA, *UNSHARED)),
+    "no checkpointing": (
+        "activations",
+        NARROW,
+        (1, 128),
+        1,
+        (f"{MODEL}.enable_gradient_checkpointing=False", *UNSHARED),
+    ),
+    "held prompt": ("activations", NARROW, (256, 16), 1, (*LORA, ONE_ROW)),
+    "logits": ("logits", WORDY, (1, 256), 1, LORA),
+    "logits, no savings": ("logits", WORDY, (1, 96), 1, (*LORA, *only())),
+    "fused logits": ("logits", WORDY | {"vocab_size": 2048}, (1, 260), 1, (*LORA, f"{MODEL}.use_fused_kernels=True")),
 }
+QUICK = ("LoRA", "held prompt", "logits")
 
 
 def resized(source, folder, sizes):
@@ -60,11 +72,17 @@ def measure(config, rows):
     """The bytes at rest after one step, and the most on top of those during the next."""
     worker, hf_config = build_actor(config)
     engine, processor = worker.actor.engine, worker.actor.model_config.processor
+    driver = MethodDriver(config, hf_config)
 
     def step(rows):
         size = len(rows) * torch.distributed.get_world_size()
-        worker.compute_log_prob(as_batch(rows, processor, calculate_entropy=True, compute_loss=False))
-        batch = as_batch(rows, processor, global_batch_size=size, mini_batch_size=size)
+        requests = driver.log_prob_requests(1, logs_similarity=True)
+        if config.actor_rollout_ref.savings.single_pass:
+            requests |= driver.single_pass_request(1, 1)
+        else:
+            worker.compute_log_prob(as_batch(rows, processor, calculate_entropy=True, compute_loss=False, **requests))
+            requests = {}
+        batch = as_batch(rows, processor, global_batch_size=size, mini_batch_size=size, **requests)
         for name, value in (("old_log_probs", -6.0), ("advantages", 1.0)):
             batch[name] = nested([torch.full((len(row.response_ids),), value) for row in rows])
         worker.update_actor(batch)
@@ -75,12 +93,14 @@ def measure(config, rows):
     return plan, held(engine.module.parameters()), moments, peak_bytes(lambda: step(rows))
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [case if case in QUICK else pytest.param(case, marks=pytest.mark.slow) for case in CASES]
+)
 def test_the_update_takes_what_was_estimated(case, tiny, tmp_path):
-    largest, sizes, length, ranks, overrides = CASES[case]
+    largest, sizes, (question, length), ranks, overrides = CASES[case]
     folder = resized(tiny(), tmp_path, sizes)
-    # Two micro-batches, so that gradients accumulate; one token less in a row, so that it is padded.
-    rows = replies(load(tiny())[1], pictures=(1, 1), lengths=(length, length - 1), question="{}")
+    # A group of several micro-batches, so that gradients accumulate; one token less in a row, so that it is padded.
+    rows = replies(load(tiny())[1], pictures=(1,), lengths=(length, length - 1), question="?" * question, sizes=[4])
     lengths = f"data.max_prompt_length={len(rows[0].prompt_ids)}", f"data.max_response_length={length}"
     config = load_config(["hardware=cpu", f"{MODEL}.path={folder}", *AS_ON_GPUS, *lengths, *overrides])
 

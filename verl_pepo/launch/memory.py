@@ -15,6 +15,7 @@ from verl_pepo.errors import UserError
 from verl_pepo.gpus import GIB
 from verl_pepo.models import family_of
 from verl_pepo.settings import ulysses_size
+from verl_pepo.workers.savings.rounds import MIN_LOGITS
 
 RESERVE = 2 * GIB  # two processes' CUDA contexts, NCCL, and what the allocator cannot reuse
 # For each logit. The entropy holds the logits and three float32 tensors of their shape, and the backward pass less.
@@ -85,6 +86,8 @@ class Plan:
     checkpoints: bool
     masks_attention: bool
     fused: bool
+    shares_prompts: bool
+    prompt_length: int
     length: int  # of a prompt with its response
     scored_length: int  # the part of it that gets logits
     rows: float  # in a micro-batch of the update
@@ -123,6 +126,8 @@ class Plan:
             checkpoints=model.enable_gradient_checkpointing,
             masks_attention="flash" not in model.override_config.get("attn_implementation", "flash"),
             fused=model.use_fused_kernels,
+            shares_prompts=workers.savings.shared_prompts,
+            prompt_length=config.data.max_prompt_length,
             length=length,
             scored_length=config.data.max_response_length if workers.savings.response_logits else length,
             rows=rows[0],
@@ -209,11 +214,18 @@ class Plan:
         layer += self.length * size * self.masks_attention
         backward = size * (2 * shape.intermediate + 2 * shape.hidden)
         kept = shape.layers * shape.hidden * size + layer if self.checkpoints else shape.layers * layer
-        return self.rows * self.length * (kept + backward)
+        return self.rows * self.length * (kept + backward) + self._held_prompt
+
+    @property
+    def _held_prompt(self) -> float:
+        """A shared prompt's keys and values wait for its responses in float32, and so do their gradients."""
+        return self.shares_prompts * self.prompt_length * self.shape.layers * 2 * self.shape.key * (4 + 4)
 
     @property
     def logits(self) -> float:
         tokens = self.scored_rows * self.scored_length
+        if self.shares_prompts:  # a round takes further short responses
+            tokens = max(tokens, min(MIN_LOGITS, self.scored_rows * self.length))
         per_entry = min(tokens, _FUSED_TOKENS) * _FUSED_LOGIT_BYTES if self.fused else tokens * _LOGIT_BYTES
         return per_entry * self.shape.vocabulary
 

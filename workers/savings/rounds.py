@@ -13,6 +13,8 @@ from itertools import accumulate
 _READS_PER_TOKEN = 4
 # A round has a fixed cost, so prompts get their own only if that saves this share of a full round's tokens.
 _WORTH_A_ROUND = 0.25
+# Fewer logits than this save no memory worth a round.
+MIN_LOGITS = 512
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,7 @@ from torch import Tensor
 from verl.utils import tensordict_utils as tu
 
 from verl_pepo.workers.savings.pictures import RowPictures
-from verl_pepo.workers.savings.rounds import Limits, Row, Stretch, plan, sharing_order
-
-# Fewer logits than this save no memory worth a round.
-_MIN_LOGITS = 512
+from verl_pepo.workers.savings.rounds import MIN_LOGITS, Limits, Row, Stretch, plan, sharing_order
 
 
 class SharedPass:
@@ -40,7 +37,7 @@ class SharedPass:
         else:
             size = self.data["micro_batch_size_per_gpu"]
             tokens = sum(sorted(row.prompt + row.response for rows in self._ranks for row in rows)[-size:])
-            logits = max(size * (response_length or 0), _MIN_LOGITS)
+            logits = max(size * (response_length or 0), MIN_LOGITS)
         return plan(self._ranks, Limits(tokens, logits if response_length else None, hold))
 
     def sample(self) -> range | None:

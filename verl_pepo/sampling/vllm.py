@@ -21,6 +21,7 @@ _ENVIRONMENT = {
     "VLLM_HOST_IP": "127.0.0.1",
     "GLOO_SOCKET_IFNAME": "lo",
     "VLLM_LOGGING_STREAM": "ext://sys.stderr",  # the table is on standard output
+    "VLLM_USE_FLASHINFER_SAMPLER": "0",  # vLLM's warm-up would compile it with nvcc, for a top-p that we never ask for
 }
 _CPU_ENVIRONMENT = {"VLLM_CPU_KVCACHE_SPACE": "1", "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
 _CPU_OPTIONS = {"enforce_eager": True, "distributed_executor_backend": "uni", "skip_mm_profiling": True}

@@ -71,7 +71,7 @@ lock-gpu: $(BIN)/uv
 	grep ^megatron-bridge== requirements/megatron-cpu.txt >> requirements/megatron.txt
 
 install-gpu: $(GPU_VENV)/bin/uv
-	@echo "Installing into $(GPU_VENV) (about 10 GB)"
+	@echo "Installing into $(GPU_VENV) (about 11 GB)"
 	$(GPU_INSTALL) -r requirements/gpu.txt -e .
 	@echo "Next: source $(GPU_VENV)/bin/activate && verl-pepo doctor --hardware gpu"
 

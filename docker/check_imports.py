@@ -6,7 +6,7 @@ from importlib import import_module
 BACK_ENDS = {
     "PEPO's trainer": ("verl", "verl_pepo.plugin", "verl_pepo.trainer.trainers"),
     "FSDP": ("verl_pepo.workers.actor",),
-    "vLLM": ("vllm", "verl.workers.rollout.vllm_rollout.vllm_async_server"),
+    "vLLM": ("vllm", "vllm._C_stable_libtorch", "verl.workers.rollout.vllm_rollout.vllm_async_server"),
     "Transformers' rollout": ("verl_pepo.workers.rollout.server",),
     "flash-attn": ("flash_attn",),
     "Megatron": ("megatron.core", "transformer_engine.pytorch", "megatron.bridge", "verl_pepo.workers.megatron.engine"),

@@ -67,7 +67,8 @@ lock-gpu: $(BIN)/uv
 	grep -v ^setuptools== requirements/dev.txt > .venv/constraints.txt
 	printf 'setuptools>=80\nwheel\n' | $(LOCK) pyproject.toml - --extra vllm --python-version 3.12 \
 		--constraint .venv/constraints.txt -o requirements/gpu.txt
-	$(LOCK) pyproject.toml requirements/gpu.txt --extra megatron --python-version 3.12 -o requirements/megatron.txt
+	$(LOCK) pyproject.toml requirements/gpu.txt --extra megatron --python-version 3.12 \
+		--constraint .venv/constraints.txt -o requirements/megatron.txt
 	grep ^megatron-bridge== requirements/megatron-cpu.txt >> requirements/megatron.txt
 
 install-gpu: $(GPU_VENV)/bin/uv

@@ -163,7 +163,8 @@ def test_an_installed_flash_attn_is_used_or_reported(source, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize(
-    ("count", "gib", "added"), [(1, 22, "hardware=gpu_24gb"), (6, 79, "trainer.n_gpus_per_node=4")]
+    ("count", "gib", "added"),
+    [(1, 22, "hardware=gpu_24gb"), pytest.param(6, 79, "trainer.n_gpus_per_node=4", marks=pytest.mark.slow)],
 )
 def test_with_too_few_gpus_the_error_gives_a_line_that_launches(count, gib, added, cards, attempt, paper):
     cards(count, gib)

@@ -50,7 +50,7 @@ CASES = {
     "logits, no savings": ("logits", WORDY, (1, 96), 1, (*LORA, *only())),
     "fused logits": ("logits", WORDY | {"vocab_size": 2048}, (1, 260), 1, (*LORA, f"{MODEL}.use_fused_kernels=True")),
 }
-QUICK = ("LoRA", "held prompt", "logits")
+QUICK = ("held prompt", "logits")
 
 
 def resized(source, folder, sizes):

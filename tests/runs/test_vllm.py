@@ -4,10 +4,11 @@ import json
 import signal
 
 import pytest
+from omegaconf import OmegaConf
 
 from tests.runs import checks
 from tests.runs.checks import shaded_questions
-from tests.runs.launcher import launch, train
+from tests.runs.launcher import ROOT, launch, train
 
 pytestmark = pytest.mark.vllm
 VLLM = "actor_rollout_ref.rollout.name=vllm"
@@ -32,6 +33,21 @@ def test_internvl_has_one_tile_limit_in_trainer_and_rollout(tiny, tmp_path):
     assert {len(row["pixels"].get("pixel_values", ())) for row in run.batch(1)} == {0, 1, 4}
     checks.assert_first_signals_are_plain(run, tiny("internvl"))
     checks.assert_trains_with_the_rollout_in_step(run)
+
+
+@pytest.mark.slow
+def test_the_actor_of_the_24_gb_recipe_keeps_vllm_in_step(tiny, tmp_path):
+    recipe = OmegaConf.load(ROOT / "trainer_configs/hardware/gpu_24gb.yaml").actor_rollout_ref
+    model = {name: recipe.model[name] for name in ("lora_rank", "lora_alpha")} | {"lora.merge": recipe.model.lora.merge}
+    fsdp = {**recipe.actor.fsdp_config, "mixed_precision.param_dtype": "bf16"}
+    sections = {"model": model | {"enable_gradient_checkpointing": True}, "actor.fsdp_config": fsdp}
+    overrides = [
+        f"actor_rollout_ref.{at}.{name}={value}" for at, own in sections.items() for name, value in own.items()
+    ]
+    run = train(tmp_path, tiny(), VLLM, *overrides, "actor_rollout_ref.actor.optim.lr=1e-2")
+
+    checks.assert_trains_with_the_rollout_in_step(run, tolerance=0.02)
+    assert run.series("actor/kl_loss")[-1] > 0.01
 
 
 @pytest.mark.slow

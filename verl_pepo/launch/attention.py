@@ -14,7 +14,7 @@ from verl_pepo.versions import installed_version
 logger = logging.getLogger(__name__)
 
 ADD_FLASH_ATTN = "`pip install --no-build-isolation flash-attn==2.8.3` compiles it, given CUDA 13's nvcc."
-WITHOUT_FLASH_ATTN = "PyTorch's attention on padded batches, which spends time and memory on the padding"
+WITHOUT_FLASH_ATTN = "PyTorch's attention, which spends time on padding or, with shared prompts, on a call per sequence"
 _OVERRIDES = "actor_rollout_ref.model.override_config"
 _ATTENTION = f"{_OVERRIDES}.attn_implementation"
 _PACKING = "actor_rollout_ref.model.use_remove_padding"

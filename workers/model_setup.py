@@ -14,6 +14,7 @@ from verl_pepo.patches import (
     expanded_vllm_prompt,
     nested_processor_options,
     placeholder_past_vocabulary,
+    reference_first,
     repeated_processing,
     reply_reread_as_prompt,
     rounded_adapters,
@@ -33,6 +34,7 @@ register_post_import_hook(repeated_processing.apply, "verl.utils.tokenizer.conti
 register_post_import_hook(scattered_groups.apply, "verl.workers.rollout.llm_server")
 register_post_import_hook(vllm_weight_sync_hang.apply, "verl.workers.rollout.vllm_rollout.vllm_rollout")
 register_post_import_hook(lambda m: nested_processor_options.apply(m.RLHFDataset), "verl.utils.dataset.rl_dataset")
+register_post_import_hook(reference_first.apply, "verl.workers.engine.fsdp.transformer_impl")
 register_post_import_hook(rounded_adapters.apply, "verl.workers.engine.fsdp.transformer_impl")
 register_post_import_hook(failures.report_from, "verl.trainer.ppo.v1.agent_loop_tq")
 

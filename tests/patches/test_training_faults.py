@@ -4,10 +4,12 @@ from functools import partial
 from importlib import import_module
 
 import pytest
+import torch
 
-from tests.processes import RankFailed
+from tests.methods.steps import nested
+from tests.processes import RankFailed, in_ranks
 from tests.tiny_models import load
-from tests.workers.actor_step import ACTOR, MODEL, only, replies, run_step
+from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, only, replies, run_step
 
 
 def _disable(patch, function):
@@ -56,3 +58,24 @@ def test_rounded_adapters(tiny):
     assert not any(moved(step_without("rounded_adapters", "apply", tiny(), *overrides, **rows)))
     patched = moved(run_step(tiny(), replies(load(tiny())[1], **rows), *overrides))
     assert patched and all(patched)
+
+
+def _update_after_reference(config, rows, patched):
+    if not patched:
+        _disable("reference_first", "apply")
+    worker, _ = build_actor(config)
+    batch = partial(as_batch, rows, worker.actor.model_config.processor)
+    worker.compute_log_prob(batch(compute_loss=False, calculate_entropy=False, no_lora_adapter=True))
+    update = batch(global_batch_size=len(rows), mini_batch_size=len(rows))
+    for name, value in (("old_log_probs", -6.0), ("advantages", 1.0)):
+        update[name] = nested([torch.full((len(row.response_ids),), value) for row in rows])
+    return worker.update_actor(update)["metrics"]["grad_norm"][0]
+
+
+def test_reference_first(tiny):
+    lora = f"{MODEL}.lora_rank=4", f"{MODEL}.lora.merge=True", f"{ACTOR}.fsdp_config.reshard_after_forward=True"
+    config = actor_config(tiny(), *lora, f"{ACTOR}.fsdp_config.mixed_precision.param_dtype=bf16")
+    rows = replies(load(tiny())[1], pictures=(1,), lengths=(2, 3))
+    assert in_ranks(_update_after_reference, config, rows, True)[0] > 0
+    with pytest.raises(RankFailed, match="attempting to assign a gradient"):
+        in_ranks(_update_after_reference, config, rows, False)

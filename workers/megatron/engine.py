@@ -46,6 +46,12 @@ class PepoMegatronEngine(MegatronEngineWithLMHead):
         norm = float(self.optimizer.get_grad_norm())
         return super().optimizer_step() if math.isfinite(norm) else norm
 
+    def load_checkpoint(self, *args: Any, **kwargs: Any) -> None:
+        # By default veRL starts the learning rate's schedule again. With this it restores the position, as under FSDP.
+        # The scheduler has its own copy of the option, so the schedule's length still follows the config.
+        self.checkpoint_mananager.use_checkpoint_opt_param_scheduler = True
+        super().load_checkpoint(*args, **kwargs)
+
     def forward_backward_batch(self, data: TensorDict, loss_function: Callable, forward_only: bool = False) -> dict:
         request = tu.get_non_tensor_data(data, REQUEST, default=None)
         if request is None or not forward_only:

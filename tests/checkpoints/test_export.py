@@ -97,7 +97,7 @@ def test_checkpoint_away_from_its_run_says_what_is_not_known(runs, tmp_path, cap
         ("model_world_size_2_rank_1.pt", False, "rank_1.pt is missing"),
         ("model_world_size_2_rank_1.pt", True, "Cannot read"),
         ("fsdp_config.json", True, "fsdp_config.json is damaged"),
-        ("fsdp_config.json", False, "finished FSDP checkpoint"),
+        ("fsdp_config.json", False, "finished checkpoint"),
         ("lora_train_meta.json", False, "the adapter's scale"),
     ],
 )

@@ -1,5 +1,6 @@
 """The real actor worker under hardware=megatron, with the test in place of Ray and the driver."""
 
+import multiprocessing
 from types import SimpleNamespace
 
 import torch
@@ -12,6 +13,7 @@ from verl_pepo.launch.checks.megatron import check_megatron
 from verl_pepo.launch.config import load_config
 from verl_pepo.launch.resolve import fit_to_model
 
+ENGINE = f"{ACTOR}.megatron"
 LEARNING_RATE = 1e-3
 _ONE_UPDATE = (
     f"{ACTOR}.optim.lr={LEARNING_RATE}",
@@ -29,11 +31,16 @@ def on_actor(function, model, *overrides, ranks, role="actor", float32=True, che
     if checked:
         check_megatron(config)
         fit_to_model(config)
+    multiprocessing.set_forkserver_preload(["tests.megatron_engine.bridge", "tests.preload"])
     return in_ranks(_call, function, config, role, float32, kwargs, ranks=ranks)
 
 
 def _call(function, config, role, float32, kwargs):
     return function(Actor(config, role, float32), **kwargs)
+
+
+def sizes(tensor, pipeline):
+    return f"{ENGINE}.tensor_model_parallel_size={tensor}", f"{ENGINE}.pipeline_model_parallel_size={pipeline}"
 
 
 class Actor:
@@ -47,6 +54,7 @@ class Actor:
         if float32:  # veRL allows 16 bits only, whose rounding would hide a small error
             check = McoreEngineConfig.__post_init__
             McoreEngineConfig.__post_init__ = lambda self: (check(self), vars(self).update(dtype="float32"))[0]
+        self.config = config
         self.worker = PepoActorRolloutRefWorker(config.actor_rollout_ref, role)
         self.worker.init_model()
         self._role = getattr(self.worker, role)
@@ -73,18 +81,19 @@ class Actor:
         return {name: [row for part in parts for row in part[name]] for name in parts[0]}
 
     def update(self, rows, advantages, log_probs, **extra):
-        before = self._weights()
+        before = self.weights()
         batch = self._batch(rows, global_batch_size=len(rows), mini_batch_size=len(rows), **extra)
         batch["advantages"], batch["old_log_probs"] = nested(self._mine(advantages)), nested(self._mine(log_probs))
         out = self.worker.update_actor(batch)
         return SimpleNamespace(
-            change={name: weight - before[name] for name, weight in self._weights().items()},
+            change={name: weight - before[name] for name, weight in self.weights().items()},
             grad_norm=None if out is None else float(out["metrics"]["grad_norm"][0]),
         )
 
-    def _weights(self):
+    def weights(self):
         """As they are sent to the rollout."""
-        return {name: weight.to(torch.float32, copy=True) for name, weight in self.engine.get_per_tensor_param()[0]}
+        sent, _ = self.engine.get_per_tensor_param()
+        return {name: weight.detach().to(torch.float32, copy=True) for name, weight in sent}
 
     def _batch(self, rows, **extra):
         return as_batch(self._mine(rows), self._role.model_config.processor, **extra)

@@ -1,7 +1,6 @@
 """In every layout that is allowed, Megatron's signals and update are those of a plain Hugging Face forward pass."""
 
 import math
-import multiprocessing
 from functools import cache
 from types import SimpleNamespace
 
@@ -12,7 +11,7 @@ from torch.testing import assert_close
 
 from tests import plain
 from tests.megatron_engine.models import N_LAYERS, save_splittable
-from tests.megatron_engine.step import LEARNING_RATE, on_actor
+from tests.megatron_engine.step import ENGINE, LEARNING_RATE, on_actor, sizes
 from tests.processes import RankFailed
 from tests.tiny_models import load
 from tests.workers.actor_step import ACTOR, MODEL, replies
@@ -22,7 +21,6 @@ from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, SimilarityRe
 
 pytestmark = pytest.mark.megatron
 
-ENGINE = f"{ACTOR}.megatron"
 NO_SEQUENCE = f"{ENGINE}.sequence_parallel=False"
 PACKED = f"{MODEL}.use_remove_padding=True"
 OWN_WIDTH = f"{ENGINE}.pad_bshd_to_minibatch_max=False"
@@ -33,6 +31,7 @@ TRAINED_TOWER = f"{ACTOR}.freeze_vision_tower=False"
 LAYOUTS = {
     "one rank, trained tower": ("qwen2_5_vl", 1, 1, 1, TRAINED_TOWER),
     "tensor": ("qwen2_5_vl", 2, 1, 1, NO_SEQUENCE, OWN_WIDTH),
+    "pipeline": ("qwen2_5_vl", 1, 2, 1),
     "sequence, data": ("qwen2_5_vl", 2, 1, 2),
     "sequence, pipeline, dynamic": ("qwen2_5_vl", 2, 2, 1, *DYNAMIC),
     "qwen3, sequence": ("qwen3_vl", 2, 1, 1),
@@ -51,8 +50,6 @@ OTHERS = (
 
 @pytest.fixture(scope="module")
 def expected(tiny, tmp_path_factory):
-    multiprocessing.set_forkserver_preload(["tests.megatron_engine.bridge", "tests.preload"])
-
     @cache
     def plain_step(family):
         folder = save_splittable(tiny(family), tmp_path_factory.mktemp(family))
@@ -77,10 +74,6 @@ def expected(tiny, tmp_path_factory):
         )
 
     return plain_step
-
-
-def sizes(tensor, pipeline):
-    return f"{ENGINE}.tensor_model_parallel_size={tensor}", f"{ENGINE}.pipeline_model_parallel_size={pipeline}"
 
 
 def assert_rows_close(actual, wanted, atol=1e-4):

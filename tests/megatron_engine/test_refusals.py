@@ -135,3 +135,11 @@ def test_a_layout_must_fit_the_model(family, changes, message):
 @pytest.mark.parametrize("family", ["qwen2_5_vl", "qwen3_vl"])
 def test_a_layout_that_fits_is_accepted(family, changes):
     check_megatron_model(changed(changes), model_config(family))
+
+
+def test_an_fsdp_checkpoint_is_not_resumed(tmp_path):
+    (tmp_path / "global_step_2/actor").mkdir(parents=True)
+    (tmp_path / "global_step_2/actor/fsdp_config.json").write_text('{"world_size": 8}')
+    (tmp_path / "latest_checkpointed_iteration.txt").write_text("2")
+    with pytest.raises(UserError, match="global_step_2 was saved by FSDP"):
+        check_megatron_model(changed({"trainer.default_local_dir": str(tmp_path)}), model_config("qwen3_vl"))

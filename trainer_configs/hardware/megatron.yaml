@@ -9,6 +9,8 @@ actor_rollout_ref:
     enable_gradient_checkpointing: true
   actor:
     strategy: megatron
+    checkpoint:
+      strict: false  # or Megatron-Bridge skips any weight file whose original holds an unused tensor
     optim:
       _target_: verl_pepo.workers.megatron.optimizer.OptimizerConfig
       lr_decay_style: ${.lr_scheduler_type}

@@ -8,6 +8,7 @@ from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from verl_pepo.checkpoints import megatron
 from verl_pepo.checkpoints.model import EXPORT_RECORD, Model
 from verl_pepo.errors import UserError
 from verl_pepo.storage import writing_to
@@ -47,13 +48,21 @@ def loadable(model: Model, out: Path, dtype: str) -> Iterator[str]:
 
 def write_model(model: Model, folder: Path, dtype: str) -> None:
     record = model.export_record()
+    with writing_to(folder.parent):
+        if model.is_megatron:
+            megatron.write_weights(Path(model.path), folder, dtype)
+        else:
+            _merge_shards(model, folder, dtype)
+        if record:
+            (folder / EXPORT_RECORD).write_text(json.dumps(record, indent=2) + "\n")
+
+
+def _merge_shards(model: Model, folder: Path, dtype: str) -> None:
     _check_shards(Path(model.path))
     from verl_pepo.checkpoints.merger import Merger
 
-    with writing_to(folder.parent), redirect_stdout(StringIO()):  # veRL reports the temporary folder
+    with redirect_stdout(StringIO()):  # veRL reports the temporary folder
         Merger(model, folder, dtype).merge_and_save()
-        if record:
-            (folder / EXPORT_RECORD).write_text(json.dumps(record, indent=2) + "\n")
 
 
 def _check_shards(actor: Path) -> None:

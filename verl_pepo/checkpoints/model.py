@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-from verl_pepo.checkpoints import run_folder
+from verl_pepo.checkpoints import megatron, run_folder
 from verl_pepo.checkpoints.run_folder import RECORD, read_record
 from verl_pepo.errors import UserError
 from verl_pepo.network import could_be_hub_id
@@ -41,16 +41,24 @@ class Model:
         elif (folder / RECORD).is_file():
             raise UserError(f"The run in {name} has saved no checkpoint. Wait for one, or lower trainer.save_freq.")
         actor = folder / "actor" if (folder / "actor").is_dir() else folder
-        if not (actor / "fsdp_config.json").is_file():
+        if megatron.is_megatron(actor):
+            megatron.check_has_weights(actor)
+        elif not (actor / "fsdp_config.json").is_file():
             raise UserError(
-                f"{folder} has neither a model's config.json nor a finished FSDP checkpoint. Give a model's folder, "
-                "a run, or one of its global_step_N folders. For Megatron, give its actor/model/huggingface."
+                f"{folder} has neither a model's config.json nor a finished checkpoint. Give a model's folder, "
+                "a run, or one of its global_step_N folders."
             )
         return cls(str(actor), is_checkpoint=True)
 
     @property
+    def is_megatron(self) -> bool:
+        return self.is_checkpoint and megatron.is_megatron(Path(self.path))
+
+    @property
     def config_path(self) -> str:
         """Where the config and the processor are."""
+        if self.is_megatron:
+            return f"{self.path}/{megatron.WEIGHTS}"
         return f"{self.path}/huggingface" if self.is_checkpoint else self.path
 
     @property
@@ -91,6 +99,8 @@ class Model:
 
     def weight_files(self) -> list[Path]:
         """Empty for a hub id."""
+        if self.is_megatron:
+            return sorted(Path(self.config_path).glob("*.safetensors"))
         patterns = ["model_world_size_*.pt"] if self.is_checkpoint else ["*.safetensors", "pytorch_model*.bin"]
         return sorted(file for pattern in patterns for file in Path(self.path).glob(pattern))
 

@@ -15,6 +15,7 @@ from verl.workers.engine.megatron import MegatronEngineWithLMHead
 from verl_pepo.models import family_of
 from verl_pepo.workers.engine import MODEL_TYPE, allow_no_tokens
 from verl_pepo.workers.megatron.similarity import ROW, SimilarityPass
+from verl_pepo.workers.megatron.weights import check_all_loaded, check_all_saved
 from verl_pepo.workers.signals import REQUEST
 
 
@@ -27,6 +28,14 @@ class PepoMegatronEngine(MegatronEngineWithLMHead):
         self._image_token_id = family_of(model_config.hf_config).image_token_id(model_config.hf_config)
         self._pass: SimilarityPass | None = None
         super().__init__(model_config, **configs)
+
+    def initialize(self) -> None:
+        super().initialize()
+        if not self.engine_config.use_dist_checkpointing:
+            check_all_loaded(self.bridge, self.module, self.model_config.local_path)
+        for model in unwrap_model(self.module):
+            if model.pre_process and self.engine_config.pipeline_model_parallel_size > 1:
+                model.language_model.decoder.register_forward_pre_hook(_make_contiguous, with_kwargs=True)
 
     def _build_megatron_module(self) -> list[Any]:
         if not self.freeze_vision_tower:
@@ -45,6 +54,11 @@ class PepoMegatronEngine(MegatronEngineWithLMHead):
         self.optimizer.prepare_grads()
         norm = float(self.optimizer.get_grad_norm())
         return super().optimizer_step() if math.isfinite(norm) else norm
+
+    def save_checkpoint(self, local_path: str, *args: Any, **kwargs: Any) -> None:
+        super().save_checkpoint(local_path, *args, **kwargs)
+        if self.checkpoint_mananager.should_save_hf_model and torch.distributed.get_rank() == 0:
+            check_all_saved(local_path, self.model_config.local_path)
 
     def load_checkpoint(self, *args: Any, **kwargs: Any) -> None:
         # By default veRL starts the learning rate's schedule again. With this it restores the position, as under FSDP.
@@ -77,3 +91,11 @@ class PepoMegatronEngine(MegatronEngineWithLMHead):
             return super().forward_step(iter([micro_batch]), model, **callbacks)
         with self._pass.measuring(micro_batch):
             return super().forward_step(iter([micro_batch]), model, **callbacks)
+
+
+def _make_contiguous(decoder: Any, args: tuple, kwargs: dict[str, Any]) -> tuple[tuple, dict[str, Any]]:
+    """Megatron-Bridge gives Qwen2.5-VL's decoder a transposed view, whose strides the first stage's output keeps.
+
+    gloo refuses to send that. NCCL only warns, although the next stage receives it into a contiguous tensor.
+    """
+    return args, kwargs | {"hidden_states": kwargs["hidden_states"].contiguous()}

@@ -1,9 +1,12 @@
 """Checks of a Megatron config. A layout that no test compares with the plain formula is refused by name."""
 
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from verl_pepo.checkpoints import megatron
+from verl_pepo.checkpoints.run_folder import NEW_FOLDER, latest_checkpoint
 from verl_pepo.errors import UserError
 from verl_pepo.models import families, family_of
 from verl_pepo.settings import integer
@@ -50,7 +53,7 @@ def check_megatron(config: DictConfig) -> None:
     model, actor, ref = (config.actor_rollout_ref[name] for name in ("model", "actor", "ref"))
     if "megatron" not in actor or "megatron" not in ref:
         raise UserError(_INCOMPLETE)
-    if config.trainer.device != "cuda":
+    if config.trainer.device != "cuda" and not model.external_lib:  # a library may bring what the CPU lacks
         raise UserError(f"Megatron needs GPUs, not trainer.device={config.trainer.device}. Use hardware=cpu.")
     if config.actor_rollout_ref.rollout.name == "transformers":  # the bridge names weights as a checkpoint's files do
         raise UserError(
@@ -82,7 +85,7 @@ def check_megatron(config: DictConfig) -> None:
 
 
 def check_megatron_model(config: DictConfig, hf_config: Any) -> None:
-    """What depends on the model's family and sizes."""
+    """What depends on the model's family and sizes, and on the checkpoint that the run would resume from."""
     engine = config.actor_rollout_ref.actor.megatron
     family = family_of(hf_config)
     if not family.on_megatron:
@@ -107,6 +110,8 @@ def check_megatron_model(config: DictConfig, hf_config: Any) -> None:
             f"least {needed + 1}; it has {first_stage}. Lower {_ENGINE}.{_PIPELINE}, or set "
             f"+{_ENGINE}.override_transformer_config.{_END_STAGES[0]}."
         )
+    if checkpoint := _resumed_checkpoint(config):
+        _check_resumable(config, checkpoint)
 
 
 def data_parallel_size(config: DictConfig, devices: int) -> int:
@@ -121,6 +126,35 @@ def data_parallel_size(config: DictConfig, devices: int) -> int:
             f"{_ENGINE}, or trainer.n_gpus_per_node."
         )
     return devices // (tensor * pipeline)
+
+
+def _resumed_checkpoint(config: DictConfig) -> Path | None:
+    trainer = config.trainer
+    if trainer.resume_mode == "resume_path" and trainer.resume_from_path:
+        return Path(trainer.resume_from_path)
+    return latest_checkpoint(Path(trainer.default_local_dir)) if trainer.resume_mode == "auto" else None
+
+
+def _check_resumable(config: DictConfig, checkpoint: Path) -> None:
+    actor, saved = config.actor_rollout_ref.actor, checkpoint / "actor"
+    anew = "or start a new run from its `verl-pepo export`"
+    if (saved / "fsdp_config.json").is_file():
+        raise UserError(f"{checkpoint} was saved by FSDP, and Megatron cannot resume from it. {NEW_FOLDER}, {anew}.")
+    if not megatron.is_megatron(saved):
+        return
+    engine, loaded = actor.megatron, actor.checkpoint.load_contents
+    if "model" in loaded and not engine.use_dist_checkpointing:
+        megatron.check_has_weights(saved)
+    # The random state is saved for each rank, and so by default is the optimizer's.
+    if "extra" in loaded or ("optimizer" in loaded and not engine.dist_ckpt_optim_fully_reshardable):
+        before = megatron.saved_layout(saved)
+        now = {key: engine[key] for key in (_TENSOR, _PIPELINE)}
+        now |= {key: engine.override_transformer_config.get(key) for key in _END_STAGES}
+        if changed := [f"{key}={before[key]}" for key, value in now.items() if before.get(key, value) != value]:
+            raise UserError(
+                f"{checkpoint} was saved with {' and '.join(changed)}, and Megatron resumes only in the same layout. "
+                f"Use that, {anew}."
+            )
 
 
 def _check_fixed(section: DictConfig, prefix: str, fixed: dict[str, Any]) -> None:

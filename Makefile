@@ -34,7 +34,7 @@ test-vllm: .venv/installed-vllm
 
 # In a folder of its own, since veRL imports Megatron in every process that can find it.
 # Its packages declare Python 3.12, and these tests run on 3.11 as well.
-test-megatron: .venv/installed
+test-megatron: .venv/installed-vllm
 	$(INSTALL) --python-version 3.12 --target .venv/megatron -r requirements/megatron-cpu.txt
 	PYTHONPATH=.venv/megatron $(BIN)/pytest -m megatron $(ARGS)
 

@@ -115,6 +115,14 @@ def test_another_layout_is_refused_before_ray_starts(overrides, message, runs, t
             fit_to_model(load_config(["hardware=megatron", f"{MODEL}.path={policy.base}", *where, *overrides]))
 
 
+def test_the_same_layout_may_resume_and_fsdp_may_not(runs):
+    policy = runs("qwen3_vl")
+    given = f"{MODEL}.path={policy.base}", f"trainer.default_local_dir={policy.folder}"
+    fit_to_model(load_config(["hardware=megatron", *given]))
+    with pytest.raises(UserError, match="global_step_1 was saved by Megatron"):
+        fit_to_model(load_config(["hardware=gpu", *given]))
+
+
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 @pytest.mark.parametrize("family", LAYOUTS)
 def test_the_export_holds_the_weights_that_the_rollout_got(family, dtype, runs, tmp_path):

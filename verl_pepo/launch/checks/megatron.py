@@ -16,6 +16,7 @@ _ACTOR = "actor_rollout_ref.actor"
 _ENGINE = f"{_ACTOR}.megatron"
 _TENSOR, _PIPELINE = "tensor_model_parallel_size", "pipeline_model_parallel_size"
 _INCOMPLETE = f"{_ACTOR}.strategy=megatron needs Megatron's other settings too. Use hardware=megatron."
+_ANEW = "or start a new run from its `verl-pepo export`"
 _END_STAGES = ("num_layers_in_first_pipeline_stage", "num_layers_in_last_pipeline_stage")
 
 # Each key, with the one value that it may have and what any other would ask for.
@@ -114,6 +115,14 @@ def check_megatron_model(config: DictConfig, hf_config: Any) -> None:
         _check_resumable(config, checkpoint)
 
 
+def check_not_resuming_megatron(config: DictConfig) -> None:
+    """For a run on FSDP, whose workers would only report a missing shard."""
+    if (checkpoint := _resumed_checkpoint(config)) and megatron.is_megatron(checkpoint / "actor"):
+        raise UserError(
+            f"{checkpoint} was saved by Megatron, and FSDP cannot resume from it. Use hardware=megatron, {_ANEW}."
+        )
+
+
 def data_parallel_size(config: DictConfig, devices: int) -> int:
     """How many copies of the model the devices hold."""
     engine = config.actor_rollout_ref.actor.get("megatron")
@@ -137,9 +146,8 @@ def _resumed_checkpoint(config: DictConfig) -> Path | None:
 
 def _check_resumable(config: DictConfig, checkpoint: Path) -> None:
     actor, saved = config.actor_rollout_ref.actor, checkpoint / "actor"
-    anew = "or start a new run from its `verl-pepo export`"
     if (saved / "fsdp_config.json").is_file():
-        raise UserError(f"{checkpoint} was saved by FSDP, and Megatron cannot resume from it. {NEW_FOLDER}, {anew}.")
+        raise UserError(f"{checkpoint} was saved by FSDP, and Megatron cannot resume from it. {NEW_FOLDER}, {_ANEW}.")
     if not megatron.is_megatron(saved):
         return
     engine, loaded = actor.megatron, actor.checkpoint.load_contents
@@ -153,7 +161,7 @@ def _check_resumable(config: DictConfig, checkpoint: Path) -> None:
         if changed := [f"{key}={before[key]}" for key, value in now.items() if before.get(key, value) != value]:
             raise UserError(
                 f"{checkpoint} was saved with {' and '.join(changed)}, and Megatron resumes only in the same layout. "
-                f"Use that, {anew}."
+                f"Use that, {_ANEW}."
             )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 from verl_pepo.errors import UserError
-from verl_pepo.launch.checks.megatron import check_megatron_model
+from verl_pepo.launch.checks.megatron import check_megatron_model, check_not_resuming_megatron
 from verl_pepo.methods import Similarity
 from verl_pepo.methods.loading import Default, chosen
 from verl_pepo.methods.running import Checked
@@ -26,8 +26,10 @@ def checked_model(config: DictConfig) -> tuple[dict[str, Any], Any]:
     _check_sizes(config, text)
     if config.actor_rollout_ref.actor.strategy == "megatron":
         check_megatron_model(config, hf_config)
-    elif not family.is_causal:
-        _check_attention_takes_masks(config, family.name)
+    else:
+        check_not_resuming_megatron(config)
+        if not family.is_causal:
+            _check_attention_takes_masks(config, family.name)
     return fields, hf_config
 
 

@@ -27,7 +27,7 @@ test-pretrained: .venv/installed
 	$(BIN)/pytest -m "pretrained and not slow" $(ARGS)
 
 test-slow: .venv/installed-vllm
-	$(BIN)/pytest -m slow $(ARGS)
+	$(BIN)/pytest -m "slow and not megatron" $(ARGS)
 
 test-vllm: .venv/installed-vllm
 	$(BIN)/pytest -m "vllm and not slow" $(ARGS)
@@ -36,7 +36,7 @@ test-vllm: .venv/installed-vllm
 # Its packages declare Python 3.12, and these tests run on 3.11 as well.
 test-megatron: .venv/installed-vllm
 	$(INSTALL) --python-version 3.12 --target .venv/megatron -r requirements/megatron-cpu.txt
-	PYTHONPATH=.venv/megatron $(BIN)/pytest -m megatron $(ARGS)
+	PYTHONPATH=.venv/megatron $(BIN)/pytest -m "megatron and not slow" $(ARGS)
 
 # In the environment that you train in, not in .venv.
 test-gpu:

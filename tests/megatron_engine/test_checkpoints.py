@@ -90,6 +90,7 @@ def test_a_resumed_actor_repeats_the_unbroken_one_to_the_bit(family, runs):
     assert_close(resumed, {step: policy.weights[step] for step in (2, 3)}, atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_number_of_data_parallel_copies_may_change(runs):
     policy = runs("qwen3_vl")
     resumed = trained(policy.base, policy.folder, ranks=4, steps=(2,), resume=True)[2]
@@ -185,12 +186,14 @@ def test_a_damaged_checkpoint_is_refused_and_leaves_nothing(name, damage, messag
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_without_the_model_says_how_to_get_one(runs, tmp_path):
     options = *sizes(1, 1), f"{ACTOR}.checkpoint.save_contents=[extra]"
     trained(runs("qwen3_vl").base, tmp_path / "run", *options, ranks=1, steps=(1,))
     assert "Add hf_model to" in refusal("export", tmp_path / "run", "--out", tmp_path / "model")
 
 
+@pytest.mark.slow
 def test_a_model_with_a_copy_of_its_tied_head_is_saved_or_the_save_fails(runs, tmp_path):
     def add_head(weights):
         weights["lm_head.weight"] = weights["model.language_model.embed_tokens.weight"].clone()

@@ -1,7 +1,6 @@
 """PEPO on Megatron through Ray, the driver and vLLM, in bfloat16: three steps, then a resumed third."""
 
 import math
-from importlib.util import find_spec
 from types import SimpleNamespace
 
 import pytest
@@ -16,15 +15,11 @@ from tests.megatron_engine.step import sizes
 from tests.runs import checks
 from tests.tiny_models import load
 
-SLOW = (
-    pytest.mark.slow,
-    pytest.mark.skipif(
-        not find_spec("megatron"), reason="run `make test-megatron ARGS='-m slow tests/megatron_engine'`"
-    ),
-)
+pytestmark = pytest.mark.megatron
+
 SETUPS = (
-    pytest.param(("qwen3_vl", 1), id="Qwen3-VL on one rank", marks=pytest.mark.megatron),
-    pytest.param(("qwen2_5_vl", 2), id="Qwen2.5-VL split over two", marks=SLOW),
+    pytest.param(("qwen3_vl", 1), id="Qwen3-VL on one rank"),
+    pytest.param(("qwen2_5_vl", 2), id="Qwen2.5-VL split over two", marks=pytest.mark.slow),
 )
 
 

@@ -9,7 +9,7 @@ from verl_pepo.errors import UserError
 
 def check_all_loaded(bridge: Any, chunks: list[Any], source: str) -> None:
     """Every rank must call it, since the pipeline's stages exchange their weights' names."""
-    needed = set()
+    needed: set[str] = set()
     for task in filter(None, bridge.get_conversion_tasks(chunks)):
         names = task.mapping.hf_param
         needed.update([names] if isinstance(names, str) else names.values())

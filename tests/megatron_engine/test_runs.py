@@ -59,8 +59,13 @@ def test_the_update_gets_the_papers_advantages(runs):
 
 
 def test_vllm_follows_the_actor_and_the_reference_does_not(runs):
+    """veRL bars vLLM from the ids that the tokenizer lacks, which scales up its probabilities on these models.
+
+    So they are compared by correlation. Weights that are one step apart give less than 0.98.
+    """
     for run in (runs.first, runs.resumed):
-        checks.assert_trains_with_the_rollout_in_step(run, tolerance=0.02)
+        assert min(run.series("actor/grad_norm")) > 0
+        assert min(run.series("training/rollout_actor_probs_pearson_corr")) > 0.999
     first, *later = runs.first.series("actor/kl_loss") + runs.resumed.series("actor/kl_loss")
     assert first < 1e-6 and min(later) > 1e-3
 

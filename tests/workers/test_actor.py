@@ -7,7 +7,7 @@ import torch
 
 from tests.processes import isolated
 from tests.tiny_models import N_LAYERS, load
-from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, nested, replies, run_step
+from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, nested, only, replies, run_step
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +51,7 @@ def _count_work(config, rows):
     worker, _ = build_actor(config)
     engine, counts = worker.actor.engine, Counter()
     processor = worker.actor.model_config.processor
+    worker.compute_log_prob(as_batch(rows, processor, compute_loss=False))  # for the self-check of shared prompts
     engine.module.get_decoder().register_forward_hook(
         lambda _, args, out: counts.update(["forward"] + ["kept states"] * bool(out.hidden_states))
     )
@@ -59,14 +60,15 @@ def _count_work(config, rows):
     add_layer = SimilarityMeter.add_layer
     SimilarityMeter.add_layer = lambda *args: (counts.update(["layer"]), add_layer(*args))
     request = {REQUEST: SimilarityRequest(range(1, N_LAYERS + 1), "cosine")}
-    update = as_batch(rows, processor, global_batch_size=2, mini_batch_size=2, **request)
-    update["advantages"] = update["old_log_probs"] = update["response_mask"].float()
+    updates = [as_batch(rows, processor, global_batch_size=2, mini_batch_size=2, **own) for own in (request, {})]
+    for update in updates:
+        update["advantages"] = update["old_log_probs"] = update["response_mask"].float()
 
     found = []
     for call, batch in (
         (worker.compute_log_prob, as_batch(rows, processor, compute_loss=False, **request)),
         (worker.compute_log_prob, as_batch(rows, processor, compute_loss=False)),
-        (worker.update_actor, update),
+        *((worker.update_actor, update) for update in updates),
     ):
         call(batch)
         found.append(dict(counts))
@@ -75,7 +77,7 @@ def _count_work(config, rows):
 
 
 def test_similarity_costs_no_extra_pass_and_nothing_in_the_other_passes(tiny, processor):
-    config = actor_config(tiny(), f"{MODEL}.enable_gradient_checkpointing=True")
-    asked, unasked, update = isolated(_count_work, config, replies(processor, pictures=(1,)))
-    assert asked == {"forward": 1, "layer": N_LAYERS}
+    config = actor_config(tiny(), f"{MODEL}.enable_gradient_checkpointing=True", *only("shared_prompts"))
+    asked, unasked, asked_update, update = isolated(_count_work, config, replies(processor, pictures=(1,)))
+    assert asked == asked_update == {"forward": 1, "layer": N_LAYERS}
     assert unasked == update == {"forward": 1}

@@ -24,6 +24,7 @@ from tests import processes
 from tests.workers.actor_step import ACTOR, MODEL, PACKED, SAVINGS, Reply, as_batch, build_actor, nested, only
 from verl_pepo import token_advantages, token_weights
 from verl_pepo.launch.config import load_config
+from verl_pepo.models import families
 
 STOCK, DEFAULTS = "stock veRL", "the defaults"
 
@@ -113,11 +114,13 @@ def step(worker: Any, driver: Any, rows: list[Reply]) -> float:
     if is_single:
         worker.compute_log_prob(old)
     dist.barrier()
+    assert getattr(worker.actor.engine, "sharing_passed", None) is not False, "shared prompts failed their self-check"
     return time.perf_counter() - start
 
 
 def measure(model: Path, variants: dict[str, Any], args: argparse.Namespace) -> dict[str, dict[str, list[float]]]:
     torch.set_num_threads(max(1, len(os.sched_getaffinity(0)) // args.ranks))
+    families()  # they note Transformers' attention before the stock worker replaces it
     workers = {name: build(model, savings, args) for name, savings in variants.items()}
     processor, rng = workers[STOCK][0].actor.model_config.processor, random.Random(0)
     seconds: dict[str, dict[str, list[float]]] = {}

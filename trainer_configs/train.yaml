@@ -78,6 +78,8 @@ trainer:
   ref_gpus_per_node: 0  # the reference shares the actor's process
   log_similarity: false  # under the baselines; PEPO always logs it
   shaded_replies_freq: -1
+  stall_timeout_s: 3600  # end the job when nothing has advanced for this long; null for never
+  stop_grace_s: 120  # for saving after SIGTERM or Ctrl-C
   project_name: verl_pepo
   experiment_name: ${choice:task}-${choice:model}-${choice:algorithm}
   default_local_dir: runs/${trainer.experiment_name}

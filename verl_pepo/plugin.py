@@ -10,6 +10,7 @@ from types import ModuleType
 
 from wrapt import register_post_import_hook, when_imported
 
+from verl_pepo.settings import LAUNCH
 from verl_pepo.versions import supports_installed_verl
 
 
@@ -27,6 +28,8 @@ def _register() -> None:
             "transformers", lambda: import_module("verl_pepo.workers.rollout.replica").TransformersReplica
         )
 
+    if launch := os.environ.get(LAUNCH):
+        import_module("verl_pepo.launch.ledger").join(launch)
     if os.environ.get("VERL_PEPO_LOOPBACK"):  # set by our own local launch; it reaches vLLM's processes too
         import_module("verl_pepo.patches.loopback_rendezvous").apply()
     if os.environ.get("VERL_PLATFORM", "").strip().lower() == "cpu":

@@ -8,6 +8,8 @@ from verl_pepo.errors import UserError
 TRAINER_MODE = "pepo_sync"
 ASYNC_TRAINER_MODE = "pepo_colocate_async"
 Changes = dict[str, Any]  # new values for a config, by dotted key
+LAUNCH = "VERL_PEPO_LAUNCH"  # the variable that names a launch of `train` in each of its processes
+LAUNCHER_KEYS = ("stall_timeout_s", "stop_grace_s")  # under `trainer`; only that launch carries them out
 
 
 def max_batches(algorithm: Mapping[str, Any]) -> int:
@@ -34,6 +36,22 @@ def shaded_replies_freq(config: Mapping[str, Any]) -> int:
     if type(steps) is not int:
         raise UserError(f"trainer.shaded_replies_freq must be a number of steps, or -1 for never, not {steps!r}.")
     return max(steps, 0)
+
+
+def stall_timeout(config: Mapping[str, Any]) -> float | None:
+    """The seconds without any advance after which the job is ended; None for never."""
+    seconds = config["trainer"]["stall_timeout_s"]
+    if seconds is not None and not (type(seconds) in (int, float) and seconds > 0):
+        raise UserError(f"trainer.stall_timeout_s must be seconds above 0, or null for never, not {seconds!r}.")
+    return seconds
+
+
+def stop_grace(config: Mapping[str, Any]) -> float:
+    """The seconds that a run has for saving after a signal."""
+    seconds = config["trainer"]["stop_grace_s"]
+    if not (type(seconds) in (int, float) and seconds >= 0):
+        raise UserError(f"trainer.stop_grace_s must be seconds, 0 or above, not {seconds!r}.")
+    return seconds
 
 
 def ulysses_size(actor: Mapping[str, Any]) -> int:

@@ -1,5 +1,6 @@
 """Stored files: an interruption or a second command must not break one, nor an older release misread it."""
 
+import errno
 import fcntl
 import json
 import logging
@@ -25,7 +26,7 @@ def writing_to(path: Path, remedy: str = ANOTHER_OUT) -> Iterator[None]:
 
 
 def write_whole(path: Path, pieces: Iterable[str], remedy: str = ANOTHER_OUT) -> None:
-    """An interruption leaves the old file or the new one."""
+    """An interruption, even a power cut, leaves the old file or the new one."""
     with writing_to(path, remedy):
         if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
             with path.open("w") as stream:
@@ -37,9 +38,33 @@ def write_whole(path: Path, pieces: Iterable[str], remedy: str = ANOTHER_OUT) ->
         try:
             with draft.open("w") as file:
                 file.writelines(pieces)
+            flush(draft)
             draft.replace(target)
+            flush(target.parent)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def flush(path: Path) -> None:
+    """Returns when the file's content, or the folder's list of names, is on the disk."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except PermissionError:  # a folder may be writable and not readable
+        os.sync()
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # the file system has no such call
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def flush_tree(folder: Path) -> None:
+    for parent, _, files in os.walk(folder, topdown=False):
+        for path in (*(Path(parent, name) for name in files), Path(parent)):
+            flush(path)
 
 
 def trim_torn_line(path: Path) -> None:

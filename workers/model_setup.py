@@ -20,7 +20,7 @@ from verl_pepo.patches import (
     unlisted_processors,
     vllm_weight_sync_hang,
 )
-from verl_pepo.workers import failures
+from verl_pepo.workers import failures, status
 from verl_pepo.workers.rollout import GIVEN_RESPONSE
 
 _VLLM_SERVER = "verl.workers.rollout.vllm_rollout.vllm_async_server"
@@ -40,4 +40,5 @@ def _patch_agent_loop(module: ModuleType) -> None:
     nested_processor_options.apply(module.AgentLoopBase, module.AgentLoopWorker)
     repeated_processing.apply(module)  # first, so that it sees the marks and not the reply
     reply_reread_as_prompt.apply(module, lambda processor: family_of(processor.config).picture_mark(processor))
+    status.report_rewards_from(module)
     module._agent_loop_registry[GIVEN_RESPONSE] = {"_target_": "verl_pepo.workers.rollout.given.GivenResponseLoop"}

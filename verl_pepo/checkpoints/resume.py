@@ -7,7 +7,14 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from verl_pepo.checkpoints.run_folder import NEW_FOLDER, RECORD, latest_checkpoint, read_metrics, read_record
+from verl_pepo.checkpoints.run_folder import (
+    NEW_FOLDER,
+    RECORD,
+    UNFINISHED,
+    latest_checkpoint,
+    read_metrics,
+    read_record,
+)
 from verl_pepo.errors import UserError
 
 logger = logging.getLogger(__name__)
@@ -77,7 +84,11 @@ def check_unused_or_resumable(config: DictConfig) -> None:
 
 
 def _check_loadable(config: DictConfig, checkpoint: Path) -> None:
-    if not (checkpoint / "actor").is_dir() or not (checkpoint / "data.pt").is_file():
+    if (
+        not (checkpoint / "actor").is_dir()
+        or not (checkpoint / "data.pt").is_file()
+        or (checkpoint / UNFINISHED).exists()
+    ):
         raise UserError(
             f"{checkpoint} is not a whole checkpoint. Name a global_step_N folder that has actor/ and data.pt, with "
             "trainer.resume_mode=resume_path and trainer.resume_from_path."

@@ -1,7 +1,7 @@
 """A run's folder: its record, its metrics and its checkpoints, and how a launch takes it over.
 
 The record is the resolved config with the versions that it ran on. The metrics are one JSON line a step, as veRL's file
-logger writes them. For a checkpoint, veRL saves the shards, then the data position, and last a marker with the step.
+logger writes them. A checkpoint counts once a marker names its step, and by then all of it is on the disk.
 """
 
 import itertools
@@ -13,18 +13,21 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import orjson
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
-from verl_pepo.storage import locked, read_versioned, trim_torn_line, write_whole, writing_to
+from verl_pepo.storage import flush, flush_tree, locked, read_versioned, trim_torn_line, write_whole, writing_to
 from verl_pepo.versions import installed_version
 
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-RECORD, METRICS = "run.json", "metrics.jsonl"
+RECORD, METRICS, STACKS = "run.json", "metrics.jsonl", "stacks.txt"
+UNFINISHED = ".unfinished"  # in a checkpoint, while it is being written
 NEW_FOLDER = "Set trainer.default_local_dir to a new folder"
 _MARKER, _PREFIX = "latest_checkpointed_iteration.txt", "global_step_"
+_STEP_METRICS = "metrics.json"  # in a checkpoint, since veRL logs a step only after it has saved it
 _PACKAGES = ("verl-pepo", "verl", "torch", "transformers", "ray", "vllm")
 
 
@@ -35,6 +38,8 @@ def claimed(config: DictConfig) -> Iterator[None]:
     with locked(folder, NEW_FOLDER):
         with writing_to(folder, NEW_FOLDER):
             _repair_marker(folder)
+            for sign in list(folder.glob(f"{_PREFIX}*/{UNFINISHED}")):
+                _discard(sign.parent)
             _mend_metrics(folder)
         record(config)
         yield
@@ -84,29 +89,77 @@ def latest_checkpoint(run: Path) -> Path | None:
     return max((file.parent for file in run.glob(f"{_PREFIX}*/data.pt")), key=_saved_at, default=None)
 
 
-def prune(run: Path, keep: int) -> None:
-    """Deletes the actor's files from all but the last `keep` whole checkpoints."""
+def how_to_go_on(run: Path) -> str:
+    if checkpoint := latest_checkpoint(run):
+        return f"Step {_step(checkpoint)} is saved, and the same command resumes from it."
+    return "No step is saved."
+
+
+@contextmanager
+def saving(run: Path, step: int, metrics: dict[str, Any] | None) -> Iterator[Path]:
+    """Yields the folder for a checkpoint, and then flushes and marks it. A failed save gives its space back."""
+    checkpoint = run / f"{_PREFIX}{step}"
+    try:
+        checkpoint.mkdir(parents=True, exist_ok=True)
+        (checkpoint / UNFINISHED).touch()
+        yield checkpoint
+        if metrics is not None:
+            line = orjson.dumps({"step": step, "data": metrics}, default=float, option=orjson.OPT_SERIALIZE_NUMPY)
+            (checkpoint / _STEP_METRICS).write_bytes(line + b"\n")
+        flush_tree(checkpoint)
+        (checkpoint / UNFINISHED).unlink()
+        for path in filter(Path.exists, (checkpoint, run / METRICS, run)):
+            flush(path)
+        write_whole(run / _MARKER, [str(step)], f"Make room. {how_to_go_on(run)}".rstrip("."))
+    except Exception:
+        _discard(checkpoint)
+        raise
+
+
+def prune(run: Path, keep: int, role: str = "actor") -> None:
+    """Deletes the role's files from all but the last `keep` whole checkpoints."""
     if newest := latest_checkpoint(run):
         whole = [folder for folder in run.glob(f"{_PREFIX}*") if 0 <= _step(folder) <= _step(newest)]
         for folder in sorted(whole, key=_step)[:-keep]:
-            shutil.rmtree(folder / "actor", ignore_errors=True)
+            shutil.rmtree(folder / role, ignore_errors=True)
+
+
+def _discard(checkpoint: Path) -> None:
+    """The sign goes last, so that the next launch finishes what a kill interrupts here."""
+    if checkpoint.is_dir() and checkpoint != latest_checkpoint(checkpoint.parent):
+        for part in checkpoint.iterdir():
+            shutil.rmtree(part, ignore_errors=True)  # which leaves files alone
+        shutil.rmtree(checkpoint, ignore_errors=True)
 
 
 def _repair_marker(run: Path) -> None:
     if (checkpoint := latest_checkpoint(run)) and not (run / _MARKER).read_text().strip():
-        (run / _MARKER).write_text(checkpoint.name.removeprefix(_PREFIX))
+        write_whole(run / _MARKER, [str(_step(checkpoint))], NEW_FOLDER)
 
 
 def _mend_metrics(folder: Path) -> None:
     path = folder / METRICS
     if not path.exists():
         return
-    if latest_checkpoint(folder):
+    if checkpoint := latest_checkpoint(folder):
         trim_torn_line(path)
+        _end_metrics_at(checkpoint)
     elif path.stat().st_size:
         kept = next(name for number in itertools.count(1) if not (name := folder / f"{METRICS}.{number}").exists())
         path.rename(kept)
         logger.warning("The run in %s has no checkpoint, so it starts again. Its metrics are in %s.", folder, kept.name)
+
+
+def _end_metrics_at(checkpoint: Path) -> None:
+    """The steps after it will be taken again, and its own may have been saved but not logged."""
+    path, last, own = checkpoint.parent / METRICS, _step(checkpoint), checkpoint / _STEP_METRICS
+    lines = [line for line in path.read_text().splitlines(keepends=True) if line.strip()]
+    steps = [json.loads(line)["step"] for line in lines]
+    kept = [line for line, step in zip(lines, steps, strict=True) if step <= last]
+    if last not in steps and own.exists():
+        kept.append(own.read_text())
+    if kept != lines:
+        write_whole(path, kept, NEW_FOLDER)
 
 
 def _step(checkpoint: Path) -> int:

@@ -1,4 +1,4 @@
-"""Questions to the nodes of a running Ray cluster."""
+"""Questions and orders to the nodes of a running Ray cluster."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,18 +6,24 @@ from typing import Any
 
 import ray
 from omegaconf import DictConfig
+from ray._private.state import jobs
+from ray.experimental import internal_kv
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from verl_pepo.checkpoints.run_folder import RECORD
 from verl_pepo.errors import UserError
 from verl_pepo.launch.environment import CPUS_PER_RANK, cpus_needed
+from verl_pepo.launch.ledger import Ledger
+from verl_pepo.launch.stacks import worker_stacks
 from verl_pepo.settings import reference_gpus
+from verl_pepo.workers import status
 from verl_pepo.workers.failures import describe
 
-_ANSWER_SECONDS = 300
+_ANSWER_SECONDS, _CLEARING_SECONDS = 300, 8
+_LAUNCHES = "verl_pepo_launch/"  # in Ray's key-value store: the job of each launch that has not been cleared
 
 
-def on_every_node(function: Callable[[], Any]) -> list[tuple[dict, Any]]:
+def on_every_node(function: Callable[[], Any], seconds: float = _ANSWER_SECONDS) -> list[tuple[dict, Any]]:
     """Each live node with what `function` returns there, or with the error that it raises."""
     nodes = [node for node in ray.nodes() if node["Alive"]]
     task: Any = ray.remote(function)
@@ -27,13 +33,45 @@ def on_every_node(function: Callable[[], Any]) -> list[tuple[dict, Any]]:
         ).remote()
         for node in nodes
     ]
+    ray.wait(calls, num_returns=len(calls), timeout=seconds)
     answers = []
     for node, call in zip(nodes, calls, strict=True):
         try:
-            answers.append((node, ray.get(call, timeout=_ANSWER_SECONDS)))
+            answers.append((node, ray.get(call, timeout=1)))
         except ray.exceptions.RayError as error:
             answers.append((node, error))
     return answers
+
+
+def stacks(launch: str, seconds: float) -> list[tuple[str, str]]:
+    found = []
+    for node, answer in on_every_node(lambda: worker_stacks(launch), seconds):
+        on_node = [("no answer", f"{describe(answer)}\n")] if isinstance(answer, Exception) else answer
+        found += [(f"{heading}, on {node['NodeManagerAddress']}", text) for heading, text in on_node]
+    return found
+
+
+def enrol_launch(launch: str) -> None:
+    """Notes this launch's job, and clears the launches whose jobs have ended without doing so."""
+    ended = {job["JobID"] for job in jobs() if job["IsDead"]}
+    for key in internal_kv._internal_kv_list(_LAUNCHES):
+        if (internal_kv._internal_kv_get(key) or b"").decode() in ended:
+            _clear(key.decode().removeprefix(_LAUNCHES))
+    internal_kv._internal_kv_put(_LAUNCHES + launch, ray.get_runtime_context().get_job_id())
+
+
+def clear_launch(launch: str, driver: Any) -> None:
+    """Ends the workers with their driver, and on each node whatever outlives them."""
+    on_every_node(lambda: Ledger(launch).note_all(), _CLEARING_SECONDS)
+    ray.kill(driver)
+    _clear(launch)
+
+
+def _clear(launch: str) -> None:
+    answers = on_every_node(lambda: Ledger(launch).clear(), _CLEARING_SECONDS)
+    if not any(isinstance(answer, Exception) for _, answer in answers):  # or the next launch tries again
+        status.forget(launch)
+        internal_kv._internal_kv_del(_LAUNCHES + launch)
 
 
 def check_cluster(config: DictConfig) -> None:

@@ -10,6 +10,7 @@ import re
 import sys
 import tempfile
 import threading
+import time
 import traceback
 from collections import Counter, deque
 from contextlib import ExitStack, suppress
@@ -44,6 +45,12 @@ _WARNING = re.compile(
     r"|^\(autoscaler[^()]*\) (?:Warning|Error): "
 )
 _EXCEPTION = re.compile(r"(?:^|\] )((?:\w+\.)*\w*(?:Error|Exception): .+)")
+# vLLM's engine is a process of its own. Its errors stay in its log, and the caller gets one of these.
+_VLLM_FAILED = re.compile(r"Engine core initialization failed|WorkerProc initialization failed|EngineDeadError")
+_VLLM_LINE = re.compile(r"\((?:EngineCore|Worker_|Worker )|ERROR [\d-]+ [\d:]+ \[\S+\] ")
+_VLLM_EXCEPTION = re.compile(r"(?:^|\] )((?:\w+\.)*\w*(?:Error|Exception)(?:: .+)?)$")
+_CHAINED = re.compile(r"During handling of the above exception|The above exception was the direct cause")
+_VLLM_SECONDS = 5  # for Ray to hand over the engine's last lines
 # Warnings that every run gets, and that ask nothing of the user.
 _HARMLESS = re.compile(
     "|".join(
@@ -81,6 +88,9 @@ class Terminal:
         self._exceptions: deque[str] = deque(maxlen=50)
         self._warnings: set[str] = set()
         self._kinds: Counter[str] = Counter()
+        self._is_hushed = False
+        self._vllm_error: str | None = None
+        self._vllm_error_is_open = True
         self._unfinished = b""
         self._reading = threading.Lock()
         self._stop = threading.Event()
@@ -130,6 +140,34 @@ class Terminal:
             self._stack.callback(self._read, to_the_end=True)
         self.log = folder / LOG
 
+    def tell(self, text: str) -> None:
+        """A line for the terminal that does not pass through the log, since the disk may be full."""
+        self._read()
+        with suppress(OSError):
+            if not self._verbose:
+                self._err.print(text)
+        with suppress(OSError):
+            print(text, flush=True)
+
+    def hush(self) -> None:
+        """Further warnings and errors stay in the log. They come from ending the job."""
+        self._read()
+        self._is_hushed = True
+
+    def close(self) -> None:
+        """Restores the terminal, for a process that ends without leaving the context."""
+        self._stack.close()
+
+    def cause_in_vllm(self, message: str) -> str | None:
+        """The error that the log has from vLLM's engine, if `message` only says that the engine has failed."""
+        if not _VLLM_FAILED.search(message):
+            return None
+        deadline = time.monotonic() + _VLLM_SECONDS
+        while not self._vllm_error and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+        self._read()
+        return self._vllm_error
+
     def _started_bar(self, stack: ExitStack) -> Progress:
         figures = TextColumn("{task.description}", markup=False, table_column=Column(overflow="fold"))
         columns = SpinnerColumn(), BarColumn(bar_width=12), figures
@@ -154,16 +192,29 @@ class Terminal:
                     self._show(line.decode(errors="replace"))
 
     def _show(self, printed: str) -> None:
+        plain = _DECORATION.sub("", printed).rpartition("\r")[2].rstrip()
+        text = _WORKER.sub("", plain)
+        if _VLLM_LINE.search(plain):
+            self._follow_vllm(text)
         if self._verbose:
             print(printed, file=self._out.file, flush=True)
-            return
-        text = _WORKER.sub("", _DECORATION.sub("", printed).rpartition("\r")[2]).rstrip()
-        if _MARK in text:
+        elif _MARK in text:
             self._show_progress(text.partition(_MARK)[2])
+        elif self._is_hushed:
+            return
         elif warning := _WARNING.search(text):
             self._show_warning(text[warning.end() :].strip())
         elif exception := _EXCEPTION.search(text):
             self._exceptions.append(exception[1])
+
+    def _follow_vllm(self, text: str) -> None:
+        """Keeps the end of the engine's first chain of exceptions. Later ones come from its shutdown."""
+        if _CHAINED.search(text):
+            self._vllm_error_is_open = True
+        elif exception := _VLLM_EXCEPTION.search(text):
+            if self._vllm_error_is_open and not _VLLM_FAILED.search(text):
+                self._vllm_error = exception[1]
+            self._vllm_error_is_open = self._vllm_error is None
 
     def _show_progress(self, text: str) -> None:
         if self._bar and (step := _STEP.fullmatch(text)):
@@ -181,7 +232,7 @@ class Terminal:
             self._err.print(f"warning: {text}{more}", style="yellow")
 
     def _show_causes(self, message: str) -> None:
-        """The first errors in the log, where the closing message lacks them. vLLM's, for one, stay in its process."""
+        """The first errors in the log, where the closing message lacks them."""
         causes = [cause for cause in dict.fromkeys(self._exceptions) if cause.partition(": ")[2][:80] not in message]
         for cause in causes[:_REPEATS]:
             self._err.print(f"in the log: {cause:.500}")

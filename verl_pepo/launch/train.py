@@ -4,11 +4,11 @@ import shlex
 import signal
 import sys
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from omegaconf import DictConfig
 
@@ -16,19 +16,26 @@ from verl_pepo.checkpoints import run_folder
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import dataset_of
 from verl_pepo.launch.environment import is_local
-from verl_pepo.launch.resolve import resolved, writable
+from verl_pepo.launch.ledger import Ledger, new_launch
+from verl_pepo.launch.resolve import apply, resolved, writable
 from verl_pepo.launch.terminal import LOG, Terminal, say
 from verl_pepo.network import unreachable_cluster
+from verl_pepo.settings import LAUNCH
 from verl_pepo.storage import writing_to
 
 _LOG_SECONDS = 0.5  # for Ray to hand over the workers' last lines
 
 
+class _Launch(NamedTuple):
+    ledger: Ledger
+    terminal: Terminal
+
+
 def train(overrides: Sequence[str], verbose: bool = False) -> DictConfig:
     """Returns the finished run's config. `verbose` shows all of the log."""
-    with Terminal(verbose) as terminal:
+    with Terminal(verbose) as terminal, new_launch() as ledger:
         try:
-            return _train(overrides, terminal)
+            return _train(overrides, _Launch(ledger, terminal))
         except UserError as error:
             raise UserError(f"{error} The full log is {terminal.log}") if terminal.log else error from None
 
@@ -55,49 +62,90 @@ def _short(path: Path) -> str:
     return str(path)
 
 
-def _train(overrides: Sequence[str], terminal: Terminal) -> DictConfig:
+def _train(overrides: Sequence[str], launch: _Launch) -> DictConfig:
     with resolved(overrides) as config, run_folder.claimed(config):
         with writing_to(folder := Path(config.trainer.default_local_dir), run_folder.NEW_FOLDER):
-            terminal.keep_in(folder)
+            launch.terminal.keep_in(folder)
         model, method = config.actor_rollout_ref.model.path, config.algorithm.method or config.algorithm.adv_estimator
         say(f"Training {model} with {_short(Path(method))}. The full log is {_short(folder / LOG)}")
-        _run(writable(config), is_local(config))
+        _run(writable(config), launch)
     return config
 
 
-def _run(config: DictConfig, local: bool) -> None:
+def _run(config: DictConfig, launch: _Launch) -> None:
     import ray
     from verl.trainer.main_ppo import TaskRunnerV1, run_ppo
 
-    from verl_pepo.launch.cluster import check_cluster
-    from verl_pepo.launch.watchdog import Watchdog, first_death
-    from verl_pepo.workers.failures import describe, root_cause
+    from verl_pepo.launch.cluster import check_cluster, enrol_launch
+    from verl_pepo.launch.watchdog import Watchdog
 
-    watchdog = Watchdog()
+    (ledger, terminal), local = launch, is_local(config)
+    apply(config, {f"ray_kwargs.ray_init.runtime_env.env_vars.{LAUNCH}": ledger.launch})
+    watchdog, failure = Watchdog(config, ledger, terminal), None
 
     def start(runner_class: Any) -> Any:
+        watchdog.take_signals()
         if not local:
             check_cluster(config)
+            enrol_launch(ledger.launch)
         runner = runner_class.remote()
         watchdog.guard(runner)
         return runner
 
     if local:
         import_module("verl_pepo.patches.ray_usage_probe").apply()
-    try:
-        run_ppo(config, _Started(TaskRunnerV1, start))
-    except ray.exceptions.RayError as error:
+    with watchdog.watching(), _ray_in_sessions_of_its_own(ledger):
+        try:
+            run_ppo(config, _Started(TaskRunnerV1, start))
+        except ray.exceptions.RayError as error:
+            failure = None if watchdog.has_ended_the_job else _explained(error, terminal)
+        except ConnectionError as error:
+            raise unreachable_cluster(error) from None
+        except SystemExit:  # from Ray's own handler, while it starts
+            watchdog.signal = signal.SIGTERM
+        finally:
+            watchdog.take_signals()
+            time.sleep(_LOG_SECONDS)
+            watchdog.release()
+            ray.shutdown()
+            ledger.clear()
+    if failure or watchdog.failure:
+        raise failure or UserError(watchdog.failure)
+    if watchdog.signal:
+        terminal.tell(watchdog.last_words())
+        raise KeyboardInterrupt if watchdog.signal == signal.SIGINT else SystemExit(128 + watchdog.signal)
+
+
+def _explained(error: Exception, terminal: Terminal) -> UserError:
+    from verl_pepo.launch.watchdog import first_death
+    from verl_pepo.workers.failures import describe, root_cause
+
+    with suppress(OSError):  # a full disk may be the very cause
         print(error, file=sys.stderr)
-        if isinstance(cause := root_cause(error), UserError):
-            raise cause from None
-        raise UserError(f"Training stopped: {first_death() or describe(error)}") from None
-    except ConnectionError as error:
-        raise unreachable_cluster(error) from None
+    cause = root_cause(error)
+    message = str(cause) if isinstance(cause, UserError) else f"Training stopped: {first_death() or describe(error)}"
+    if in_vllm := terminal.cause_in_vllm(message):
+        message = f"vLLM {'could not start' if 'initialization failed' in message else 'failed'}: {in_vllm}"
+    return UserError(message)
+
+
+@contextmanager
+def _ray_in_sessions_of_its_own(ledger: Ledger) -> Iterator[None]:
+    """A signal to this process's whole group, as `timeout` sends it, would end Ray before the step is saved."""
+    from ray._private import services
+
+    popen = services.ConsolePopen
+
+    def start(*args: Any, **options: Any) -> Any:
+        process = popen(*args, **options, start_new_session=True)
+        ledger.note_process(process.pid)
+        return process
+
+    services.ConsolePopen = start
+    try:
+        yield
     finally:
-        signal.alarm(0)  # after SIGTERM, Ray would abort this process in three seconds, before its workers have ended
-        watchdog.stop()
-        time.sleep(_LOG_SECONDS)
-        ray.shutdown()
+        services.ConsolePopen = popen
 
 
 class _Started:

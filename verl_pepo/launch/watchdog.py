@@ -1,12 +1,37 @@
-"""Ends the job when any of its workers dies. veRL would wait for a dead rollout or reward worker for ever."""
+"""Ends the job when a worker dies, when nothing advances, or on a signal. veRL would wait for ever.
 
+One thread talks to Ray, and may hang with it. Another keeps the time, and ends this process itself if Ray will not.
+"""
+
+import os
+import signal
 import threading
-from typing import Any
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NoReturn
 
 import ray
+from omegaconf import DictConfig
 from ray._private.state import actors
 
-_POLL_SECONDS = 2
+from verl_pepo.checkpoints.run_folder import STACKS, how_to_go_on
+from verl_pepo.errors import UserError
+from verl_pepo.launch import cluster
+from verl_pepo.launch.environment import is_local
+from verl_pepo.launch.ledger import Ledger
+from verl_pepo.launch.stacks import worker_stacks
+from verl_pepo.launch.terminal import Terminal
+from verl_pepo.settings import stall_timeout, stop_grace
+from verl_pepo.storage import write_whole
+from verl_pepo.workers import status
+
+_POLL_SECONDS, _TICK_SECONDS = 0.5, 0.1
+_DEATH_POLLS, _LEDGER_POLLS = 4, 20  # the polls from one look to the next
+_ECHO_SECONDS = 0.5  # `timeout` and other wrappers deliver one signal twice
+_CAUSE_SECONDS = 2  # after a death, for the worker's last lines and for the driver to raise a better error
+_STACK_SECONDS, _ENDING_SECONDS, _HURRIED_SECONDS = 20, 25, 3
 _ROLES = {
     "WorkerDict": "actor or reference",
     "AgentLoopWorkerTQ": "rollout",
@@ -18,37 +43,175 @@ _ROLES = {
 
 
 class Watchdog:
-    def __init__(self) -> None:
-        self._stop = threading.Event()
-        self._thread: threading.Thread | None = None
+    """`failure` or `signal` says why it has ended the job."""
+
+    def __init__(self, config: DictConfig, ledger: Ledger, terminal: Terminal) -> None:
+        self.failure: str | None = None
+        self.signal: int | None = None
+        self._ledger, self._terminal, self._is_local = ledger, terminal, is_local(config)
+        self._folder = Path(config.trainer.default_local_dir)
+        self._timeout, self._grace = stall_timeout(config), stop_grace(config)
+        self._driver: Any = None
+        self._position, self._in_reward, self._actors = status.Position(), False, 0
+        self._signalled_at, self._is_hurried = 0.0, False
+        self._ending_since: float | None = None
+        self._released, self._done = threading.Event(), threading.Event()
+        self._poller = threading.Thread(target=self._poll, daemon=True)
+        self._signals: list[int] = []
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        if threading.current_thread() is threading.main_thread():
+            stops = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
+            self._signals = [number for number in stops if signal.getsignal(number) != signal.SIG_IGN]  # as by nohup
+        handlers = {number: signal.signal(number, self._on_signal) for number in self._signals}
+        clock = threading.Thread(target=self._keep_time, daemon=True)
+        clock.start()
+        try:
+            yield
+        finally:
+            self._done.set()
+            clock.join()
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+
+    def take_signals(self) -> None:
+        """Ray installs handlers of its own when it starts."""
+        signal.alarm(0)  # with which they would abort this process three seconds after SIGTERM
+        for number in self._signals:
+            signal.signal(number, self._on_signal)
 
     def guard(self, driver: Any) -> None:
-        """Until `stop`, a death kills the Ray actor `driver`, and every call that waits on it raises."""
+        """Until `release`, the job is ended by killing the Ray actor `driver`, so that the wait for it raises."""
+        self._driver = driver
+        self._poller.start()
 
-        def watch() -> None:
-            while not self._stop.wait(_POLL_SECONDS):
-                if first_death():
-                    ray.kill(driver)
+    def release(self) -> None:
+        """Ends the job's workers, and leaves Ray to be shut down."""
+        self._ending_since = self._ending_since or time.monotonic()
+        self._released.set()
+        self._terminal.hush()
+        if self._driver is not None:
+            self._poller.join(timeout=_HURRIED_SECONDS)
+        if self._is_local:
+            self._ledger.note_all()
+        elif self._driver is not None:
+            cluster.clear_launch(self._ledger.launch, self._driver)
+
+    @property
+    def has_ended_the_job(self) -> bool:
+        return self._ending_since is not None
+
+    def last_words(self) -> str:
+        assert self.signal
+        return f"Stopped by {signal.Signals(self.signal).name}. {how_to_go_on(self._folder)}"
+
+    def _on_signal(self, number: int, _: object) -> None:
+        if self.signal is None:
+            self._signalled_at, self.signal = time.monotonic(), number
+        elif time.monotonic() - self._signalled_at > _ECHO_SECONDS:
+            self._is_hurried = True
+
+    def _poll(self) -> None:
+        polls = 0
+        while not self._released.wait(_POLL_SECONDS):
+            with suppress(ray.exceptions.RayError):  # a Ray that stays silent is a stall
+                if self._ending_since:
+                    ray.kill(self._driver)
                     return
+                if self.signal:
+                    status.ask_to_stop()
+                self._position, self._in_reward = status.position(), status.waits_for_a_reward()
+                if (polls := polls + 1) % _DEATH_POLLS == 0:
+                    self._actors = len(_actors("ALIVE"))
+                    if (death := first_death()) and not self._released.wait(_CAUSE_SECONDS):
+                        self._end(f"Training stopped: {death}")
+            if self._is_local and polls % _LEDGER_POLLS == 0:
+                self._ledger.note_all()
 
-        self._thread = threading.Thread(target=watch, daemon=True)
-        self._thread.start()
+    def _keep_time(self) -> None:
+        seen, idle, has_told, last = None, 0.0, False, time.monotonic()
+        while not self._done.wait(_TICK_SECONDS):
+            now = time.monotonic()
+            # Time in which this process was suspended does not count.
+            idle = idle + min(now - last, 1) if seen == (state := (self._position, self._actors)) else 0
+            seen, last = state, now
+            if self._is_hurried or (self._ending_since and now - self._ending_since > _ENDING_SECONDS):
+                self._exit()
+            elif self._ending_since:
+                continue
+            elif self.signal and self._position.phase == status.START_UP:
+                self._end()
+            elif self.signal and not has_told:
+                has_told = True
+                self._terminal.hush()
+                self._terminal.tell(
+                    f"Saving the last finished step, for at most {self._grace:g} s. A second signal exits at once."
+                )
+            elif self.signal and now - self._signalled_at > self._grace:
+                self._terminal.tell(f"trainer.stop_grace_s={self._grace:g} has run out {self._where()}.")
+                self._end()
+            elif self._timeout and idle > self._timeout:
+                self._end_stalled()
 
-    def stop(self) -> None:
-        self._stop.set()
-        if self._thread:
-            self._thread.join(timeout=5)
+    def _end(self, failure: str | None = None) -> None:
+        self._terminal.hush()
+        self.failure = self.failure or failure
+        self._ending_since = self._ending_since or time.monotonic()
+
+    def _where(self) -> str:
+        phase, step, _ = self._position
+        if phase == status.START_UP:
+            return "in start-up"
+        is_reward = self._in_reward and phase in (status.ROLLOUT, status.VALIDATION)
+        return f"in the {'reward' if is_reward else phase} of step {step}"
+
+    def _end_stalled(self) -> None:
+        what = f"Training stalled {self._where()}: nothing advanced for {self._timeout:g} s."
+        self.failure = what  # a stopped worker goes on when it is asked for its stack, and the run may then end
+        stacks = _within(_STACK_SECONDS + 2, self._stacks) or []
+        stopped = "".join(f" A worker was stopped ({heading})." for heading, _ in stacks if ", stopped" in heading)
+        try:
+            write_whole(self._folder / STACKS, [what, "\n", *(f"\n== {head}\n{text}" for head, text in stacks)], "")
+            found = f"The stacks of {len(stacks)} workers are in {self._folder / STACKS}."
+        except UserError as error:
+            found = str(error).removesuffix(" .")
+        self.failure = f"{what}{stopped} {found} If the work is really that slow, raise trainer.stall_timeout_s."
+        self._end()
+
+    def _stacks(self) -> list[tuple[str, str]]:
+        if self._is_local:
+            return worker_stacks(self._ledger.launch)
+        return cluster.stacks(self._ledger.launch, _STACK_SECONDS) if ray.is_initialized() else []
+
+    def _exit(self) -> NoReturn:
+        """Without the main thread, which is waiting for Ray."""
+        try:
+            if not self._is_local and self._driver is not None:
+                _within(_HURRIED_SECONDS, lambda: cluster.clear_launch(self._ledger.launch, self._driver))
+            self._terminal.hush()
+            self._ledger.clear()
+            if self.failure:
+                self._terminal.tell(f"error: {self.failure}")
+            else:
+                self._terminal.tell(self.last_words() if self.signal else "error: Ray did not shut down.")
+            self._terminal.close()
+        finally:
+            os._exit(128 + self.signal if self.signal and not self.failure else 2)
 
 
 def first_death() -> str | None:
     """The earliest of this job's Ray actors that ended without being asked to, and why."""
-    dead = actors(job_id=ray.get_runtime_context().worker.current_job_id, actor_state_name="DEAD")
-    for actor in sorted(dead.values(), key=lambda actor: actor["EndTime"]):
+    for actor in sorted(_actors("DEAD"), key=lambda actor: actor["EndTime"]):
         if why := _unasked_cause(actor["DeathCause"]):
             name = actor["ActorClassName"].rpartition(".")[2]
             place = f"{name}, pid {actor['Pid']} on {actor['Address']['IPAddress']}"
             return f"the {_ROLES.get(name, 'Ray')} worker died ({place}). {why}"
     return None
+
+
+def _actors(state: str) -> list[dict[str, Any]]:
+    return list(actors(job_id=ray.get_runtime_context().worker.current_job_id, actor_state_name=state).values())
 
 
 def _unasked_cause(cause: Any) -> str | None:
@@ -61,3 +224,12 @@ def _unasked_cause(cause: Any) -> str | None:
     if kind == "actor_died_error_context" and context.reason not in (context.WORKER_DIED, context.NODE_DIED):
         return None
     return " ".join(context.error_message.split()).partition(" Some common causes")[0]
+
+
+def _within(seconds: float, function: Callable[[], Any]) -> Any:
+    """What `function` returns, or None if it has not by then."""
+    results: list[Any] = []
+    thread = threading.Thread(target=lambda: results.append(function()), daemon=True)
+    thread.start()
+    thread.join(seconds)
+    return results[0] if results else None

@@ -3,7 +3,6 @@
 import logging
 import math
 from dataclasses import replace
-from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -14,13 +13,12 @@ from tensordict import TensorDict
 from transfer_queue import KVBatchMeta
 from verl.trainer.ppo.utils import Role
 from verl.trainer.ppo.v1.replay_buffer import ReplayBuffer
-from verl.trainer.ppo.v1.trainer_base import PPOTrainer, register_trainer
+from verl.trainer.ppo.v1.trainer_base import register_trainer
 from verl.trainer.ppo.v1.trainer_colocate_async import PPOTrainerColocateAsync
 from verl.trainer.ppo.v1.trainer_sync import PPOTrainerSync
 from verl.utils import tensordict_utils as tu
 from verl.utils.config import omega_conf_to_dataclass
 
-from verl_pepo.checkpoints import run_folder
 from verl_pepo.errors import UserError
 from verl_pepo.launch.checks.method import check_method
 from verl_pepo.launch.checks.workers import check_workers
@@ -50,6 +48,7 @@ from verl_pepo.trainer.batch import (
 from verl_pepo.trainer.grouping import grouped_order
 from verl_pepo.trainer.method import MethodDriver
 from verl_pepo.trainer.progress import Progress, say_validation
+from verl_pepo.trainer.resilience import Resilient
 from verl_pepo.trainer.reward_watch import RewardWatch
 from verl_pepo.trainer.sampler import replace_buffer
 from verl_pepo.trainer.shaded_replies import save_shaded_replies
@@ -64,19 +63,16 @@ logger = logging.getLogger(__name__)
 _MAX_SKIPPED_UPDATES = 10
 
 
-class _Pepo(PPOTrainer):
+class _Pepo(Resilient):
     _has_begun = False
 
     def __init__(self, config: DictConfig) -> None:
         check_method(config)
         check_workers(config)
         self.method = MethodDriver(config, fit_to_model(config))
-        self._checkpoints_to_keep = config.trainer.max_actor_ckpt_to_keep
         for_verl = {
             # The name has found this class; the base class compares it with "sync" to choose its behaviour.
             "trainer.v1.trainer_mode": config.trainer.v1.trainer_mode.removeprefix("pepo_"),
-            # veRL would delete the old checkpoint before the new one is whole.
-            "trainer.max_actor_ckpt_to_keep": None,
         }
         apply(config, for_verl)
         self._skipped_updates = 0
@@ -127,11 +123,6 @@ class _Pepo(PPOTrainer):
             say(f"Resuming after step {self.global_steps}")
         if self.global_steps >= self.total_training_steps:
             logger.warning("The run has already taken its %d steps. Nothing is left to train.", self.global_steps)
-
-    def _save_checkpoint(self) -> None:
-        super()._save_checkpoint()
-        if self._checkpoints_to_keep:
-            run_folder.prune(Path(self.config.trainer.default_local_dir), self._checkpoints_to_keep)
 
     def _fetch_one_gen_batch(self) -> TensorDict:
         prompts = super()._fetch_one_gen_batch()
@@ -236,13 +227,19 @@ class _Pepo(PPOTrainer):
                 )
             return super()._update_actor(batch, metrics)
 
-    def _compute_metrics(
-        self, batch: KVBatchMeta, metrics: dict, timing_raw: dict, global_steps: int, epoch: int
-    ) -> None:
-        super()._compute_metrics(batch, metrics, timing_raw, global_steps, epoch)
+    def _add_metrics(
+        self, batch: KVBatchMeta, metrics: dict, timing_raw: dict, step: int, epoch: int
+    ) -> dict[str, list[float]]:
+        super()._add_metrics(batch, metrics, timing_raw, step, epoch)
         # veRL logs the reward's components for validation only.
         components = reward_values(real_keys(batch), batch.partition_id)
         metrics.update({f"reward/{name}": fmean(values) for name, values in components.items()})
+        return components
+
+    def _compute_metrics(
+        self, batch: KVBatchMeta, metrics: dict, timing_raw: dict, global_steps: int, epoch: int
+    ) -> None:
+        components = self._add_metrics(batch, metrics, timing_raw, global_steps, epoch)
         self._progress.step(global_steps, self.total_training_steps, metrics)
         if any(name.startswith("val-core/") for name in metrics):
             say_validation(global_steps, metrics)

@@ -4,7 +4,7 @@ from omegaconf import DictConfig
 
 from verl_pepo.errors import UserError
 from verl_pepo.launch.checks.megatron import check_megatron
-from verl_pepo.settings import ASYNC_TRAINER_MODE, TRAINER_MODE, reference_gpus, ulysses_size
+from verl_pepo.settings import ASYNC_TRAINER_MODE, TRAINER_MODE, reference_gpus, stall_timeout, stop_grace, ulysses_size
 
 
 def check_trainer(config: DictConfig) -> None:
@@ -14,6 +14,8 @@ def check_trainer(config: DictConfig) -> None:
             f"{ASYNC_TRAINER_MODE}; "
             f"trainer.use_v1={config.trainer.use_v1} with '{config.trainer.v1.trainer_mode}' is not supported."
         )
+    stall_timeout(config)
+    stop_grace(config)
 
 
 def check_workers(config: DictConfig) -> None:

@@ -1,0 +1,172 @@
+"""What a launch has started on this machine, so that all of it can be ended, and nothing else.
+
+The ledger is a file in the user's own temporary folder. A process belongs to the launch if it is noted there with its
+start time, if it has the file open for writing, or if it descends from such a process. Neither a process's name nor
+its environment would do, since Ray and vLLM overwrite both.
+"""
+
+import faulthandler
+import fcntl
+import os
+import re
+import signal
+import stat
+import tempfile
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
+from pathlib import Path
+
+import psutil
+
+from verl_pepo.errors import UserError
+from verl_pepo.settings import LAUNCH
+from verl_pepo.storage import writing_to
+
+STACK_SIGNAL = signal.SIGURG  # a process without a handler ignores it
+_HEADER = "LAUNCHER"  # a ledger that begins with it is locked for as long as its launcher lives
+_SHARED_MEMORY = Path("/dev/shm")
+_PREFIXES = {"shared_memory": "", "semaphore": "sem."}
+_DYING_SECONDS = 10
+_launched_here: set[str] = set()
+
+
+class Ledger:
+    def __init__(self, launch: str) -> None:
+        self.launch = launch
+        self.path = _folder() / f"{_machine()}.{launch}"
+
+    def note_process(self, pid: int) -> None:
+        if started := _start_time(pid):
+            self._append(f"PROCESS:{pid}:{started}")
+
+    def note_all(self) -> None:
+        """Notes the launch's processes while their parents live, and the shared memory that is named after one.
+
+        Torch, CUDA and OpenMP put their own pid in such a name, and do not tell Python about the file.
+        """
+        known = set(self._entries())
+        for process in self.processes():
+            if ("PROCESS", str(process.pid), _start_time(process.pid)) not in known:
+                self.note_process(process.pid)
+            with suppress(OSError):
+                maps = Path(f"/proc/{process.pid}/maps").read_text(errors="replace")
+                for name in set(re.findall(rf" {_SHARED_MEMORY}(/[\w.-]+)$", maps, re.MULTILINE)):
+                    is_own = {str(process.pid), f"{process.pid:x}"} & set(re.split(r"[/_.-]", name))
+                    if is_own and ("REGISTER", name, "shared_memory") not in known:
+                        self._append(f"REGISTER:{name}:shared_memory")
+
+    def processes(self) -> list[psutil.Process]:
+        """The live ones, without the caller."""
+        noted = {(pid, started) for kind, pid, started in self._entries() if kind == "PROCESS"}
+        found: dict[int, psutil.Process] = {}
+        for pid in psutil.pids():
+            if pid != os.getpid() and pid not in found and ((str(pid), _start_time(pid)) in noted or self.is_open(pid)):
+                with suppress(psutil.Error):
+                    process = psutil.Process(pid)
+                    found |= {member.pid: member for member in (process, *process.children(recursive=True))}
+        return [process for pid, process in sorted(found.items()) if pid != os.getpid() and _start_time(pid)]
+
+    def is_open(self, pid: int) -> bool:
+        """Whether that process has the ledger open for writing."""
+        with suppress(OSError), os.scandir(f"/proc/{pid}/fd") as links:
+            for link in links:
+                with suppress(OSError):
+                    if os.readlink(link) == str(self.path) and link.stat(follow_symlinks=False).st_mode & stat.S_IWUSR:
+                        return True
+        return False
+
+    def clear(self) -> None:
+        """Ends the launch's processes and removes its shared memory. The ledger stays if a process will not die."""
+        self.note_all()
+        deadline = time.monotonic() + _DYING_SECONDS
+        while (alive := self.processes()) and time.monotonic() < deadline:
+            for process in alive:
+                with suppress(psutil.Error):
+                    process.kill()
+            time.sleep(0.05)
+        latest = {(name, kind): action for action, name, kind in self._entries() if kind in _PREFIXES}
+        for (name, kind), action in latest.items():
+            file = _SHARED_MEMORY / (_PREFIXES[kind] + Path(name).name)
+            with suppress(OSError):
+                if action == "REGISTER" and file.lstat().st_uid == os.getuid():
+                    file.unlink()
+        if not alive:
+            self.path.unlink(missing_ok=True)
+
+    def _entries(self) -> list[tuple[str, str, str]]:
+        with suppress(FileNotFoundError):
+            return re.findall(r"^([A-Z]+):([^:\n]+):(\w+)$", self.path.read_text(errors="replace"), re.MULTILINE)
+        return []
+
+    def _append(self, line: str) -> None:
+        with suppress(OSError):  # it has been cleared, or the disk is full, and neither may stop a clean-up
+            descriptor = os.open(self.path, os.O_WRONLY | os.O_APPEND)
+            try:
+                os.write(descriptor, f"{line}\n".encode())
+            finally:
+                os.close(descriptor)
+
+
+@contextmanager
+def new_launch() -> Iterator[Ledger]:
+    """Clears what killed launches have left. Processes that are started within the block join the new ledger."""
+    with writing_to(Path(tempfile.gettempdir()), "Set TMPDIR to another folder"):
+        _clear_abandoned()
+        ledger = Ledger(uuid.uuid4().hex)
+        ledger.path.touch(0o600, exist_ok=False)
+    with ledger.path.open() as lock:
+        with suppress(OSError):  # without locks, no later launch takes this one for dead
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            ledger._append(_HEADER)
+        _launched_here.add(ledger.launch)
+        os.environ[LAUNCH] = ledger.launch
+        try:
+            yield ledger
+        finally:
+            os.environ.pop(LAUNCH, None)
+            ledger.clear()
+
+
+def join(launch: str) -> None:
+    """Makes this process, and those that it forks or spawns, known to the launch."""
+    if launch in _launched_here:
+        return
+    descriptor = os.open(Ledger(launch).path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
+    faulthandler.register(STACK_SIGNAL, descriptor)
+    # Python reports its shared memory to a tracker process, which Ray kills along with the worker. A file outlives
+    # both. Spawned processes, such as vLLM's engine, inherit the descriptor.
+    resource_tracker._resource_tracker._fd = os.dup(descriptor)  # type: ignore[attr-defined]
+
+
+def _clear_abandoned() -> None:
+    for path in _folder().glob(f"{_machine()}.*"):
+        with suppress(OSError), path.open("rb") as file:
+            if file.readline().strip() == _HEADER.encode():
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                Ledger(path.suffix[1:]).clear()
+
+
+def _folder() -> Path:
+    folder = Path(tempfile.gettempdir()).resolve() / f"verl-pepo-{os.getuid()}"
+    folder.mkdir(0o700, exist_ok=True)
+    status = folder.lstat()
+    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid() or status.st_mode & 0o022:
+        raise UserError(f"{folder} must be a folder that only you can write to. Remove it, or set TMPDIR.")
+    return folder
+
+
+def _machine() -> str:
+    """A pid means something in one boot and one container only, and the temporary folder may be shared."""
+    return f"{Path('/proc/sys/kernel/random/boot_id').read_text()[:8]}-{os.stat('/proc/self/ns/pid').st_ino}"
+
+
+def _start_time(pid: int) -> str | None:
+    """In ticks since the boot, which tells a process from a later one with its pid. None once it has ended."""
+    with suppress(OSError, IndexError):
+        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].decode().split()
+        state, threads, started = fields[0], fields[17], fields[19]
+        return None if state in "ZX" and int(threads) <= 1 else started
+    return None

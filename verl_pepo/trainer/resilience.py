@@ -1,0 +1,252 @@
+"""The driver's part in surviving faults: signs of life, saves that a kill cannot tear, and saving when told to stop."""
+
+import math
+import shutil
+import time
+from copy import deepcopy
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import ray
+import transfer_queue as tq
+from omegaconf import DictConfig
+from tensordict import TensorDict
+from transfer_queue import KVBatchMeta
+from verl.trainer.ppo.v1.trainer_base import DAPO_FILTERED_REWARD_COUNTS_KEY, PPOTrainer
+from verl.utils import tensordict_utils as tu
+
+from verl_pepo.checkpoints import run_folder
+from verl_pepo.errors import UserError
+from verl_pepo.launch.resolve import apply, shown_as
+from verl_pepo.settings import LAUNCHER_KEYS
+from verl_pepo.storage import flush_tree
+from verl_pepo.trainer.batch import group_of
+from verl_pepo.workers import failures, status
+
+_ASYNC_SAVE = "actor_rollout_ref.actor.checkpoint.async_save"
+
+
+class _Stop(Exception):
+    """Leaves veRL's loop at a point where the weights are those of a finished step."""
+
+
+class Resilient(PPOTrainer):
+    """Goes in front of one of veRL's trainers. A subclass that logs metrics of its own adds them in `_add_metrics`.
+
+    A step counts as finished once its update is done. veRL then saves, hands over the weights, validates and logs.
+    """
+
+    _phase = status.START_UP
+    _finished_step = _saved_step = _prompts_in_step = 0
+    _is_updating = _rollout_is_awake = False
+    _unlogged: tuple[KVBatchMeta, dict] | None = None
+
+    def __init__(self, config: DictConfig) -> None:
+        trainer = config.trainer
+        if not status.has_launcher() and (keys := [key for key in LAUNCHER_KEYS if trainer.get(key) is not None]):
+            raise UserError(f"trainer.{keys[0]} has no effect in a veRL script. Drop it, or use `verl-pepo train`.")
+        self._folder = Path(trainer.default_local_dir).absolute()
+        # veRL would delete an old checkpoint before the new one is whole.
+        only_one = trainer.get("remove_previous_ckpt_in_save")
+        limits = {role: f"max_{role}_ckpt_to_keep" for role in ("actor", "critic")}
+        self._to_keep = {role: 1 if only_one else trainer.get(key) for role, key in limits.items()}
+        apply(config, {f"trainer.{key}": None for key in (*limits.values(), "remove_previous_ckpt_in_save")})
+        status.advance(status.START_UP, 0)
+        super().__init__(config)
+        if hasattr(self.replay_buffer, "_sync_metadata_from_transfer_queue"):  # a user's own sampler need not poll
+            self._follow_the_rollout()
+
+    def _add_metrics(self, batch: KVBatchMeta, metrics: dict, timing_raw: dict, step: int, epoch: int) -> Any:
+        """Completes a step's metrics, and does nothing else: a step that is saved gets two calls."""
+        super()._compute_metrics(batch, metrics, timing_raw, step, epoch)
+
+    # Signs of life
+
+    def _enter(self, phase: str) -> None:
+        self._phase = phase
+        status.advance(phase, self.global_steps)
+
+    def _follow_the_rollout(self) -> None:
+        """Each reply that arrives is an advance, and each poll is a chance to stop."""
+        buffer, replies = self.replay_buffer, 0
+        poll = buffer._sync_metadata_from_transfer_queue
+
+        def poll_and_report() -> None:
+            nonlocal replies
+            poll()
+            if replies != (replies := sum(map(len, buffer.partitions.values()))):
+                self._enter(self._phase)
+            self._stop_if_asked()
+
+        buffer._sync_metadata_from_transfer_queue = poll_and_report
+
+    def _load_checkpoint(self) -> None:
+        status.advance(status.START_UP, 0)
+        super()._load_checkpoint()
+        self._finished_step = self._saved_step = self.global_steps
+        self._enter(status.START_UP)
+
+    def on_step_begin(self) -> None:
+        self._unlogged, self._prompts_in_step, self._step_began = None, 0, time.perf_counter()
+        if self._saved_step != self._finished_step:
+            self._data_position = deepcopy(self.train_dataloader.state_dict())
+        self._enter(status.ROLLOUT)
+        self._stop_if_asked()
+        super().on_step_begin()
+
+    def on_sample_begin(self) -> None:
+        self._enter(status.ROLLOUT)
+        super().on_sample_begin()
+
+    def on_sample_end(self) -> None:
+        super().on_sample_end()
+        self._rollout_is_awake = False
+
+    def _compute_reward_colocate(self, batch: KVBatchMeta, metrics: dict | None = None) -> KVBatchMeta:
+        self._enter("reward")
+        return super()._compute_reward_colocate(batch, metrics)
+
+    def _compute_old_log_prob(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
+        self._stop_if_asked()
+        self._enter("log-prob pass")
+        return super()._compute_old_log_prob(batch, metrics)
+
+    def _compute_ref_log_prob(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
+        self._stop_if_asked()
+        self._enter("reference pass")
+        return super()._compute_ref_log_prob(batch, metrics)
+
+    def _compute_advantage(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
+        self._stop_if_asked()
+        self._is_updating = True
+        return super()._compute_advantage(batch, metrics)
+
+    def _update_actor(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
+        self._enter("update")
+        return super()._update_actor(batch, metrics)
+
+    def step(self, metrics: dict, timing_raw: dict) -> KVBatchMeta:
+        batch = super().step(metrics, timing_raw)
+        self._finished_step, self._unlogged, self._is_updating = self.global_steps, (batch, metrics), False
+        if status.is_asked_to_stop():
+            raise _Stop
+        return batch
+
+    def on_step_end(self) -> None:
+        self._enter("weight sync")
+        super().on_step_end()
+        self._rollout_is_awake = True
+
+    def on_validate_begin(self) -> None:
+        self._enter(status.VALIDATION)
+        super().on_validate_begin()
+
+    # Resuming as if nothing had happened
+
+    def on_init_end(self) -> None:
+        super().on_init_end()
+        trainer, step = self.config.trainer, self.global_steps
+        logged = run_folder.read_metrics(self._folder).get(step) if step and status.has_launcher() else None
+        if logged and not trainer.get("val_only"):
+            was_due = trainer.test_freq > 0 and (step % trainer.test_freq == 0 or step >= self.total_training_steps)
+            was_done = any(name.startswith("val-") for name in logged)
+            apply(self.config, {"trainer.val_before_train": was_due and not was_done})
+
+    def _fetch_one_gen_batch(self) -> TensorDict:
+        """veRL's names for the groups are random. With a number in front, they sort as the data came."""
+        prompts = super()._fetch_one_gen_batch()
+        names = [f"{self._prompts_in_step + at:08}-{name}" for at, name in enumerate(tu.get(prompts, "uid"))]
+        tu.assign_non_tensor_stack(prompts, "uid", names)
+        self._prompts_in_step += len(names)
+        return prompts
+
+    def _balance_batch(self, batch: KVBatchMeta, metrics: dict, **options: Any) -> KVBatchMeta:
+        """The rows come in the order in which they finished, which would decide their mini-batches and the rounding."""
+        responses = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=["responses"])["responses"].unbind()
+        places = [(group_of(key), tokens.tolist()) for key, tokens in zip(batch.keys, responses, strict=True)]
+        batch.reorder(sorted(range(len(places)), key=places.__getitem__))
+        return super()._balance_batch(batch, metrics, **options)
+
+    # Stopping
+
+    def fit(self, agent_loop_manager: Any) -> None:
+        try:
+            super().fit(agent_loop_manager)
+        except _Stop:
+            self.global_steps = self._finished_step
+            if self._saved_step != self._finished_step:
+                self._save_to_stop()
+            if self._unlogged:
+                self.logger.log(data=self._metrics_so_far(), step=self.global_steps)
+            self._shutdown_dump_executor()
+        self._enter("shutdown")
+
+    def _stop_if_asked(self) -> None:
+        """The asynchronous trainer's queue holds later steps' prompts, so it can save at the end of an update only."""
+        can_save = self._saved_step == self._finished_step or self.trainer_mode == "sync"
+        if can_save and not self._is_updating and status.is_asked_to_stop():
+            raise _Stop
+
+    def _save_to_stop(self) -> None:
+        if self._rollout_is_awake and self.config.actor_rollout_ref.rollout.name != "transformers":
+            # An offloaded actor returns to the GPU to be saved, and needs the rollout's memory.
+            self.checkpoint_manager.abort_replicas()
+            self.checkpoint_manager.sleep_replicas()
+        if not self._unlogged:  # the next step has drawn its prompts
+            self.train_dataloader = SimpleNamespace(state_dict=lambda: self._data_position)
+        self._save_checkpoint()
+
+    # Saving
+
+    def _save_checkpoint(self) -> None:
+        self._enter("save")
+        step = self.global_steps
+        if self.config.actor_rollout_ref.actor.checkpoint.get("async_save"):  # the workers mark it, when they are done
+            super()._save_checkpoint()
+        else:
+            self._save_and_mark(step)
+        self._saved_step = step
+        for role, keep in self._to_keep.items():
+            if keep:
+                run_folder.prune(self._folder, keep, role)
+
+    def _save_and_mark(self, step: int) -> None:
+        metrics = self._metrics_so_far() if self._unlogged else None
+        callback = self.checkpoint_callback
+        try:
+            with run_folder.saving(self._folder, step, metrics) as checkpoint:
+                # Told that the save is asynchronous, veRL leaves the marker alone.
+                self.checkpoint_callback = SimpleNamespace(on_save=lambda **_: None)
+                with shown_as(self.config, {_ASYNC_SAVE: True}):
+                    super()._save_checkpoint()
+                # A file's pages wait on the node that wrote them.
+                workers = self.actor_rollout_wg.workers
+                ray.get([worker.__ray_call__.remote(lambda _: flush_tree(checkpoint)) for worker in workers])
+        except (OSError, RuntimeError, ray.exceptions.RayTaskError) as error:
+            print(error)
+            raise UserError(self._failed_save(step, error)) from None
+        finally:
+            self.checkpoint_callback = callback
+        print(f"Step {step} is saved in {checkpoint}", flush=True)
+        callback.on_save(trainer=self, global_step=step, checkpoint_dir=str(checkpoint), async_save=False)
+
+    def _failed_save(self, step: int, error: Exception) -> str:
+        """Torch does not say that the disk is full, only that a write failed."""
+        free = shutil.disk_usage(self._folder).free
+        return (
+            f"Cannot save step {step} in {self._folder}, which has {math.floor(free / 1e6):,} MB free: "
+            f"{failures.describe(error).rstrip('.')}. If the disk or your quota is full, make room for a checkpoint. "
+            f"{run_folder.how_to_go_on(self._folder)}"
+        )
+
+    def _metrics_so_far(self) -> dict[str, Any]:
+        """What veRL will log for the finished step, but for its validation and some of its timings."""
+        assert self._unlogged
+        batch, metrics = self._unlogged[0], dict(self._unlogged[1])
+        timing = {"step": time.perf_counter() - self._step_began} | self.timing_raw
+        experts = deepcopy(self._rollout_moe_lb_metrics_accumulator)  # which would count the step twice
+        self._add_metrics(batch, metrics, timing, self.global_steps, (self.global_steps - 1) // self.steps_per_epoch)
+        self._rollout_moe_lb_metrics_accumulator = experts
+        metrics.pop(DAPO_FILTERED_REWARD_COUNTS_KEY, None)
+        return metrics

@@ -1,0 +1,81 @@
+"""What a run's workers and its launcher tell each other through Ray's key-value store.
+
+The driver says where it is, the agent loops whether they wait for a reward, and the launcher that the run should stop.
+Under a veRL script there is no launcher, and nothing is sent.
+"""
+
+import itertools
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from ray.experimental import internal_kv
+
+from verl_pepo.settings import LAUNCH
+
+START_UP, ROLLOUT, VALIDATION = "start-up", "rollout", "validation"
+_advances = itertools.count(1)
+
+
+class Position(NamedTuple):
+    phase: str = START_UP
+    step: int = 0
+    advances: int = 0  # differs whenever something has moved, within a phase too
+
+
+def has_launcher() -> bool:
+    return LAUNCH in os.environ
+
+
+def advance(phase: str, step: int) -> None:
+    if has_launcher():
+        internal_kv._internal_kv_put(_key("position"), json.dumps([phase, step, next(_advances)]))
+
+
+def position() -> Position:
+    return Position(*json.loads(internal_kv._internal_kv_get(_key("position")) or "[]"))
+
+
+def ask_to_stop() -> None:
+    internal_kv._internal_kv_put(_key("stop"), "1")
+
+
+def is_asked_to_stop() -> bool:
+    return has_launcher() and internal_kv._internal_kv_exists(_key("stop"))
+
+
+def waits_for_a_reward() -> bool:
+    return bool(internal_kv._internal_kv_list(_key("reward/")))
+
+
+def forget(launch: str) -> None:
+    internal_kv._internal_kv_del(f"verl_pepo/{launch}/", del_by_prefix=True)
+
+
+def report_rewards_from(agent_loop: Any) -> None:
+    """Rewards are computed inside the rollout, and veRL's timer around them is the one seam that tells them apart."""
+    timer, waiting = agent_loop.simple_timer, 0
+    own = ""
+
+    @contextmanager
+    def reporting_timer(name: str, timing: dict[str, float]) -> Iterator[None]:
+        nonlocal waiting, own
+        is_reward = name == "compute_score"
+        if is_reward and (waiting := waiting + 1) == 1:
+            internal_kv._internal_kv_put(own := _key(f"reward/{uuid.uuid4().hex}"), "1")
+        try:
+            with timer(name, timing):
+                yield
+        finally:
+            if is_reward and (waiting := waiting - 1) == 0:
+                internal_kv._internal_kv_del(own)
+
+    if has_launcher():
+        agent_loop.simple_timer = reporting_timer
+
+
+def _key(name: str) -> str:
+    return f"verl_pepo/{os.environ[LAUNCH]}/{name}"

@@ -2,26 +2,18 @@
 
 import math
 import os
-import time
-from pathlib import Path
 
 from wrapt import register_post_import_hook
 
 
-def stalls_in_the_save_of_step_4(module):
-    """After the shards, before the data position. The test kills it there."""
-    save = module.PPOTrainer._save_checkpoint
+def nan_gradients(module):
+    step = module.FSDPEngine.optimizer_step
 
-    def stall(folder):
-        Path(folder, "stalled").touch()
-        time.sleep(600)
+    def faulty_step(self):
+        next(weight for weight in self.module.parameters() if weight.grad is not None).grad.mul_(math.nan)
+        return step(self)
 
-    def save_or_stall(trainer):
-        if trainer.global_steps == 4:
-            trainer.train_dataloader.state_dict = lambda: stall(trainer.config.trainer.default_local_dir)
-        save(trainer)
-
-    module.PPOTrainer._save_checkpoint = save_or_stall
+    module.FSDPEngine.optimizer_step = faulty_step
 
 
 def a_nan_gradient_then_rank_1_raises(module):
@@ -53,7 +45,7 @@ def vllm_raises_on_new_weights(module):
 
 
 for fault, target in {
-    stalls_in_the_save_of_step_4: "verl.trainer.ppo.v1.trainer_base",
+    nan_gradients: "verl.workers.engine.fsdp.transformer_impl",
     a_nan_gradient_then_rank_1_raises: "verl.workers.engine.fsdp.transformer_impl",
     vllm_raises_on_new_weights: "verl.workers.rollout.vllm_rollout.utils",
 }.items():

@@ -1,6 +1,7 @@
 """Real runs: the command line in a process of its own, on a Ray of its own."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -13,11 +14,11 @@ import psutil
 import torch
 from PIL import Image
 
-from verl_pepo.checkpoints.run_folder import read_metrics
+from verl_pepo.checkpoints.run_folder import STACKS, read_metrics
 from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
 
 ROOT = Path(__file__).parents[2]
-HOOKS = "tests.runs.recorder,tests.runs.faults"
+HOOKS = "tests.runs.recorder,tests.runs.faults,tests.runs.moments"
 _TIMEOUT = 900
 
 
@@ -28,6 +29,10 @@ class Run:
     log: str = ""
     addresses: set = field(default_factory=set)  # that its processes listened on or connected to
     left_behind: list = field(default_factory=list)
+    # As they were when it ended, since a later launch may use the folder.
+    checkpoints: list = field(default_factory=list)  # the steps that have shards
+    stacks: str = ""
+    seconds_to_end: float = 0  # from the appearance of `once`
 
     @property
     def error(self):
@@ -65,12 +70,12 @@ def write_data(folder, pictures=(1, 0, 2, 1)):
     return folder
 
 
-def small_run(folder, model):
+def small_run(folder, model, pictures=(1, 0, 2, 1)):
     """Overrides for a few steps on a random model, all under veRL's own names."""
     return [
         f"actor_rollout_ref.model.path={model}",
         f"trainer.default_local_dir={folder / 'run'}",
-        f"data.train_files={write_data(folder / 'data') / 'train.parquet'}",
+        f"data.train_files={write_data(folder / 'data', pictures) / 'train.parquet'}",
         f"data.val_files={folder / 'data' / 'test.parquet'}",
         "data.train_batch_size=4",
         "data.max_prompt_length=256",
@@ -84,8 +89,8 @@ def small_run(folder, model):
     ]
 
 
-def train(folder, model, *overrides, **kwargs):
-    arguments = ["-m", "verl_pepo", "train", "hardware=cpu", *small_run(folder, model), *overrides]
+def train(folder, model, *overrides, pictures=(1, 0, 2, 1), **kwargs):
+    arguments = ["-m", "verl_pepo", "train", "hardware=cpu", *small_run(folder, model, pictures), *overrides]
     return launch(folder / "run", arguments, **kwargs)
 
 
@@ -94,30 +99,48 @@ def environment(**more):
     return inherited | {"PYTHONPATH": str(ROOT), "VERL_USE_EXTERNAL_MODULES": HOOKS} | more
 
 
-def launch(folder, arguments, env=None, succeeds=True, once=None, then=None):
-    """When the file `once` appears in the run's folder, `then` gets its processes, and it has two minutes to end."""
+def launch(folder, arguments, env=None, succeeds=True, once=None, then=None, tidies=True):
+    """When the file `once` appears in the run's folder, `then` gets its processes, and it has two minutes to end.
+
+    The launcher is the first of them, and leads a process group. Unless `tidies`, the caller ends `left_behind`.
+    """
     run, log, family = Run(folder), folder.with_suffix(".log"), {}
     with log.open("w") as out:
-        command = [sys.executable, *arguments]
-        process = psutil.Popen(command, env=environment(**env or {}), stdout=out, stderr=subprocess.STDOUT)
-        deadline = time.monotonic() + _TIMEOUT
+        command, variables = [sys.executable, *arguments], environment(**env or {})
+        process = psutil.Popen(command, env=variables, stdout=out, stderr=subprocess.STDOUT, preexec_fn=_as_in_a_shell)
+        since, looked = time.monotonic(), 0
+        deadline = since + _TIMEOUT
         try:
             while process.poll() is None:
                 assert time.monotonic() < deadline, f"the run hangs; see {log}"
-                with suppress(psutil.Error):
-                    family |= dict.fromkeys([process, *process.children(recursive=True)])
-                run.addresses |= _addresses({member.pid for member in family})
-                if once and (folder / once).exists():
-                    once, deadline = None, time.monotonic() + 120
+                is_time = once and (folder / once).exists()
+                if is_time or time.monotonic() > looked + 2:
+                    with suppress(psutil.Error):
+                        family |= dict.fromkeys([process, *process.children(recursive=True)])
+                    run.addresses |= _addresses({member.pid for member in family})
+                    looked = time.monotonic()
+                if is_time:
+                    once, since, deadline = None, looked, looked + 120
                     if then:
-                        then(list(filter(_alive, family)))
-                time.sleep(2)
-            run.left_behind = list(filter(_alive, psutil.wait_procs(list(filter(_alive, family)), timeout=15)[1]))
+                        then(list(filter(is_alive, family)))
+                time.sleep(0.1)
+            run.seconds_to_end, deadline = time.monotonic() - since, time.monotonic() + 15
+            while tidies and any(map(is_alive, family)) and time.monotonic() < deadline:
+                time.sleep(0.1)
+            run.left_behind = list(filter(is_alive, family))
         finally:
-            kill(family)
+            if tidies or process.poll() is None:
+                kill(family)
     run.code, run.log = process.wait(), log.read_text(errors="replace")
+    run.checkpoints = sorted(int(path.parent.name.rpartition("_")[2]) for path in folder.glob("global_step_*/actor"))
+    run.stacks = (folder / STACKS).read_text() if (folder / STACKS).exists() else ""
     assert (run.code == 0) == succeeds and not once, f"exit code {run.code}; see {log}\n{run.log[-4000:]}"
     return run
+
+
+def _as_in_a_shell():
+    os.setpgrp()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # tests that run in the background inherit it as ignored
 
 
 def kill(processes):
@@ -126,7 +149,7 @@ def kill(processes):
             process.kill()
 
 
-def _alive(process):
+def is_alive(process):
     with suppress(psutil.Error):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     return False

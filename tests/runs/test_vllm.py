@@ -1,11 +1,13 @@
 """Runs with vLLM's real server, in its CPU build."""
 
 import json
+import os
 import signal
 
 import pytest
 
 from tests.runs import checks
+from tests.runs.chain import link
 from tests.runs.checks import shaded_questions
 from tests.runs.launcher import launch, train
 
@@ -22,6 +24,28 @@ def test_the_demo_learns(tmp_path):
     assert run.addresses == {"127.0.0.1"}
     report = run.folder / "report" / "index.html"
     assert run.log.strip().endswith(str(report)) and shaded_questions(report)
+
+
+def test_when_it_cannot_start_its_own_cause_is_the_last_line(tiny, tmp_path):
+    cache = "ray_kwargs.ray_init.runtime_env.env_vars.VLLM_CPU_KVCACHE_SPACE='99999'"
+    run = train(tmp_path, tiny(), VLLM, cache, succeeds=False)
+    assert run.log.splitlines()[-1].startswith("error: vLLM could not start: ValueError")
+    assert "memory" in run.error and not run.left_behind
+
+
+@pytest.mark.slow
+def test_sigterm_in_the_rollout_saves_and_leaves_no_shared_memory(tiny, tmp_path):
+    mapped = set()
+
+    def terminate(processes):
+        for process in processes:
+            mapped.update(part.path for part in process.memory_maps() if part.path.startswith("/dev/shm/psm_"))
+        processes[0].terminate()
+
+    executor = "actor_rollout_ref.rollout.engine_kwargs.vllm.distributed_executor_backend=mp"
+    run = link(tmp_path, tiny(), "2 reward hold", VLLM, executor, then=terminate)
+    assert (run.code, run.checkpoints) == (143, [1]) and not run.left_behind
+    assert mapped and not any(map(os.path.exists, mapped))
 
 
 @pytest.mark.slow
@@ -48,4 +72,4 @@ def test_ctrl_c_in_an_asynchronous_run_leaves_no_process(tiny, tmp_path):
     run = train(tmp_path, tiny(), VLLM, *options, **interrupt, succeeds=False)
 
     checks.assert_first_signals_are_plain(run, tiny())
-    assert run.code == 130 and not run.left_behind
+    assert run.code == 130 and run.checkpoints[-1] >= 3 and not run.left_behind

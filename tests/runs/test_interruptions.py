@@ -1,0 +1,170 @@
+"""Faults and signals, one after another on one run of PEPO-D, which must end as if there had been none.
+
+Starting Ray is most of the time, so each launch is both the resume after one fault and the victim of the next.
+"""
+
+import os
+import random
+import signal
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+
+from tests.runs import checks, moments
+from tests.runs.chain import link, logged
+from tests.runs.launcher import is_alive, kill
+
+STALL_SECONDS = 25
+STALL = f"trainer.stall_timeout_s={STALL_SECONDS}"
+
+
+@pytest.fixture(scope="module")
+def unbroken(tiny, tmp_path_factory):
+    return link(tmp_path_factory.mktemp("unbroken"), tiny())
+
+
+@pytest.fixture(scope="module")
+def chain(tiny, tmp_path_factory):
+    """The launches, by what happened to each."""
+    folder, runs = tmp_path_factory.mktemp("chain"), {}
+
+    def ctrl_c(processes):
+        os.killpg(processes[0].pid, signal.SIGINT)
+        time.sleep(2)
+        (folder / "run" / "armed").unlink()
+
+    def terminate_twice(processes):
+        processes[0].terminate()
+        time.sleep(1)
+        processes[0].terminate()
+
+    def add(name, moment, *overrides, **kwargs):
+        runs[name] = link(folder, tiny(), moment, *overrides, **kwargs)
+
+    def take_litter():
+        name, pid = (folder / "run" / "litter").read_text().split()
+        (folder / "run" / "litter").unlink()
+        return Path("/dev/shm", name), int(pid)
+
+    add("killed after a save", "2 marked hold", then=kill)
+    add("killed in a save", "4 shards litter", then=lambda processes: processes[0].kill(), tidies=False)
+    memory, pid = take_litter()
+    try:
+        runs["litter of the kill"] = memory.exists(), psutil.pid_exists(pid)
+        add("SIGTERM", "4 reward hold", then=lambda processes: os.killpg(processes[0].pid, signal.SIGTERM))
+        runs["litter after the next launch"] = memory.exists(), any(map(is_alive, runs["killed in a save"].left_behind))
+    finally:
+        kill(runs["killed in a save"].left_behind)
+    add("Ctrl-C", "5 update hold", then=ctrl_c)
+    add("full disk", "6 data fill")
+    add("sleeping reward", "7 reward hold", STALL)
+    add("stopped worker", "7 update stop", STALL)
+    add("NaN reward", "7 reward nan")
+    add("two signals", "8 validation litter", then=terminate_twice)
+    runs["memory after two signals"] = take_litter()[0].exists()
+    add("last", None)
+    return runs
+
+
+def test_pepo_dapo_resamples_masks_and_weights(unbroken, tiny):
+    checks.assert_first_signals_are_plain(unbroken, tiny())
+    checks.assert_advantages_follow_the_paper(unbroken, step=10, strength=1)
+    checks.assert_trains_with_the_rollout_in_step(unbroken)
+    assert len(set(unbroken.series("dapo/resamples"))) > 1 and set(unbroken.series("dapo/varied_groups")) == {2}
+    rows = [row for step in unbroken.steps for row in unbroken.batch(step)]
+    assert {(len(row["responses"]) < 100, bool(row["response_mask"].any())) for row in rows} >= {
+        (True, True),
+        (False, False),
+    }
+
+
+def test_the_metrics_equal_the_unbroken_runs_at_every_step_each_once(chain, unbroken):
+    assert logged(chain["last"].folder) == logged(unbroken.folder)
+    assert list(chain["last"].steps) == list(range(1, 11))
+
+
+def test_the_weights_equal_the_unbroken_runs(chain, unbroken):
+    file = "global_step_10/actor/model_world_size_1_rank_0.pt"
+    ours, theirs = (torch.load(run.folder / file, weights_only=False) for run in (chain["last"], unbroken))
+    assert all(torch.equal(ours[name].to_local(), theirs[name].to_local()) for name in theirs)
+
+
+def test_a_kill_keeps_the_last_marked_checkpoint(chain):
+    assert chain["killed after a save"].checkpoints == [2]
+    assert "Resuming after step 2" in chain["killed in a save"].log
+    assert chain["killed in a save"].checkpoints == [2, 4]
+    assert "Resuming after step 2" in chain["SIGTERM"].log
+
+
+def test_the_next_launch_clears_what_sigkill_left(chain):
+    assert chain["litter of the kill"] == (True, True)
+    assert chain["litter after the next launch"] == (False, False)
+
+
+@pytest.mark.parametrize(("name", "code", "step"), [("SIGTERM", 143, 3), ("Ctrl-C", 130, 5)])
+def test_a_signal_saves_the_last_finished_step(chain, name, code, step):
+    run = chain[name]
+    assert (run.code, run.checkpoints) == (code, [step]) and run.seconds_to_end < 30
+    assert f"Step {step} is saved, and the same command resumes" in run.log and "error:" not in run.log
+
+
+def test_a_second_signal_exits_at_once(chain):
+    run = chain["two signals"]
+    assert run.code == 143 and run.seconds_to_end < 6 and "Step 8 is saved" in run.log.splitlines()[-1]
+    assert not chain["memory after two signals"]
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(chain):
+    run = chain["full disk"]
+    assert "Cannot save step 6" in run.error and "Step 5 is saved" in run.error and run.checkpoints == [5]
+    assert "Resuming after step 5" in chain["sleeping reward"].log
+
+
+@pytest.mark.parametrize(("name", "phase"), [("sleeping reward", "reward"), ("stopped worker", "update")])
+def test_a_stall_ends_the_job_within_a_minute_of_the_time_out(chain, name, phase):
+    run = chain[name]
+    assert run.code == 2 and f"stalled in the {phase} of step 7" in run.log.splitlines()[-1]
+    assert STALL_SECONDS - 5 < run.seconds_to_end < STALL_SECONDS + 60
+    assert ("A worker was stopped (ray::WorkerDict" in run.error) == (name == "stopped worker")
+    stacks = {
+        part.split()[0].removeprefix("ray::").split(".")[0].strip(","): part for part in run.stacks.split("\n== ")
+    }
+    for worker in ("TaskRunnerV1", "WorkerDict", "TransformersServer", "AgentLoopWorkerTQ", "RewardLoopWorker"):
+        assert "most recent call first" in stacks[worker]
+    assert "moments.py" in stacks["RewardLoopWorker" if phase == "reward" else "WorkerDict"]
+
+
+def test_a_reward_that_is_not_finite_ends_the_job(chain):
+    assert "The reward is not finite" in chain["NaN reward"].error and chain["NaN reward"].checkpoints == [6]
+
+
+def test_no_other_ending_leaves_a_process(chain):
+    runs = {name: run for name, run in chain.items() if hasattr(run, "log") and name != "killed in a save"}
+    assert len(runs) == 9 and not {name: run.left_behind for name, run in runs.items() if run.left_behind}
+
+
+def seeded_moments(seed):
+    """One for each step. Every point of a save is there, and the rest come a random time after a step has begun."""
+    rng = random.Random(seed)
+    in_saves = rng.sample(moments.IN_A_SAVE, len(moments.IN_A_SAVE))
+    for step in range(1, 11):
+        yield (f"{step} rollout pass", rng.uniform(0, 3)) if step % 2 else (f"{step} {in_saves.pop()} hold", 0)
+
+
+@pytest.mark.slow
+def test_killed_at_ten_seeded_moments_it_equals_the_unbroken_run(tiny, tmp_path, unbroken):
+    for moment, delay in seeded_moments(seed=0):
+        link(tmp_path, tiny(), moment, then=lambda processes, delay=delay: (time.sleep(delay), kill(processes)))
+    run = link(tmp_path, tiny())
+    assert logged(run.folder) == logged(unbroken.folder) and run.checkpoints == [10]
+
+
+@pytest.mark.slow
+def test_a_step_that_outlasts_the_grace_time_is_given_up(tiny, tmp_path):
+    terminate = {"then": lambda processes: processes[0].terminate()}
+    run = link(tmp_path, tiny(), "3 update hold", "trainer.stop_grace_s=3", **terminate)
+    assert "has run out in the update of step 3" in run.log and "Step 2 is saved" in run.log
+    assert run.code == 143 and run.seconds_to_end < 30 and not run.left_behind

@@ -1,7 +1,9 @@
 """What a launch does with the folder that a kill, or another run, has left."""
 
 import json
+import os
 from copy import deepcopy
+from pathlib import Path
 
 import pytest
 from omegaconf import OmegaConf
@@ -121,3 +123,52 @@ def test_a_later_format_is_refused(launch, tmp_path):
     (tmp_path / "run.json").write_text('{"format_version": 2, "config": {}}')
     with pytest.raises(UserError, match="format version 2"):
         launch()
+
+
+def _files_of(checkpoint):
+    (checkpoint / "actor").mkdir()
+    for name in ("actor/model_world_size_1_rank_0.pt", "data.pt"):
+        (checkpoint / name).write_text("content")
+
+
+def test_everything_is_on_the_disk_before_the_marker_names_it(launch, tmp_path, monkeypatch):
+    save(tmp_path, 1)
+    flushed, fsync = {}, os.fsync
+
+    def noting(descriptor):
+        fsync(descriptor)
+        flushed.setdefault(Path(os.readlink(f"/proc/self/fd/{descriptor}")), []).append((tmp_path / MARKER).read_text())
+
+    monkeypatch.setattr(os, "fsync", noting)
+    with run_folder.saving(tmp_path, 2, {"a": 2}) as checkpoint:
+        _files_of(checkpoint)
+    for path in (*checkpoint.rglob("*"), checkpoint, tmp_path / "metrics.jsonl", tmp_path):
+        assert flushed[path][0] == "1", path
+    assert flushed[tmp_path][-1] == "2"
+
+
+def test_a_failed_save_is_removed_and_the_last_one_stays(tmp_path):
+    save(tmp_path, 1)
+    with pytest.raises(OSError, match="No space left"), run_folder.saving(tmp_path, 2, None) as checkpoint:
+        _files_of(checkpoint)
+        Path("/dev/full").write_text("a shard")
+    assert list(tmp_path.glob("global_step_*")) == [run_folder.latest_checkpoint(tmp_path)] != [checkpoint]
+
+
+def test_the_next_launch_removes_a_torn_save_and_no_whole_one(launch, tmp_path):
+    for step in (3, 2, 1):  # as after the marker has been set back
+        save(tmp_path, step)
+    (tmp_path / "global_step_2" / run_folder.UNFINISHED).touch()
+    launch()
+    assert sorted(path.name for path in tmp_path.glob("global_step_*")) == ["global_step_1", "global_step_3"]
+
+
+@pytest.mark.parametrize("logged", [1, 2, 4])
+def test_the_metrics_end_with_the_checkpoints_step(launch, tmp_path, logged):
+    lines = [json.dumps({"step": step, "data": {"a": step}}) + "\n" for step in range(1, logged + 1)]
+    (tmp_path / "metrics.jsonl").write_text("".join(lines))
+    with run_folder.saving(tmp_path, 2, {"a": 2}) as checkpoint:
+        _files_of(checkpoint)
+    launch()
+    entries = map(json.loads, (tmp_path / "metrics.jsonl").read_text().splitlines())
+    assert [(entry["step"], entry["data"]["a"]) for entry in entries] == [(1, 1), (2, 2)]

@@ -68,6 +68,8 @@ def attempt(tiny, tmp_path, monkeypatch, capsys):
         ("actor_rollout_ref.model.lora.rank=8", "adds no adapter"),
         ("data.max_prompt_length=9000", "the model holds 8192"),
         (f"trainer.n_gpus_per_node=3 {ACTOR}.use_dynamic_bsz=true", "do not divide among 3 rank(s)"),
+        ("trainer.stall_timeout_s=0", "seconds above 0, or null"),
+        ("trainer.stop_grace_s=soon", "must be seconds"),
         ("trainer.nnodes=2", "needs a Ray cluster"),
         ("trainer.device=cuda trainer.n_gpus_per_node=512 data.train_batch_size=256", "needs 512 GPU(s)"),
         ("trainer.ref_gpus_per_node=3", "on 3 rank(s)"),

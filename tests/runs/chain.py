@@ -18,7 +18,7 @@ _VARYING = "timing_", "perf/", "actor/perf/", "training/rollout_", "rollout_corr
 
 def link(folder, model, moment=None, *overrides, **kwargs):
     """A launch on the chain's folder. With a moment, it is expected to fail there."""
-    for name in ("armed", "reached"):
+    for name in ("armed", "reached", "released"):
         (folder / "run" / name).unlink(missing_ok=True)
     if moment:
         kwargs = {"env": {"MOMENT": moment, "MOMENT_FOLDER": str(folder / "run")}, "once": "reached"} | kwargs

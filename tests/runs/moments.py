@@ -1,6 +1,7 @@
 """Loaded into a run's processes: holds the run at one moment, or does it harm there.
 
-MOMENT is "STEP POINT ACTION", and MOMENT_FOLDER the run's folder. The file `reached` appears there at that moment.
+MOMENT is "STEP POINT ACTION", and MOMENT_FOLDER the run's folder. The file `reached` appears there at that moment,
+and a held run goes on when the file `released` does.
 """
 
 import math
@@ -47,7 +48,7 @@ def at(point):
         os.kill(os.getpid(), signal.SIGSTOP)
     if ACTION == "fill":  # every write to this device fails as on a full disk
         (FOLDER / f"global_step_{STEP}" / "data.pt").symlink_to("/dev/full")
-    while ACTION in ("hold", "litter", "stop") and (FOLDER / "armed").exists():
+    while ACTION in ("hold", "litter", "stop") and not (FOLDER / "released").exists():
         time.sleep(0.1)
     return None
 

@@ -34,7 +34,7 @@ def chain(tiny, tmp_path_factory):
     def ctrl_c(processes):
         os.killpg(processes[0].pid, signal.SIGINT)
         time.sleep(2)
-        (folder / "run" / "armed").unlink()
+        (folder / "run" / "released").touch()
 
     def terminate_twice(processes):
         processes[0].terminate()

@@ -166,7 +166,7 @@ def test_the_next_launch_removes_a_torn_save_and_no_whole_one(launch, tmp_path):
 @pytest.mark.parametrize("logged", [1, 2, 4])
 def test_the_metrics_end_with_the_checkpoints_step(launch, tmp_path, logged):
     lines = [json.dumps({"step": step, "data": {"a": step}}) + "\n" for step in range(1, logged + 1)]
-    (tmp_path / "metrics.jsonl").write_text("".join(lines))
+    (tmp_path / "metrics.jsonl").write_text("".join(lines) + "\0\0\0\n")
     with run_folder.saving(tmp_path, 2, {"a": 2}) as checkpoint:
         _files_of(checkpoint)
     launch()

@@ -54,7 +54,7 @@ with new_launch() as ledger:
 class Launch:
     def __init__(self, script):
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        # A worker's title hides its interpreter's place, and so its packages.
+        # A worker's title hides where its interpreter is, and so its packages.
         env = os.environ | {"PYTHONEXECUTABLE": sys.executable, "__PYVENV_LAUNCHER__": sys.executable}
         self.launcher = psutil.Popen([sys.executable, "-c", LAUNCHER, script], env=env, **pipes)
         self.name = self.launcher.stdout.readline().strip()

@@ -8,6 +8,8 @@ from contextlib import suppress
 
 import pytest
 
+from verl_pepo.launch.terminal import Terminal
+
 SCRIPT = r"""
 import logging, os, subprocess, sys, time, warnings
 from pathlib import Path
@@ -80,6 +82,22 @@ def test_a_reader_that_leaves_costs_neither_the_log_nor_the_warnings(tmp_path):
     done = run(tmp_path, "bar", stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert "step 5/5" in (tmp_path / "train.log").read_text(errors="replace") and "Step 3: not finite" in done.stderr
+
+
+def test_of_vllms_errors_the_cause_is_the_end_of_the_first_chain():
+    lines = [
+        "KeyError: 'handled'",
+        "During handling of the above exception, another exception occurred:",
+        "torch.OutOfMemoryError: CUDA out of memory.",
+        "The above exception was the direct cause of the following exception:",
+        "Exception: WorkerProc initialization failed due to an exception in a background process.",
+        "AttributeError: from the shutdown",
+    ]
+    with Terminal() as terminal:
+        for line in lines:
+            os.write(1, f"(vLLMHttpServer pid=4) (EngineCore pid=5) ERROR 01-01 10:00:00 [core.py:1] {line}\n".encode())
+        assert terminal.cause_in_vllm("KeyError: 'no such column'") is None
+        assert terminal.cause_in_vllm("RuntimeError: Engine core initialization failed.") == lines[2]
 
 
 def test_verbose_shows_the_log(tmp_path):

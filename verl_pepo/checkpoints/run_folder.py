@@ -153,9 +153,15 @@ def _mend_metrics(folder: Path) -> None:
 def _end_metrics_at(checkpoint: Path) -> None:
     """The steps after it will be taken again, and its own may have been saved but not logged."""
     path, last, own = checkpoint.parent / METRICS, _step(checkpoint), checkpoint / _STEP_METRICS
-    lines = [line for line in path.read_text().splitlines(keepends=True) if line.strip()]
-    steps = [json.loads(line)["step"] for line in lines]
-    kept = [line for line, step in zip(lines, steps, strict=True) if step <= last]
+    with path.open(errors="replace") as file:
+        lines, kept, steps = list(file), [], set()
+    for line in filter(str.strip, lines):
+        try:
+            if (step := json.loads(line)["step"]) <= last:
+                kept.append(line)
+                steps.add(step)
+        except (ValueError, KeyError, TypeError):  # as a power cut or a full disk leaves it
+            logger.warning("Dropping a damaged line from %s.", path)
     if last not in steps and own.exists():
         kept.append(own.read_text())
     if kept != lines:

@@ -1,7 +1,7 @@
 """What a launch has started on this machine, so that all of it can be ended, and nothing else.
 
 The ledger is a file in the user's own temporary folder. A process belongs to the launch if it is noted there with its
-start time, if it has the file open for writing, or if it descends from such a process. Neither a process's name nor
+start time, if it has the file open for writing alone, or if it descends from such a process. Neither a process's name nor
 its environment would do, since Ray and vLLM overwrite both.
 """
 
@@ -70,11 +70,11 @@ class Ledger:
         return [process for pid, process in sorted(found.items()) if pid != os.getpid() and _start_time(pid)]
 
     def is_open(self, pid: int) -> bool:
-        """Whether that process has the ledger open for writing."""
+        """Whether that process has the ledger open as `join` opens it: for writing, and not for reading."""
         with suppress(OSError), os.scandir(f"/proc/{pid}/fd") as links:
             for link in links:
                 with suppress(OSError):
-                    if os.readlink(link) == str(self.path) and link.stat(follow_symlinks=False).st_mode & stat.S_IWUSR:
+                    if os.readlink(link) == str(self.path) and not os.lstat(link).st_mode & stat.S_IRUSR:
                         return True
         return False
 
@@ -103,7 +103,7 @@ class Ledger:
 
     def _append(self, line: str) -> None:
         with suppress(OSError):  # it has been cleared, or the disk is full, and neither may stop a clean-up
-            descriptor = os.open(self.path, os.O_WRONLY | os.O_APPEND)
+            descriptor = os.open(self.path, os.O_RDWR | os.O_APPEND)
             try:
                 os.write(descriptor, f"{line}\n".encode())
             finally:

@@ -81,7 +81,7 @@ def _run(config: DictConfig, launch: _Launch) -> None:
 
     (ledger, terminal), local = launch, is_local(config)
     apply(config, {f"ray_kwargs.ray_init.runtime_env.env_vars.{LAUNCH}": ledger.launch})
-    watchdog, failure = Watchdog(config, ledger, terminal), None
+    watchdog = Watchdog(config, ledger, terminal)
 
     def start(runner_class: Any) -> Any:
         watchdog.take_signals()
@@ -98,7 +98,8 @@ def _run(config: DictConfig, launch: _Launch) -> None:
         try:
             run_ppo(config, _Started(TaskRunnerV1, start))
         except ray.exceptions.RayError as error:
-            failure = None if watchdog.has_ended_the_job else _explained(error, terminal)
+            if not watchdog.has_ended_the_job:
+                watchdog.failure = watchdog.failure or _explained(error, terminal)
         except ConnectionError as error:
             raise unreachable_cluster(error) from None
         except SystemExit:  # from Ray's own handler, while it starts
@@ -109,14 +110,14 @@ def _run(config: DictConfig, launch: _Launch) -> None:
             watchdog.release()
             ray.shutdown()
             ledger.clear()
-    if failure or watchdog.failure:
-        raise failure or UserError(watchdog.failure)
+    if watchdog.failure:
+        raise UserError(watchdog.failure)
     if watchdog.signal:
         terminal.tell(watchdog.last_words())
         raise KeyboardInterrupt if watchdog.signal == signal.SIGINT else SystemExit(128 + watchdog.signal)
 
 
-def _explained(error: Exception, terminal: Terminal) -> UserError:
+def _explained(error: Exception, terminal: Terminal) -> str:
     from verl_pepo.launch.watchdog import first_death
     from verl_pepo.workers.failures import describe, root_cause
 
@@ -126,7 +127,7 @@ def _explained(error: Exception, terminal: Terminal) -> UserError:
     message = str(cause) if isinstance(cause, UserError) else f"Training stopped: {first_death() or describe(error)}"
     if in_vllm := terminal.cause_in_vllm(message):
         message = f"vLLM {'could not start' if 'initialization failed' in message else 'failed'}: {in_vllm}"
-    return UserError(message)
+    return message
 
 
 @contextmanager

@@ -31,7 +31,7 @@ _POLL_SECONDS, _TICK_SECONDS = 0.5, 0.1
 _DEATH_POLLS, _LEDGER_POLLS = 4, 20  # the polls from one look to the next
 _ECHO_SECONDS = 0.5  # `timeout` and other wrappers deliver one signal twice
 _CAUSE_SECONDS = 2  # after a death, for the worker's last lines and for the driver to raise a better error
-_STACK_SECONDS, _ENDING_SECONDS, _HURRIED_SECONDS = 20, 25, 3
+_STACK_SECONDS, _ENDING_SECONDS, _HURRIED_SECONDS = 20, 30, 3
 _ROLES = {
     "WorkerDict": "actor or reference",
     "AgentLoopWorkerTQ": "rollout",
@@ -43,7 +43,7 @@ _ROLES = {
 
 
 class Watchdog:
-    """`failure` or `signal` says why it has ended the job."""
+    """`failure` or `signal` says why the job has ended early."""
 
     def __init__(self, config: DictConfig, ledger: Ledger, terminal: Terminal) -> None:
         self.failure: str | None = None

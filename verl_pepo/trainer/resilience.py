@@ -1,6 +1,5 @@
 """The driver's part in surviving faults: signs of life, saves that a kill cannot tear, and saving when told to stop."""
 
-import math
 import shutil
 import time
 from copy import deepcopy
@@ -36,6 +35,10 @@ class Resilient(PPOTrainer):
 
     A step counts as finished once its update is done. veRL then saves, hands over the weights, validates and logs.
     """
+
+    train_dataloader: Any
+    checkpoint_callback: Any
+    _rollout_moe_lb_metrics_accumulator: Any
 
     _phase = status.START_UP
     _finished_step = _saved_step = _prompts_in_step = 0
@@ -235,7 +238,7 @@ class Resilient(PPOTrainer):
         """Torch does not say that the disk is full, only that a write failed."""
         free = shutil.disk_usage(self._folder).free
         return (
-            f"Cannot save step {step} in {self._folder}, which has {math.floor(free / 1e6):,} MB free: "
+            f"Cannot save step {step} in {self._folder}, which has {free // 10**6:,} MB free: "
             f"{failures.describe(error).rstrip('.')}. If the disk or your quota is full, make room for a checkpoint. "
             f"{run_folder.how_to_go_on(self._folder)}"
         )

@@ -1,8 +1,8 @@
 """What a launch has started on this machine, so that all of it can be ended, and nothing else.
 
 The ledger is a file in the user's own temporary folder. A process belongs to the launch if it is noted there with its
-start time, if it has the file open for writing alone, or if it descends from such a process. Neither a process's name nor
-its environment would do, since Ray and vLLM overwrite both.
+start time, if it has the file open for writing alone, or if it descends from such a process. Neither a process's
+name nor its environment would do, since Ray and vLLM overwrite both.
 """
 
 import faulthandler

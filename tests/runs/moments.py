@@ -20,10 +20,13 @@ STEP, POINT, ACTION = os.environ.get("MOMENT", "- - -").split()
 FOLDER = Path(os.environ.get("MOMENT_FOLDER", ""))
 IN_A_SAVE = "shards", "data", "flush", "marker", "marked"
 _TRAINER, _RUN_FOLDER = "verl.trainer.ppo.v1.trainer_base", "verl_pepo.checkpoints.run_folder"
+_ENGINE = "verl.workers.engine.fsdp.transformer_impl"
 # Each point lies just before a call.
 _CALLS = {
+    "start-up": (_ENGINE, "FSDPEngine.initialize"),
     "rollout": (_TRAINER, "PPOTrainer.prepare_step"),
-    "update": ("verl.workers.engine.fsdp.transformer_impl", "FSDPEngine.optimizer_step"),
+    "generation": ("verl_pepo.sampling.generation", "Generator.__call__"),
+    "update": (_ENGINE, "FSDPEngine.optimizer_step"),
     "shards": ("verl.utils.checkpoint.fsdp_checkpoint_manager", "FSDPCheckpointManager.get_rng_state"),
     "data": ("torchdata.stateful_dataloader", "StatefulDataLoader.state_dict"),
     "flush": (_RUN_FOLDER, "flush_tree"),
@@ -35,7 +38,7 @@ _CALLS = {
 
 def at(point):
     """Acts if this is the moment. Returns the reward to give instead, if any."""
-    if point != POINT or not (FOLDER / "armed").exists():
+    if point != POINT or not (point == "start-up" or (FOLDER / "armed").exists()):
         return None
     if point == "data" and not (FOLDER / f"global_step_{STEP}" / "actor").exists():
         return None

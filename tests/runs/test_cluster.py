@@ -32,7 +32,8 @@ signal.pause()
 
 
 @pytest.fixture(scope="module")
-def submit(tmp_path_factory):
+def ray_job(tmp_path_factory):
+    """Runs a `ray job` command on the cluster."""
     home = tmp_path_factory.mktemp("home")
     # With this file, Ray's dashboard does not ask cloud metadata addresses where it is.
     (home / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
@@ -42,11 +43,8 @@ def submit(tmp_path_factory):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         dashboard = probe.getsockname()[1]
 
-    def run(ray_options, *arguments, variables=()):
-        program = ["env", *variables, sys.executable, "-m", "verl_pepo", *arguments]
-        shipped = ROOT / "trainer_configs" / "runtime_env.yaml"
-        address = f"--address=http://127.0.0.1:{dashboard}"
-        command = [RAY, "job", "submit", address, f"--runtime-env={shipped}", *ray_options, "--", *program]
+    def run(action, *arguments):
+        command = [RAY, "job", action, f"--address=http://127.0.0.1:{dashboard}", *arguments]
         return subprocess.run(command, env=env, cwd=ROOT, capture_output=True, text=True, timeout=900, check=False)
 
     log = home / "cluster.log"
@@ -61,6 +59,16 @@ def submit(tmp_path_factory):
     finally:
         with suppress(psutil.Error):
             kill([*nodes.children(recursive=True), nodes])
+
+
+@pytest.fixture(scope="module")
+def submit(ray_job):
+    def run(ray_options, *arguments, variables=()):
+        program = ["env", *variables, sys.executable, "-m", "verl_pepo", *arguments]
+        shipped = ROOT / "trainer_configs" / "runtime_env.yaml"
+        return ray_job("submit", f"--runtime-env={shipped}", *ray_options, "--", *program)
+
+    return run
 
 
 def test_an_uploaded_checkout_trains_on_a_rank_per_node(submit, tiny, tmp_path):
@@ -101,6 +109,21 @@ def test_the_installed_package_trains(submit, tiny, tmp_path):
     job = submit([], "train", "hardware=cpu", *small_run(tmp_path, tiny()), reward)
     assert job.returncode == 0, job.stdout[-4000:] + job.stderr[-2000:]
     assert Run(tmp_path / "run").series("pepo/lambda") == pytest.approx([1 / 3, 2 / 3, 1])
+
+
+def test_ray_job_stop_waits_for_the_save(ray_job, submit, tiny, tmp_path):
+    overrides = "hardware=cpu", *small_run(tmp_path, tiny()), "trainer.nnodes=2", "trainer.total_training_steps=999"
+    options = "--working-dir=.", "--no-wait", "--submission-id=stopped"
+    assert submit(options, "train", *overrides, "trainer.save_freq=999").returncode == 0
+    run, deadline = Run(tmp_path / "run"), time.monotonic() + 300
+    while not run.steps:
+        assert time.monotonic() < deadline, ray_job("logs", "stopped").stdout
+        time.sleep(0.2)
+
+    assert "was stopped" in ray_job("stop", "stopped").stdout
+    step = max(run.steps)
+    assert f"Stopped by SIGTERM. Step {step} is saved" in ray_job("logs", "stopped").stdout
+    assert len(list(run.folder.glob(f"global_step_{step}/actor/model_world_size_2_rank_*.pt"))) == 2
 
 
 def test_too_few_devices_on_a_node_are_named(submit, tiny, tmp_path):

@@ -6,12 +6,16 @@ import pytest
 
 from tests.runs.launcher import train
 
-pytestmark = pytest.mark.slow
 ENDLESS = "trainer.total_training_steps=999"
 
 
 @pytest.mark.parametrize(
-    ("title", "role"), [("AgentLoopWorker", "rollout"), ("RewardLoopWorker", "reward"), ("WorkerDict", "actor")]
+    ("title", "role"),
+    [
+        ("WorkerDict", "actor"),
+        pytest.param("AgentLoopWorker", "rollout", marks=pytest.mark.slow),
+        pytest.param("RewardLoopWorker", "reward", marks=pytest.mark.slow),
+    ],
 )
 def test_a_killed_worker(tiny, tmp_path, title, role):
     def kill_it(processes):
@@ -28,7 +32,7 @@ def test_a_reward_that_raises(tiny, tmp_path):
 
 def test_a_nan_gradient_is_skipped_aloud_and_a_raising_rank_ends_the_job(tiny, tmp_path):
     fault = {"FAULT": "a_nan_gradient_then_rank_1_raises"}
-    run = train(tmp_path, tiny(), "trainer.n_gpus_per_node=2", env=fault, once="batch_3.pt", succeeds=False)
+    run = train(tmp_path, tiny(), "trainer.n_gpus_per_node=2", env=fault, once="batch_2.pt", succeeds=False)
 
     assert "Step 1: the gradient is not finite" in run.log
     assert math.isfinite(run.steps[2]["actor/grad_norm"]) and run.steps[2]["actor/kl_loss"] < 1e-8

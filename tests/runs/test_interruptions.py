@@ -137,6 +137,21 @@ def test_a_stall_ends_the_job_within_a_minute_of_the_time_out(chain, name, phase
     assert "moments.py" in stacks["RewardLoopWorker" if phase == "reward" else "WorkerDict"]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("moment", "where"),
+    [
+        ("0 start-up hold", "start-up"),
+        ("1 generation hold", "the rollout of step 1"),
+        ("2 shards hold", "the save of step 2"),
+    ],
+)
+def test_a_stall_in_any_other_phase_is_named(tiny, tmp_path, moment, where):
+    run = link(tmp_path, tiny(), moment, STALL)
+    assert run.code == 2 and f"stalled in {where}:" in run.log.splitlines()[-1]
+    assert "moments.py" in run.stacks and run.seconds_to_end < STALL_SECONDS + 60 and not run.left_behind
+
+
 def test_a_reward_that_is_not_finite_ends_the_job(chain):
     assert "The reward is not finite" in chain["NaN reward"].error and chain["NaN reward"].checkpoints == [6]
 

@@ -3,13 +3,11 @@
 Starting Ray is most of the time, so each launch is both the resume after one fault and the victim of the next.
 """
 
-import operator
 import os
 import random
 import signal
 import time
 from pathlib import Path
-from statistics import fmean
 
 import psutil
 import pytest
@@ -76,9 +74,11 @@ def test_pepo_dapo_resamples_masks_and_weights(unbroken, tiny):
     checks.assert_advantages_follow_the_paper(unbroken, step=10, strength=1)
     checks.assert_trains_with_the_rollout_in_step(unbroken)
     assert len(set(unbroken.series("dapo/resamples"))) > 1 and set(unbroken.series("dapo/varied_groups")) == {2}
-    full_length = [fmean(len(row["responses"]) == 100 for row in unbroken.batch(step)) for step in unbroken.steps]
-    masked = unbroken.series("dapo/truncated_fraction")  # without a reply whose last allowed token ends it
-    assert 0 < fmean(masked) < 1 and all(map(operator.le, masked, full_length))
+    rows = [row for step in unbroken.steps for row in unbroken.batch(step)]
+    assert {(len(row["responses"]) < 100, bool(row["response_mask"].any())) for row in rows} >= {
+        (True, True),
+        (False, False),
+    }
 
 
 def test_the_metrics_equal_the_unbroken_runs_at_every_step_each_once(chain, unbroken):

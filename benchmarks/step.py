@@ -18,6 +18,7 @@ import pyarrow.parquet as pq
 from benchmarks.timing import ratio
 from benchmarks.turns import Player
 from verl_pepo.checkpoints.run_folder import read_metrics
+from verl_pepo.launch.config import load_config
 
 MODEL, GROUP = "HuggingFaceTB/SmolVLM-256M-Instruct", 8
 _PHASES = ("gen", "ref", "adv", "update_actor", "update_weights")
@@ -56,7 +57,9 @@ def trl(args: argparse.Namespace, rows: Path, steps: int, folder: Path) -> Playe
     job |= {"model": MODEL, "group": GROUP, "micro_batch": args.trl_micro_batch, "steps": steps}
     job |= {"rows": str(rows), "folder": str(folder / "trl"), "metrics": str(folder / "trl.jsonl")}
     arguments = ["-m", "benchmarks.trl_trainer", json.dumps(job)]
-    return Player(arguments, folder / "trl.log", environment(args.trl, THP_MEM_ALLOC_ENABLE="1"))
+    own = load_config(["hardware=cpu"]).ray_kwargs.ray_init.runtime_env.env_vars
+    allocator = {name: value for name, value in own.items() if name.startswith(("MALLOC_", "THP_"))}
+    return Player(arguments, folder / "trl.log", environment(args.trl, **allocator))
 
 
 def environment(packages: Path | None = None, **more: str) -> dict[str, str]:

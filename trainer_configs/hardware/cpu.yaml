@@ -52,9 +52,12 @@ ray_kwargs:
     runtime_env:
       env_vars:
         VERL_PLATFORM: cpu
-        OMP_WAIT_POLICY: PASSIVE  # the roles share the cores, and a spinning thread starves the others
-        # Freed tensors go back to the system, a third of a run's memory; huge pages make that cheap.
-        MALLOC_MMAP_THRESHOLD_: "1048576"
+        # The roles share the cores, so a thread spins only briefly before it sleeps.
+        OMP_WAIT_POLICY: PASSIVE
+        GOMP_SPINCOUNT: "20000"
+        # Small tensors are reused without page faults. Large ones go back to the system, and huge pages make that cheap.
+        MALLOC_MMAP_THRESHOLD_: "33554432"
+        MALLOC_TRIM_THRESHOLD_: "134217728"
         THP_MEM_ALLOC_ENABLE: "1"
         TQ_NUM_THREADS: "1"
         VLLM_CPU_KVCACHE_SPACE: "1"

@@ -41,7 +41,6 @@ def test_all_are_on_by_default_at_any_micro_batch_size(chosen, caplog):
     [
         (f"{ACTOR}.freeze_vision_tower=false", {"picture_cache"}),
         (f"{ACTOR}.fsdp_config.forward_prefetch=true", {"picture_cache"}),
-        (f"{ACTOR}.policy_loss.loss_mode=kl_cov", {"shared_prompts"}),
         (f"{ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2", {"response_logits", "shared_prompts"}),
         (f"{ACTOR}.ppo_epochs=2", {"single_pass"}),
         (f"{ACTOR}.ppo_mini_batch_size=2", {"single_pass"}),
@@ -58,6 +57,14 @@ def test_auto_steps_aside_visibly_where_true_is_an_error(chosen, caplog, overrid
     for name in aside:
         with pytest.raises(UserError, match=f"{name}=true cannot take effect"):
             chosen(*overrides, f"{SECTION}.{name}=true")
+
+
+def test_a_loss_over_each_micro_batch_shares_prompts_only_when_told_to(chosen, caplog):
+    loss = f"{ACTOR}.policy_loss.loss_mode=kl_cov"
+    assert chosen(loss, f"{SECTION}.shared_prompts=true") == ALL
+    assert "regroups the rows" in caplog.text and "steps aside" not in caplog.text
+    assert chosen(loss) == ALL - {"shared_prompts"}
+    assert "shared_prompts steps aside" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from verl_pepo.workers.savings import BUDGET, SWITCHES, obstacle_to_holding
 logger = logging.getLogger(__name__)
 
 _SECTION = "actor_rollout_ref.savings"
+_REGROUPED_LOSS = "a loss that depends on which rows form a micro-batch"
 
 
 def chosen_savings(config: DictConfig, hf_config: Any) -> Changes:
@@ -29,6 +30,8 @@ def chosen_savings(config: DictConfig, hf_config: Any) -> Changes:
         value = given.get(name, "auto")
         if not isinstance(value, bool) and value != "auto":
             raise UserError(f"{_SECTION}.{name} must be auto, true or false, not {value!r}.")
+        if value is True and obstacles.pop(_REGROUPED_LOSS, False):
+            logger.warning("%s.%s=true regroups the rows, which changes %s.", _SECTION, name, _REGROUPED_LOSS)
         obstacle = next((text for text, applies in obstacles.items() if applies), None)
         if value is True and obstacle:
             raise UserError(f"{_SECTION}.{name}=true cannot take effect with {obstacle}. Set it to auto or false.")
@@ -69,8 +72,7 @@ def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]
         "shared_prompts": {
             **megatron,
             **ulysses,
-            "a loss that depends on which rows form a micro-batch": actor.policy_loss.loss_mode
-            in ("clip_cov", "kl_cov")
+            _REGROUPED_LOSS: actor.policy_loss.loss_mode in ("clip_cov", "kl_cov")
             or (actor.loss_agg_mode == "seq-mean-token-sum-norm" and actor.loss_scale_factor is None),
             "one response per prompt": config.actor_rollout_ref.rollout.n == 1,
             "pad_to_length": any(engine.get("pad_to_length") for engine in engines),

@@ -68,28 +68,29 @@ def environment(packages: Path | None = None, **more: str) -> dict[str, str]:
 
 
 def measure(args: argparse.Namespace, folder: Path) -> None:
-    steps = args.rounds + 3  # one that warms up, one for our memory, and one whose start ends that
+    first = 0 if args.cold else 1
+    steps = first + args.rounds + 2  # one more for our memory, and one whose start ends that
     distinct_rows(args.rows, steps * args.prompts, rows := folder / "rows.parquet")
     with ExitStack() as stack:
         players = {}
         for name, start in ({"ours": ours} if args.alone else {"ours": ours, "TRL": trl}).items():
             players[name] = start(args, rows, steps, folder)
             stack.callback(players[name].end)
-        rounds = [{name: player.step() for name, player in players.items()} for _ in range(1 + args.rounds)]
-        seconds = {name: [times[name] for times in rounds[1:]] for name in players}
+        rounds = [{name: player.step() for name, player in players.items()} for _ in range(first + args.rounds)]
+        seconds = {name: [times[name] for times in rounds[first:]] for name in players}
         if rival := players.get("TRL"):
             rival_bytes = rival.peak_resident_bytes()
             rival.end()  # or it would share our libraries' pages
         with players["ours"].measuring_memory():
             players["ours"].step()
 
-    timed = [metrics for step, metrics in read_metrics(folder / "run").items() if 1 < step <= 1 + args.rounds]
+    timed = [metrics for step, metrics in read_metrics(folder / "run").items() if 0 < step - first <= args.rounds]
     prompt, length = (fmean(metrics[f"{part}_length/mean"] for metrics in timed) for part in ("prompt", "response"))
     own_bytes = players["ours"].peak_bytes
     print(f"{args.prompts} prompts of {prompt:.0f} tokens, each with {GROUP} responses of up to {args.tokens}")
     print(f"  ours  {median(seconds['ours']):6.1f} s  {own_bytes / 1e9:4.1f} GB  responses of {length:.1f} tokens")
     if rival:
-        logged = [json.loads(line) for line in (folder / "trl.jsonl").read_text().splitlines()][1:]
+        logged = [json.loads(line) for line in (folder / "trl.jsonl").read_text().splitlines()][first:]
         length = fmean(metrics["completions/mean_length"] for metrics in logged)
         print(f"  TRL   {median(seconds['TRL']):6.1f} s  {rival_bytes / 1e9:4.1f} GB  responses of {length:.1f} tokens")
         print(f"  speed-up {ratio(seconds['TRL'], seconds['ours'])}, memory {own_bytes / rival_bytes:.2f}x of TRL's")
@@ -105,6 +106,7 @@ def main() -> None:
     parser.add_argument("--tokens", type=int, default=16, help="the limit of a response")
     parser.add_argument("--fixed-length", action="store_true", help="every response runs to the limit")
     parser.add_argument("--rounds", type=int, default=3, help="timed steps, after one that warms up")
+    parser.add_argument("--cold", action="store_true", help="without the step that warms up")
     parser.add_argument("--trl-micro-batch", type=int, default=GROUP, help="responses")
     parser.add_argument("--trl", type=Path, help="the folder that TRL is installed in; veRL must not find it")
     parser.add_argument("--alone", action="store_true", help="without TRL")

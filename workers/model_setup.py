@@ -23,7 +23,7 @@ from verl_pepo.patches import (
     vllm_weight_sync_hang,
 )
 from verl_pepo.workers import failures, status
-from verl_pepo.workers.rollout import GIVEN_RESPONSE
+from verl_pepo.workers.rollout import GIVEN_RESPONSE, TOOL_LOOP
 
 _VLLM_SERVER = "verl.workers.rollout.vllm_rollout.vllm_async_server"
 
@@ -46,3 +46,4 @@ def _patch_agent_loop(module: ModuleType) -> None:
     reply_reread_as_prompt.apply(module, lambda processor: family_of(processor.config).picture_mark(processor))
     status.report_rewards_from(module)
     module._agent_loop_registry[GIVEN_RESPONSE] = {"_target_": "verl_pepo.workers.rollout.given.GivenResponseLoop"}
+    module._agent_loop_registry[TOOL_LOOP] = {"_target_": "verl_pepo.workers.rollout.tools.ToolLoop"}

@@ -3,6 +3,7 @@
 `transformers.py` and `vllm.py` each have a `Backend` that turns requests into token ids.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,18 +16,26 @@ class Protocol:
 
 
 class Rendered(NamedTuple):
-    text: str  # with one placeholder for each picture
+    text: str  # with one placeholder for each picture and video
     images: list[Any]
+    videos: Sequence[Any] = ()
+    options: Mapping[str, Any] | None = None  # for the processor, if they differ from the prompter's
 
 
 class Request(NamedTuple):
     prompt: Rendered
     seed: int
+    # For a later turn: the conversation so far with its placeholders expanded, in place of the prompt's text.
+    token_ids: list[int] | None = None
+    max_tokens: int | None = None  # if fewer are left than the protocol allows
 
 
 class Sampled(NamedTuple):
     token_ids: list[int]
     truncated: bool
+    # Only with tools: which tokens the model wrote, and the pictures that came back, as the processor takes them.
+    written: list[bool] | None = None
+    images: Sequence[Any] = ()
 
 
 @dataclass(frozen=True)

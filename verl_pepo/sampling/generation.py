@@ -34,6 +34,7 @@ class Prompt:
     seed: int
     images: list[Any] = field(default_factory=list)
     processor_kwargs: dict[str, Any] = field(default_factory=dict)
+    max_tokens: int | None = None  # if fewer than the batch's
 
 
 @dataclass
@@ -70,7 +71,7 @@ class Generator:
             for at, (row, token, value) in enumerate(zip(running, tokens.tolist(), log_probs.tolist(), strict=True)):
                 completions[row].token_ids.append(token)
                 completions[row].log_probs.append(value)
-                if token not in stops:
+                if token not in stops and step + 1 != prompts[row].max_tokens:
                     going.append(at)
             if not going or step + 1 == sampling.max_tokens:
                 break

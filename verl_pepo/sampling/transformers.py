@@ -28,9 +28,12 @@ class Backend:
         self.generator = Generator(model.to("cuda" if torch.cuda.is_available() else "cpu"), prompter.processor)
 
     def sample(self, requests: Sequence[Request], protocol: Protocol) -> list[Sampled]:
-        distinct = {id(prompt): prompt for prompt, _ in requests}
-        tokens = {key: self._prompter.token_ids(prompt) for key, prompt in distinct.items()}
-        options = self._prompter.processor_kwargs
-        prompts = [Prompt(tokens[id(prompt)], seed, prompt.images, options) for prompt, seed in requests]
+        prompter, options = self._prompter, self._prompter.processor_kwargs
+        distinct = {id(request.prompt): request.prompt for request in requests if request.token_ids is None}
+        tokens = {key: prompter.token_ids(prompt) for key, prompt in distinct.items()}
+        prompts = [
+            Prompt(token_ids or tokens[id(prompt)], seed, prompt.images, options, max_tokens)
+            for prompt, seed, token_ids, max_tokens in requests
+        ]
         completions = self.generator(prompts, Sampling(protocol.max_tokens, protocol.temperature))
         return [Sampled(reply.token_ids, reply.token_ids[-1] not in self.generator.stops) for reply in completions]

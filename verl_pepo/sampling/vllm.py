@@ -11,6 +11,7 @@ from transformers import PreTrainedConfig
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import INSTALL_GPU
 from verl_pepo.models.chat import banned_tokens
+from verl_pepo.models.prompts import collapse_pictures
 from verl_pepo.patches import loopback_rendezvous, vllm_cpu_distribution
 from verl_pepo.sampling import Engine, Protocol, Request, Sampled
 from verl_pepo.sampling.prompts import Prompter
@@ -65,19 +66,26 @@ class Backend:
             generation_config="vllm",  # a checkpoint's own defaults, such as a repetition penalty, are not the protocol
             **options,
         )
-        processor = prompter.processor
-        self._tokenizer = processor.tokenizer
+        processor = self._processor = prompter.processor
         self._banned = dict.fromkeys(banned_tokens(processor, prompter.config), -100.0)
 
     def sample(self, requests: Sequence[Request], protocol: Protocol) -> list[Sampled]:
         from vllm import SamplingParams
 
-        prompts = [
-            {"prompt_token_ids": self._tokenizer(prompt.text).input_ids}
-            | ({"multi_modal_data": {"image": prompt.images}} if prompt.images else {})
-            for prompt, _ in requests
+        common = {"temperature": protocol.temperature, "logit_bias": self._banned, "detokenize": False}
+        params = [
+            SamplingParams(seed=request.seed, max_tokens=request.max_tokens or protocol.max_tokens, **common)
+            for request in requests
         ]
-        common = {"temperature": protocol.temperature, "max_tokens": protocol.max_tokens, "logit_bias": self._banned}
-        params = [SamplingParams(seed=seed, detokenize=False, **common) for _, seed in requests]
+        prompts = list(map(self._prompt, requests))
         replies = [output.outputs[0] for output in self._llm.generate(prompts, params, use_tqdm=False)]
         return [Sampled(list(reply.token_ids), reply.finish_reason == "length") for reply in replies]
+
+    def _prompt(self, request: Request) -> dict[str, Any]:
+        prompt, processor = request.prompt, self._processor
+        if request.token_ids is None:
+            token_ids = processor.tokenizer(prompt.text).input_ids
+        else:
+            token_ids = collapse_pictures(processor, request.token_ids, prompt.images)
+        pictures = {"multi_modal_data": {"image": prompt.images}} if prompt.images else {}
+        return {"prompt_token_ids": token_ids} | pictures

@@ -85,11 +85,12 @@ class TransformersServer:
         if params.pop("repetition_penalty", 1.0) != 1.0:
             raise ValueError("The transformers rollout has no repetition penalty.")
         room = self._config.prompt_length + self._config.response_length - len(prompt_ids)
-        params.setdefault("max_tokens", max(1, min(self._config.response_length, room)))
-        sampling = Sampling(ignore_eos=self._config.ignore_eos, **params)
+        max_tokens = params.pop("max_tokens", max(1, min(self._config.response_length, room)))
+        # Later turns have less room, each its own. They still share a batch.
+        sampling = Sampling(max(max_tokens, self._config.response_length), ignore_eos=self._config.ignore_eos, **params)
         images = image_data or []
         group, seed = self._group_and_seed(prompt_ids, images, sampling)
-        prompt = Prompt(prompt_ids, seed, images, dict(mm_processor_kwargs or {}))
+        prompt = Prompt(prompt_ids, seed, images, dict(mm_processor_kwargs or {}), max_tokens)
 
         request = _Request(prompt, sampling, group, asyncio.get_running_loop().create_future())
         self._waiting.append(request)

@@ -2,25 +2,27 @@
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
+from itertools import product
 
 import torch
 
 
 def similarity(layers, image_positions, response_positions, measure="cosine"):
-    """layers: [S, D] each. All pairs, in float64."""
+    """layers: [S, D] each. All pairs of a token and an image token before it, in float64."""
     compare = {
         "cosine": lambda h, v: (v @ h) / (h.norm() * v.norm(dim=1)),
         "l1": lambda h, v: -(v - h).abs().sum(1),
         "l2": lambda h, v: -(v - h).square().sum(1).sqrt(),
         "centroid": lambda h, v: (v.mean(0) @ h) / (h.norm() * v.mean(0).norm()),
     }[measure]
-    if not image_positions:
-        return [0.0] * len(response_positions)
     layers = [layer.detach().double() for layer in layers]
-    return [
-        sum(float(compare(layer[t], layer[image_positions]).mean()) for layer in layers) / len(layers)
-        for t in response_positions
-    ]
+
+    def of(t):
+        before = [at for at in image_positions if at < t]
+        return sum(float(compare(layer[t], layer[before]).mean()) for layer in layers) / len(layers) if before else 0.0
+
+    return [of(t) for t in response_positions]
 
 
 def minmax(values):
@@ -47,9 +49,30 @@ class Signals:
 
 
 def pixels_in(inputs):
-    """The pictures' part of a processor's output."""
+    """The pictures' and videos' part of a processor's output."""
     names = "pixel_values", "image_grid_thw", "pixel_attention_mask", "image_sizes", "batch_num_images"
+    names += "pixel_values_videos", "video_grid_thw", "second_per_grid_ts"
     return {name: inputs[name] for name in names if name in inputs}
+
+
+def qwen_positions(config, token_ids, pixels):
+    """[3, 1, S], as the papers of Qwen2-VL and Qwen2.5-VL define them. Transformers 5.9 is wrong for videos."""
+    grids = {config.image_token_id: "image_grid_thw", config.video_token_id: "video_grid_thw"}
+    grids = {token: pixels[name].tolist() for token, name in grids.items() if name in pixels}
+    seconds = [Fraction(float(own)).limit_denominator(1000) for own in pixels.get("second_per_grid_ts", [])]
+    found = []
+    while len(found) < len(token_ids):
+        token, start = token_ids[len(found)], max(map(max, found), default=-1) + 1
+        if token not in grids:
+            found.append((start,) * 3)
+            continue
+        slices, height, width = grids[token].pop(0)
+        step = (
+            seconds.pop(0) * config.vision_config.tokens_per_second if seconds and token == config.video_token_id else 1
+        )
+        for t, row, column in product(range(slices), range(height // 2), range(width // 2)):
+            found.append((start + math.floor(t * step), start + row, start + column))
+    return torch.tensor(found).T.unsqueeze(1)
 
 
 def outputs(model, token_ids, pixels):
@@ -57,6 +80,10 @@ def outputs(model, token_ids, pixels):
     ids = torch.tensor([token_ids])
     is_image = (ids == model.config.image_token_id).int()
     kinds = {"mm_token_type_ids": is_image} if "image_grid_thw" in pixels else {}
+    if "video_grid_thw" in pixels:
+        kinds = {"mm_token_type_ids": is_image + 2 * (ids == model.config.video_token_id)}
+        if model.config.model_type != "qwen3_vl":
+            kinds["position_ids"] = qwen_positions(model.config, token_ids, pixels)
     if model.config.model_type == "gemma3":
         kinds = {"token_type_ids": is_image}
     model.model.rope_deltas = None
@@ -65,7 +92,8 @@ def outputs(model, token_ids, pixels):
 
 def forward(model, prompt_ids, response_ids, pixels, layers=slice(1, None), measure="cosine"):
     out = outputs(model, prompt_ids + response_ids, pixels)
-    images = [at for at, token in enumerate(prompt_ids) if token == model.config.image_token_id]
+    visual = model.config.image_token_id, getattr(model.config, "video_token_id", None)
+    images = [at for at, token in enumerate(prompt_ids + response_ids) if token in visual]
     if hasattr(model.model, "image_newline"):
         images = [at for at in images if not torch.equal(out.hidden_states[0][0, at], model.model.image_newline)]
     response = range(len(prompt_ids), len(prompt_ids) + len(response_ids))

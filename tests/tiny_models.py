@@ -10,6 +10,7 @@ from safetensors.torch import load_file, save_file
 from verl_pepo.demo import model as demo
 
 FAMILIES = ("qwen2_vl", "qwen2_5_vl", "qwen3_vl", "internvl", "idefics3", "smolvlm", "gemma3", "llava_onevision")
+VIDEO_FAMILIES = ("qwen2_vl", "qwen2_5_vl", "qwen3_vl", "smolvlm", "llava_onevision")
 N_LAYERS = 3
 _TOWER = {"num_hidden_layers": 2, "hidden_size": 64, "intermediate_size": 64, "num_attention_heads": 2}
 
@@ -86,7 +87,7 @@ def _qwen3_vl():
     processor = hf.Qwen3VLProcessor(
         hf.Qwen2VLImageProcessor(**patches),
         tokenizer,
-        hf.Qwen3VLVideoProcessor(**patches),
+        hf.Qwen3VLVideoProcessor(**patches | {"size": {"shortest_edge": 4 * 32 * 32, "longest_edge": 512 * 32 * 32}}),
         chat_template=tokenizer.chat_template,
     )
     rope = {"rope_type": "default", "rope_theta": 1e6, "mrope_section": [12, 10, 10], "mrope_interleaved": True}
@@ -165,7 +166,10 @@ def _idefics3(name="Idefics3", **more):
 
 
 def _smolvlm():
-    return _idefics3("SmolVLM", video_processor=hf.SmolVLMVideoProcessor())
+    return _idefics3(
+        "SmolVLM",
+        video_processor=hf.SmolVLMVideoProcessor(size={"longest_edge": 32}, max_image_size={"longest_edge": 32}),
+    )
 
 
 def _gemma3():
@@ -208,7 +212,7 @@ def _llava_onevision():
         hf.LlavaOnevisionVideoProcessor(size=tile),
         num_image_tokens=4,
         vision_feature_select_strategy="full",
-        chat_template=demo.chat_template("<image>").replace("{{ message.content }}", ""),
+        chat_template=demo.chat_template("<image>", "<video>").replace("{{ message.content }}", ""),
     )
     config = hf.LlavaOnevisionConfig(
         text_config=_text_config(tokenizer) | {"model_type": "qwen2", "architectures": ["Qwen2ForCausalLM"]},

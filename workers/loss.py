@@ -1,6 +1,6 @@
 """A method's own loss terms, added to veRL's loss for each micro-batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from verl.workers.utils.padding import no_padding_2_padding
 from verl_pepo.methods import Signals
 from verl_pepo.methods.loading import chosen
 from verl_pepo.methods.running import Checked
+from verl_pepo.models.family import among
 
 LOSS = "pepo_loss"  # the request's name in veRL's batch
 
@@ -21,7 +22,7 @@ LOSS = "pepo_loss"  # the request's name in veRL's batch
 @dataclass(frozen=True)
 class LossRequest:
     algorithm: Any  # that section of the config, from which each rank builds the method
-    image_token_id: int
+    visual_ids: Sequence[int]
     loss_agg_mode: str
     loss_scale_factor: int | None
 
@@ -31,7 +32,7 @@ def with_terms(policy_loss: Callable, request: LossRequest) -> Callable:
 
     def loss(model_output: dict, data: TensorDict, dp_group: Any = None) -> tuple[Tensor, dict]:
         total, metrics = policy_loss(model_output=model_output, data=data, dp_group=dp_group)
-        signals = signals_in(data, checked, request.image_token_id)
+        signals = signals_in(data, checked, request.visual_ids)
         sizes = {name: data[name] for name in ("dp_size", "batch_num_tokens", "global_batch_size")}
         for name, term in checked.loss(no_padding_2_padding(model_output["log_probs"], data), signals).items():
             value = agg_loss(
@@ -46,13 +47,15 @@ def with_terms(policy_loss: Callable, request: LossRequest) -> Callable:
 
 def columns_for(checked: Checked) -> list[str]:
     """What `signals_in` reads."""
-    return ["prompts", "response_mask", "old_log_probs", *(signal.column for signal in checked.signals.values())]
+    answers = [signal.column for signal in checked.signals.values()]
+    return ["prompts", "responses", "response_mask", "old_log_probs", *answers]
 
 
-def signals_in(rows: TensorDict, checked: Checked, image_token_id: int) -> Signals:
+def signals_in(rows: TensorDict, checked: Checked, visual_ids: Sequence[int]) -> Signals:
+    tokens = zip(rows["prompts"].unbind(), rows["responses"].unbind(), strict=True)
     return Signals(
         mask=rows["response_mask"].to_padded_tensor(0).bool(),
-        has_picture=torch.stack([(prompt == image_token_id).any() for prompt in rows["prompts"].unbind()]),
+        has_picture=torch.stack([among(torch.cat(row), visual_ids).any() for row in tokens]),
         old_log_probs=rows["old_log_probs"].to_padded_tensor(0),
         answers={kind: rows[signal.column].to_padded_tensor(0) for kind, signal in checked.signals.items()},
     )

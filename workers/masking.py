@@ -17,8 +17,13 @@ from verl_pepo.errors import UserError
 from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.models import family_of
 from verl_pepo.models.prompts import load_picture, picture_parts
+from verl_pepo.models.videos import video_parts
 
 MASKING = "pepo_masking"  # the request's name in veRL's batch
+NO_VIDEOS = (
+    "A video cannot be masked, as PAPO, VPPO and any other method with MaskedLogProbs would need. Choose another "
+    "method, or leave out the rows with a video."
+)
 
 
 @dataclass(frozen=True)
@@ -37,10 +42,14 @@ class Masker:
 
     def pictures(self, messages: list[dict], response: Sequence[int]) -> list[Image.Image]:
         """A prompt's masked pictures, as the processor takes them."""
+        if video_parts(messages):
+            raise UserError(NO_VIDEOS)
         return self._masked(self._drawn(messages, response))
 
     def inputs(self, clean: Mapping[str, Any], messages: list[dict], response: Sequence[int]) -> dict[str, Any]:
         """A row's `multi_modal_inputs`, with masked pixels in place of the `clean` ones."""
+        if video_parts(messages):
+            raise UserError(NO_VIDEOS)
         if clean.get("pixel_values") is None:
             return dict(clean)
         drawn = self._drawn(messages, response)

@@ -3,13 +3,17 @@
 The trainer names this module in `model.external_lib`, which veRL imports wherever it loads the model's config.
 """
 
+from collections.abc import Mapping
 from functools import partial
 from types import ModuleType
+from typing import Any
 
+from torch import Tensor
 from wrapt import register_post_import_hook, when_imported
 
 from verl_pepo.models import family_of, load_processor
-from verl_pepo.models.prompts import collapse_pictures
+from verl_pepo.models.marks import collapse_marks
+from verl_pepo.models.prompts import load_videos_and_pictures, prompt_length, show_videos
 from verl_pepo.patches import (
     expanded_vllm_prompt,
     nested_processor_options,
@@ -20,6 +24,8 @@ from verl_pepo.patches import (
     rounded_adapters,
     scattered_groups,
     unlisted_processors,
+    video_loading,
+    video_positions,
     vllm_weight_sync_hang,
 )
 from verl_pepo.workers import failures, status
@@ -28,15 +34,31 @@ from verl_pepo.workers.rollout import GIVEN_RESPONSE, TOOL_LOOP
 _VLLM_SERVER = "verl.workers.rollout.vllm_rollout.vllm_async_server"
 
 register_post_import_hook(partial(unlisted_processors.apply, load=load_processor), "verl.workers.config.model")
-register_post_import_hook(partial(expanded_vllm_prompt.apply, collapse=collapse_pictures), _VLLM_SERVER)
+register_post_import_hook(partial(expanded_vllm_prompt.apply, collapse=collapse_marks), _VLLM_SERVER)
 register_post_import_hook(placeholder_past_vocabulary.apply, _VLLM_SERVER)
 register_post_import_hook(repeated_processing.apply, "verl.utils.tokenizer.continuous_token")
 register_post_import_hook(scattered_groups.apply, "verl.workers.rollout.llm_server")
 register_post_import_hook(vllm_weight_sync_hang.apply, "verl.workers.rollout.vllm_rollout.vllm_rollout")
-register_post_import_hook(lambda m: nested_processor_options.apply(m.RLHFDataset), "verl.utils.dataset.rl_dataset")
+register_post_import_hook(video_positions.apply_to_vllm, "vllm.model_executor.models.qwen2_5_vl")
 register_post_import_hook(reference_first.apply, "verl.workers.engine.fsdp.transformer_impl")
 register_post_import_hook(rounded_adapters.apply, "verl.workers.engine.fsdp.transformer_impl")
 register_post_import_hook(failures.report_from, "verl.trainer.ppo.v1.agent_loop_tq")
+
+
+@when_imported("verl.utils.dataset.rl_dataset")
+def _patch_dataset(module: ModuleType) -> None:
+    nested_processor_options.apply(module.RLHFDataset)
+    video_loading.apply_to_dataset(
+        module.RLHFDataset,
+        load_videos_and_pictures,
+        lambda processor, *prompt: prompt_length(family_of(processor.config), processor, *prompt),
+    )
+
+
+def _video_positions(processor: Any, input_ids: Tensor, mask: Tensor, inputs: Mapping[str, Any]) -> Tensor:
+    family = family_of(processor.config)
+    layout = family.as_pictures(processor.config, input_ids[0], inputs)
+    return family.position_ids(processor, input_ids, mask, layout)
 
 
 @when_imported("verl.experimental.agent_loop.agent_loop")
@@ -44,6 +66,8 @@ def _patch_agent_loop(module: ModuleType) -> None:
     nested_processor_options.apply(module.AgentLoopBase, module.AgentLoopWorker)
     repeated_processing.apply(module)  # first, so that it sees the marks and not the reply
     reply_reread_as_prompt.apply(module, lambda processor: family_of(processor.config).picture_mark(processor))
+    video_loading.apply_to_loop(module, show_videos)
+    video_positions.apply_to_verl(module, _video_positions)
     status.report_rewards_from(module)
     module._agent_loop_registry[GIVEN_RESPONSE] = {"_target_": "verl_pepo.workers.rollout.given.GivenResponseLoop"}
     module._agent_loop_registry[TOOL_LOOP] = {"_target_": "verl_pepo.workers.rollout.tools.ToolLoop"}

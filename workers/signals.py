@@ -1,7 +1,7 @@
 """Visual similarity from a forward pass that happens anyway: hooks reduce each layer as it is computed."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from verl_pepo.algorithm.similarity import SimilarityMeter
 from verl_pepo.algorithm.tokens import Shard, TokenSet
 from verl_pepo.methods import Similarity
+from verl_pepo.models.family import among
 
 # Names in veRL's batch: the driver's request, and the two fields that the actor adds to its log-probs.
 REQUEST = "pepo_request"
@@ -27,9 +28,11 @@ class SimilarityRequest:
 
 
 def locate_tokens(
-    input_ids: Any, response_lengths: Tensor, image_token_id: int, padded_width: int | None
+    input_ids: Any, response_lengths: Tensor, visual_ids: Sequence[int], padded_width: int | None
 ) -> tuple[TokenSet, TokenSet]:
-    """The prompts' image tokens and the responses' tokens, in the model's flattened hidden states.
+    """The image and video tokens and the responses' tokens, in the model's flattened hidden states.
+
+    The tokens of a picture that a tool returned are in both sets. The model itself cannot sample a placeholder.
 
     Args:
         input_ids: nested [B, length], each row a prompt followed by its response.
@@ -43,7 +46,7 @@ def locate_tokens(
     if padded_width is not None:
         positions = rows * padded_width + columns
     in_response = columns >= (lengths - response_lengths)[rows]
-    is_image = (ids == image_token_id) & ~in_response
+    is_image = among(ids, visual_ids)
     return TokenSet(positions[is_image], rows[is_image]), TokenSet(positions[in_response], rows[in_response])
 
 

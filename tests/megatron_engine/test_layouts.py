@@ -128,7 +128,7 @@ def masked_pass_and_loss_term(actor, rows, image_token_id):
     from verl_pepo.workers.loss import LOSS, LossRequest
 
     signals = actor.signals(rows, DEFAULT, **{MASKING: MaskingRequest(MaskedLogProbs(probability=1.0), "", {})})
-    request = LossRequest({"adv_estimator": "sft"}, image_token_id, "token-mean", None)
+    request = LossRequest({"adv_estimator": "sft"}, [image_token_id], "token-mean", None)
     no_advantages = [0 * row for row in signals["log_probs"]]
     return signals, actor.update(rows, no_advantages, signals["log_probs"], **{LOSS: request}).grad_norm
 

@@ -27,7 +27,7 @@ def advantages(estimator="pepo_grpo", strength=1.0, keys=KEYS, similarity=SIMILA
     config = OmegaConf.create({"algorithm": {"adv_estimator": estimator, **algorithm}})
     driver = MethodDriver(config, MODEL)
     columns = {"response_mask": MASK, "entropy": ENTROPY, "old_log_probs": -ENTROPY, "visual_similarity": similarity}
-    columns["prompts"] = [[MODEL.image_token_id]] * 6
+    columns |= {"prompts": [[MODEL.image_token_id]] * 6, "responses": MASK}
     step = driver_step(driver, algorithm, keys, [1, 0, 0, 2, 1, 0], columns, number=strength)
     return driver.checked.credit(step).advantages
 

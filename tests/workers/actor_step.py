@@ -47,6 +47,8 @@ class Reply:
     mask: list
     images: list
     pixels: dict = field(repr=False)
+    videos: list = field(default_factory=list, repr=False)
+    options: dict = field(default_factory=dict)  # the processor's
 
 
 def replies(processor, pictures=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6), question="Question {}?", sizes=None):
@@ -65,6 +67,21 @@ def replies(processor, pictures=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6),
             tokens = [rng.randrange(256) for _ in range(length)]
             made.append(Reply(group, reward, inputs.input_ids[0].tolist(), tokens, mask, images, pixels))
     return made
+
+
+def plain_step(model, rows):
+    """PEPO's step by the plain formula, for groups of two responses with the rewards 0 and 1."""
+    signals = [plain.forward(model, row.prompt_ids, row.response_ids, row.pixels) for row in rows]
+    advantages, loss = [], 0
+    for row, found in zip(rows, signals, strict=True):
+        mask = torch.tensor(row.mask).bool()
+        weights = plain.weights(found.similarity[mask].tolist(), found.entropy[mask].tolist())
+        group_advantage = (row.reward - 0.5) / 0.5**0.5
+        advantages.append(torch.zeros(len(mask)).masked_scatter(mask, group_advantage * torch.tensor(weights)))
+        loss -= (advantages[-1] * found.log_probs)[mask].mean() / len(rows)
+    loss.backward()
+    gradients = {name: weight.grad for name, weight in model.named_parameters()}
+    return SimpleNamespace(rows=rows, signals=signals, advantages=advantages, gradients=gradients)
 
 
 def assert_same_step(step, plain, atol=1e-5):
@@ -136,7 +153,8 @@ def as_batch(rows, processor, **extra):
     pictures = []
     for row in rows:
         ids = torch.tensor([row.prompt_ids + row.response_ids])
-        output = SimpleNamespace(multi_modal_data={"images": row.images or None}, mm_processor_kwargs={})
+        media = {"images": row.images or None, "videos": row.videos or None}
+        output = SimpleNamespace(multi_modal_data=media, mm_processor_kwargs=row.options)
         pictures.append(AgentLoopWorker._compute_multi_modal_inputs(loop, output, ids[0]))
         positions = AgentLoopWorker._compute_position_ids(loop, ids, torch.ones_like(ids), pictures[-1])
         for column, value in zip(
@@ -189,6 +207,7 @@ def one_step(config, rows, strength=1.0, prepare=None):
     keys, rewards = [f"{row.group}_{at}_0" for at, row in enumerate(rows)], [row.reward for row in rows]
     masks = [torch.tensor(row.mask, dtype=torch.long) for row in rows]
     given = {"response_mask": masks, "prompts": [row.prompt_ids for row in rows]}
+    given["responses"] = [torch.tensor(row.response_ids, dtype=torch.long) for row in rows]
     step = driver_step(driver, config.algorithm, keys, rewards, columns | given, number=strength)
     advantages = [own[: len(row.mask)] for own, row in zip(driver.checked.credit(step).advantages, rows, strict=True)]
 

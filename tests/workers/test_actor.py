@@ -7,7 +7,7 @@ import torch
 
 from tests.processes import isolated
 from tests.tiny_models import N_LAYERS, load
-from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, nested, only, replies, run_step
+from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, only, replies, run_step
 
 
 @pytest.fixture(scope="module")
@@ -35,13 +35,6 @@ def test_a_batch_that_is_masked_throughout_changes_nothing(tiny, processor):
         row.mask = [0] * len(row.mask)
     step = run_step(tiny(), rows, "algorithm=pepo_dapo")
     assert step.grad_norm == 0 and not any(change.any() for change in step.update.values())
-
-
-def test_a_placeholder_in_a_reply_is_not_an_image_token():
-    from verl_pepo.workers.signals import locate_tokens
-
-    images, responses = locate_tokens(nested(torch.tensor([[1, 9, 9, 2, 9, 3]])), torch.tensor([2]), 9, None)
-    assert (images.positions.tolist(), responses.positions.tolist()) == ([1, 2], [4, 5])
 
 
 def _count_work(config, rows):

@@ -93,28 +93,6 @@ def test_a_micro_batch_of_one_token_under_tritons_fused_kernel(tiny):
     assert_same_step(step, plain)
 
 
-def _with_a_video(config, rows):
-    """The log-probs when the last row's picture is a video of two frames."""
-    from verl.workers.utils.padding import response_from_nested
-
-    worker, hf_config = build_actor(config)
-    batch = as_batch(rows, worker.actor.model_config.processor, compute_loss=False)
-    ids = batch["input_ids"].unbind()[-1]
-    ids[ids == hf_config.image_token_id] = hf_config.video_token_id
-    inputs = batch["multi_modal_inputs"][-1]
-    inputs |= {"pixel_values_videos": inputs.pop("pixel_values"), "video_grid_thw": inputs.pop("image_grid_thw")}
-    assert "pixel_values" not in batch["multi_modal_inputs"][-1]
-    return response_from_nested(worker.compute_log_prob(batch)["log_probs"], batch["response_mask"]).values()
-
-
-def test_a_video_goes_the_plain_way(tiny):
-    rows = replies(load(tiny())[1], pictures=(1, 1))
-    plain, saving = (
-        isolated(_with_a_video, actor_config(tiny(), *FOUR_AT_ONCE, *only(*names)), rows) for names in [(), SAVINGS]
-    )
-    assert_close(saving, plain, atol=1e-5, rtol=0)
-
-
 def test_a_temperature_scales_the_same_logits(tiny):
     rows = replies(load(tiny())[1], pictures=(1,))
     found = [isolated(_log_probs, actor_config(tiny(), *only(*names)), rows) for names in [(), SAVINGS[:1], SAVINGS]]

@@ -1,4 +1,4 @@
-"""Visual similarity: VS_t = mean over layers l and image tokens n of cos(h[l,t], v[l,n])."""
+"""Visual similarity: VS_t = mean over layers l and the image tokens n before t of cos(h[l,t], v[l,n])."""
 
 from collections.abc import Iterable, Sequence
 from copy import copy
@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from verl_pepo.algorithm.tokens import Shard, TokenSet
+from verl_pepo.algorithm.tokens import Shard, TokenSet, in_stages
 
 MEASURES = ("cosine", "l1", "l2", "centroid")
 _MIN_NORM = 1e-12
@@ -31,8 +31,10 @@ class SimilarityMeter:
         self.n_layers = 0
         self._measure = measure
         self._total = shard.total if shard else lambda tensor: tensor
-        self._all_image_bounds = images.bounds(n_rows)
-        self._images_per_row = self._all_image_bounds.diff().clamp(min=1).unsqueeze(1)
+        # From here on a row is a stage. It pools its own image tokens and those of its sequence's earlier stages.
+        images, responses, self._stages = in_stages(images, responses)
+        self._all_image_bounds = images.bounds(n_rows * self._stages)
+        self._images_per_row = self._so_far(self._all_image_bounds.diff().unsqueeze(1)).clamp(min=1)
         self._images, self._image_slots = images.held_by(shard)
         self._n_images, self._shard = len(images.rows), shard
         self._kept: list[Tensor] | None = None
@@ -44,7 +46,9 @@ class SimilarityMeter:
         self._kept = []
 
     def for_responses(self, responses: TokenSet) -> "SimilarityMeter":
-        """A meter for a later forward pass, which holds responses of the same rows but not their images."""
+        """A meter for a later forward pass, which holds responses of the same rows but no images."""
+        if self._stages > 1:
+            raise ValueError("a response with image tokens must be measured in one pass with its prompt")
         later = copy(self)
         later.n_layers, later._kept, later._given = 0, None, self._kept or ()
         later._start(responses)
@@ -60,6 +64,10 @@ class SimilarityMeter:
         size = min(size, _MAX_CPU_BLOCK) if self._sum.is_cpu else size
         self._response_blocks = self._responses.blocks(size)
         return size
+
+    def _so_far(self, by_stage: Tensor) -> Tensor:
+        """[stages, D], each summed with the earlier ones of its sequence."""
+        return by_stage if self._stages == 1 else by_stage.unflatten(0, (-1, self._stages)).cumsum(1).flatten(0, 1)
 
     @torch.no_grad()
     def add_layer(self, states: Tensor) -> None:
@@ -81,7 +89,7 @@ class SimilarityMeter:
                 self._sum -= self._distance(states[self._responses.positions], images)
 
     def result(self) -> Tensor:
-        """VS of each response token, in float32; 0 in a row without an image."""
+        """VS of each response token, in float32; 0 where no image token comes before it."""
         if not self.n_layers:
             raise ValueError("visual similarity needs at least one layer of hidden states")
         similarity = self._sum.new_zeros(self._n_responses)
@@ -100,7 +108,7 @@ class SimilarityMeter:
                 block.counter, v, block.row_starts, mode="sum", per_sample_weights=scales
             )
             del v
-        centres = self._total(centres)
+        centres = self._so_far(self._total(centres))
         return centres.div_(_norm(centres).unsqueeze(1) if to_centroid else self._images_per_row)
 
     def _add_cosine(self, states: Tensor, centres: Tensor) -> None:
@@ -115,12 +123,9 @@ class SimilarityMeter:
         h, v = h.float(), v.float()
         all_v = self._total(v.new_zeros(self._n_images, v.shape[1]).index_copy_(0, self._image_slots, v))
         p = 1.0 if self._measure == "l1" else 2.0
-        means = []
-        for row_h, row_v in zip(
-            h.split(self._response_bounds.diff().tolist()),
-            all_v.split(self._all_image_bounds.diff().tolist()),
-            strict=True,
-        ):
+        means, bounds = [], self._all_image_bounds.tolist()
+        for row, row_h in enumerate(h.split(self._response_bounds.diff().tolist())):
+            row_v = all_v[bounds[row - row % self._stages] : bounds[row + 1]]
             count = max(len(row_v), 1)
             for chunk in row_h.split(max(_PAIRS_PER_CHUNK // count, 1)):
                 means.append(torch.cdist(chunk, row_v, p, "donot_use_mm_for_euclid_dist").sum(-1) / count)
@@ -130,17 +135,17 @@ class SimilarityMeter:
 def visual_similarity(
     hidden_states: Iterable[Tensor], vision_mask: Tensor, response_mask: Tensor, *, measure: str = "cosine"
 ) -> Tensor:
-    """How close each response token's hidden states are to those of its sequence's image tokens.
+    """How close each response token's hidden states are to those of the image tokens before it.
 
     Args:
         hidden_states: layers of [B, S, D]. Every layer given is used; the paper's are Hugging Face's
             `hidden_states[1:]`.
-        vision_mask: [B, S], the image tokens. A position that is also in `response_mask` does not count.
+        vision_mask: [B, S], the image and video tokens. A position that is also in `response_mask` does not count.
         response_mask: [B, S], the positions that hold the response's tokens.
         measure: "cosine"; "l1" or "l2" for the negated mean distance; "centroid" for the cosine to the mean state.
 
     Returns:
-        [B, S] in float32, without gradient; zero outside `response_mask` and in rows without an image.
+        [B, S] in float32, without gradient; zero outside `response_mask` and where no image token comes before.
     """
     if response_mask.dim() != 2 or vision_mask.shape != response_mask.shape:
         raise ValueError(

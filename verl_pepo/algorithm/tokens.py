@@ -75,3 +75,29 @@ class TokenSet:
             blocks.append(Block(tokens, slice(first, last + 1), where, counter[: len(span)], row_of_token, row_starts))
             start = stop
         return blocks
+
+
+def in_stages(images: TokenSet, responses: TokenSet) -> tuple[TokenSet, TokenSet, int]:
+    """Both sets with each row cut into stages, and the most stages that a row has.
+
+    A stage is some image tokens and the response tokens that follow them, so a picture that a tool returns starts a
+    new one. Stage k of row b is numbered b * most + k. Within a row, the positions must ascend.
+    """
+    if not len(images.rows) or not len(responses.rows):
+        return images, responses, 1
+    width = torch.maximum(images.positions.max(), responses.positions.max()) + 1
+    image_keys, keys = (tokens.rows * width + tokens.positions for tokens in (images, responses))
+    text = keys[~torch.isin(keys, image_keys)]
+    text_before = torch.searchsorted(text, image_keys) - torch.searchsorted(text, images.rows * width)
+    first = torch.searchsorted(images.rows.contiguous(), images.rows.contiguous())  # of each token's row
+    starts = text_before > text_before.roll(1).where(first != torch.arange(len(first), device=first.device), 0)
+    started = starts.cumsum(0)
+    image_stages = started - (started - starts.long())[first]
+    latest = torch.searchsorted(image_keys, keys, right=True) - 1
+    stages = image_stages[latest].where((latest >= 0) & (images.rows[latest] == responses.rows), 0)
+    most = int(image_stages.max()) + 1
+    return (
+        TokenSet(images.positions, images.rows * most + image_stages),
+        TokenSet(responses.positions, responses.rows * most + stages),
+        most,
+    )

@@ -21,12 +21,16 @@ _WORDS = ["<think>", "</think>", "<answer>", "</answer>", "I see ", *COLOURS]
 _QWEN_VISION_TOKENS = ["<|vision_start|>", "<|vision_end|>", "<|image_pad|>", "<|video_pad|>"]
 
 
-def chat_template(image: str) -> str:
-    """ChatML, with `image` where a message has a picture."""
+def chat_template(image: str, video: str = "") -> str:
+    """ChatML, with `image` where a message has a picture, and `video` where it has a video."""
     return (
         "{% for message in messages %}<|im_start|>{{ message.role }}\n"
         "{% if message.content is string %}{{ message.content }}{% else %}{% for part in message.content %}"
-        "{% if part.type == 'image' %}" + image + "{% else %}{{ part.text }}{% endif %}"
+        "{% if part.type == 'image' %}"
+        + image
+        + "{% elif part.type == 'video' %}"
+        + video
+        + "{% else %}{{ part.text }}{% endif %}"
         "{% endfor %}{% endif %}<|im_end|>\n{% endfor %}"
         "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
     )
@@ -42,10 +46,15 @@ def byte_tokenizer(special_tokens: list[str], **kwargs: Any) -> Any:
 
 def build_processor() -> Any:
     tokenizer = byte_tokenizer(_QWEN_VISION_TOKENS)
-    tokenizer.chat_template = chat_template("<|vision_start|><|image_pad|><|vision_end|>")
+    tokenizer.chat_template = chat_template(
+        *(f"<|vision_start|><|{kind}_pad|><|vision_end|>" for kind in ("image", "video"))
+    )
     size = {"shortest_edge": 4 * PIXELS_PER_TOKEN, "longest_edge": 64 * PIXELS_PER_TOKEN}
     return Qwen2_5_VLProcessor(
-        Qwen2VLImageProcessor(size=size), tokenizer, Qwen2VLVideoProcessor(), chat_template=tokenizer.chat_template
+        Qwen2VLImageProcessor(size=size),
+        tokenizer,
+        Qwen2VLVideoProcessor(size=dict(size)),
+        chat_template=tokenizer.chat_template,
     )
 
 

@@ -69,7 +69,7 @@ class Signals:
     """What the actor found before the update, for B responses of up to T tokens. Nothing here has a gradient."""
 
     mask: Tensor  # [B, T] bool: the tokens that the model wrote. Values elsewhere mean nothing
-    has_picture: Tensor  # [B] bool
+    has_picture: Tensor  # [B] bool: a picture or a video, in the prompt or from a tool
     old_log_probs: Tensor  # [B, T]
     answers: Mapping[type, Tensor]  # by the kind of signal; read them through the properties
 

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
-from typing import Any
+from functools import cache, partial, reduce
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor, nn
+
+from verl_pepo.models.videos import Video
 
 # [placeholder tokens, D] each: what takes the placeholders' place, then whatever later layers receive.
 Features = list[Tensor]
@@ -18,6 +20,15 @@ Size = tuple[int, int]  # height and width
 
 # A processor's outputs with a value for each token. veRL takes them from another text than the row's.
 _TOKEN_FIELDS = ("input_ids", "attention_mask", "token_type_ids", "mm_token_type_ids")
+
+
+class Media(NamedTuple):
+    """A prompt as the chat template and the processor take it."""
+
+    messages: list[dict[str, Any]]
+    images: list[Image.Image]
+    videos: list[Video]
+    options: dict[str, Any]  # the processor's
 
 
 class Family:
@@ -54,6 +65,10 @@ class Family:
 
     def image_token_id(self, hf_config: Any) -> int:
         return hf_config.image_token_id
+
+    def visual_ids(self, hf_config: Any) -> tuple[int, ...]:
+        """The tokens whose place the tower's features take."""
+        return (self.image_token_id(hf_config),)
 
     def published_name(self, hf_config: Any, name: str) -> str:
         """A weight's name as vLLM knows it. Transformers 5 has dropped a level from SigLIP's and CLIP's."""
@@ -97,6 +112,32 @@ class Family:
         side = hf_config.vision_config.image_size
         return {"pixel_values": noise(1, 3, *((side, side) if isinstance(side, int) else side))}
 
+    # Videos
+
+    def takes_videos(self, hf_config: Any) -> bool:
+        return False
+
+    def show_videos(self, processor: Any, media: Media) -> Media:
+        """A prompt with videos in the form that the processor and vLLM take. Raises a ValueError if there is none."""
+        return media
+
+    def video_mark(self, processor: Any) -> str:
+        """What the chat template writes for a video, and the processor expands."""
+        return processor.video_token
+
+    def expanded_video(self, processor: Any, video: Video, options: Mapping[str, Any]) -> str:
+        """What the processor makes of that mark. It does not depend on the pixels."""
+        raise NotImplementedError
+
+    def as_pictures(self, hf_config: Any, token_ids: Tensor, inputs: Mapping[str, Any]) -> dict[str, Tensor]:
+        """The processor's outputs for one row, with each video as a picture at its place in the row.
+
+        So the tower runs once for both, and the cache of features and the shared prompts know only pictures.
+        """
+        if inputs.get("pixel_values_videos") is not None:
+            raise ValueError(f"{self.name} takes no videos here. Remove those rows.")
+        return {name: inputs[name] for name in self.picture_fields if inputs.get(name) is not None}
+
     # The model
 
     def decoder(self, model: Any) -> Any:
@@ -128,8 +169,8 @@ class Family:
         return model.model(inputs_embeds=embeddings, **self.token_inputs(is_image), **inputs).last_hidden_state
 
     def embed(self, model: Any, input_ids: Tensor, features: Features) -> tuple[Tensor, Tensor]:
-        """The decoder's input, and the mask of its image tokens."""
-        is_image = input_ids == self.image_token_id(model.config)
+        """The decoder's input, and the mask of its image and video tokens."""
+        is_image = among(input_ids, self.visual_ids(model.config))
         embeddings = model.get_input_embeddings()(input_ids.masked_fill(is_image, 0))
         if (found := len(features[0]) if features else 0) != (wanted := int(is_image.sum())):
             raise ValueError(f"The pictures gave {found} features for {wanted} placeholder tokens.")
@@ -149,8 +190,6 @@ class Family:
 
     def _forward(self, model: Any, forward: Callable, encode: Encode, input_ids: Tensor, **kwargs: Any) -> Any:
         """Embeds the pictures first, because veRL's fused forward takes the model for a text model and drops them."""
-        if "pixel_values_videos" in kwargs:
-            raise ValueError(f"Videos are not supported with {self.name}. Remove those rows.")
         pictures = {name: kwargs.pop(name) for name in self.picture_fields if name in kwargs}
         # FSDP's ranks gather each layer together and in one order, so a rank without pictures must run the tower too.
         given = pictures or self.probe_picture(model.config)
@@ -163,6 +202,21 @@ class Family:
         told = self.token_inputs(is_image)  # by a hook, as the fused forward would drop these too
         with model.model.register_forward_pre_hook(lambda _, args, named: (args, named | told), with_kwargs=True):
             return forward(**kwargs | {"inputs_embeds": embeddings})
+
+
+def among(token_ids: Tensor, wanted: Sequence[int]) -> Tensor:
+    return reduce(torch.logical_or, (token_ids == token for token in wanted))
+
+
+def order_in_row(hf_config: Any, token_ids: Tensor, pictures: Sequence[int], videos: Sequence[int]) -> list[int]:
+    """Given how many tokens each takes, the indices into pictures and then videos, as they appear in the row."""
+    starts = []
+    for token, counts in ((hf_config.image_token_id, pictures), (hf_config.video_token_id, videos)):
+        (places,) = (token_ids == token).nonzero(as_tuple=True)
+        if len(places) != sum(counts):
+            raise ValueError(f"The pictures or videos gave {sum(counts)} features for {len(places)} placeholders.")
+        starts += [int(own[0]) for own in places.split(list(counts))]
+    return sorted(range(len(starts)), key=starts.__getitem__)
 
 
 def noise(*shape: int) -> Tensor:

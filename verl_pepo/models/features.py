@@ -10,17 +10,18 @@ import xxhash
 from PIL import Image
 from torch import Tensor
 
-from verl_pepo.models.family import Family, Features
+from verl_pepo.models.family import Family, Features, among
+from verl_pepo.models.videos import processor_arguments
 
 _KEPT_BYTES = 256 << 20
 
 
 @dataclass(frozen=True)
 class Encoded:
-    """One prompt's pictures."""
+    """One prompt's pictures and videos."""
 
     key: bytes  # the digest of the family's `picture_fields`
-    layout: dict[str, Tensor]  # those fields, without the pixels
+    layout: dict[str, Tensor]  # what the family's `as_pictures` gives, without the pixels
     features: Features  # in host memory
 
 
@@ -42,13 +43,24 @@ class PictureEncoder:
         self._kept: OrderedDict[bytes, Encoded] = OrderedDict()
         self._tower: bytes | None = None
 
-    def __call__(self, images: Sequence[Image.Image], options: Mapping[str, Any]) -> Encoded:
-        state = xxhash.xxh3_128(repr(options).encode())
+    def __call__(
+        self,
+        images: Sequence[Image.Image],
+        options: Mapping[str, Any],
+        videos: Sequence[Any] = (),
+        token_ids: Sequence[int] = (),
+    ) -> Encoded:
+        """With videos it needs the prompt's `token_ids`, to put their features in order with the pictures'."""
+        ids = torch.tensor(token_ids if videos else [], dtype=torch.long)
+        placeholders = ids[among(ids, self._family.visual_ids(self._model.config))]
+        state = xxhash.xxh3_128(repr(options).encode() + placeholders.numpy().tobytes())
         for image in images:
             state.update(f"{image.mode}{image.size}".encode() + image.tobytes())
+        for frames, metadata in videos:
+            state.update(digest([frames]) + repr(metadata).encode())
         name = state.digest()
         if name not in self._kept:
-            self._kept[name] = self._encoded(images, options)
+            self._kept[name] = self._encoded(images, videos, placeholders, options)
         self._kept.move_to_end(name)
         encoded = self._kept[name]
         while sum(level.nbytes for kept in self._kept.values() for level in kept.features) > _KEPT_BYTES:
@@ -59,12 +71,16 @@ class PictureEncoder:
         self._kept.clear()
         self._tower = None
 
-    def _encoded(self, images: Sequence[Image.Image], options: Mapping[str, Any]) -> Encoded:
-        family = self._family
-        marks = family.picture_mark(self._processor) * len(images)
-        output = self._processor(text=[marks], images=list(images), return_tensors="pt", **options)
-        pictures = {name: output[name] for name in family.picture_fields if name in output}
-        layout = {name: value for name, value in pictures.items() if not name.startswith("pixel_")}
+    def _encoded(
+        self, images: Sequence[Image.Image], videos: Sequence[Any], placeholders: Tensor, options: Mapping[str, Any]
+    ) -> Encoded:
+        family, processor = self._family, self._processor
+        marks = family.picture_mark(processor) * len(images) + "".join(processor.video_token for _ in videos)
+        given = {"images": list(images) or None, **processor_arguments(videos)}
+        output = processor(text=[marks], return_tensors="pt", **given, **options)
+        merged = family.as_pictures(self._model.config, placeholders, output)
+        pictures = {name: merged[name] for name in family.picture_fields if name in merged}
+        layout = {name: value for name, value in merged.items() if not name.startswith("pixel_")}
         key = digest(list(pictures.values()))
         return Encoded(
             key, layout, self._shelved(self.shelf, key, pictures) if self.shelf else self._features(pictures)

@@ -1,16 +1,15 @@
-"""What veRL and a family's processor make of a prompt: its pictures, and its length in tokens."""
+"""What veRL and a family's processor make of a prompt: its pictures and videos, and its length in tokens."""
 
-import re
 from collections.abc import Mapping, Sequence
-from functools import cache
-from itertools import accumulate, groupby
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
+from PIL import Image
 
 from verl_pepo.errors import UserError
 from verl_pepo.models import family_of
-from verl_pepo.models.family import Family
+from verl_pepo.models.family import Family, Media
+from verl_pepo.models.videos import Video, load_video, video_parts
 
 
 def check_processor_options(processor: Any, options: Mapping[str, Any]) -> None:
@@ -27,40 +26,66 @@ def check_processor_options(processor: Any, options: Mapping[str, Any]) -> None:
 
 
 def prompt_length(family: Family, processor: Any, messages: list[dict], data: DictConfig) -> int:
-    """The number of tokens that the rollout will get, from the pictures' sizes alone."""
+    """The number of tokens that the rollout will get, from the sizes of the pictures and videos alone."""
+    options: Any = OmegaConf.to_container(data.mm_processor_kwargs)
+    sizes, videos = [_size(part, processor) for part in picture_parts(messages)], []
+    if video_parts(messages):
+        messages, images, videos, options = blank_media(processor, messages, options)
+        sizes = [(image.height, image.width) for image in images]
     text = processor.apply_chat_template(messages, add_generation_prompt=True, **data.apply_chat_template_kwargs)
-    sizes = [_size(part, processor) for part in picture_parts(messages)]
     tokens = processor.tokenizer(text).input_ids
     mark = family.picture_mark(processor)
     for token, wanted in ({processor.image_token: 0} | {mark: len(sizes)}).items():
         if (found := tokens.count(processor.tokenizer.convert_tokens_to_ids(token))) != wanted:
             raise ValueError(f"it has {found} {token} for {len(sizes)} picture(s)")
-    options: Any = OmegaConf.to_container(data.mm_processor_kwargs)
+    if videos:
+        first, *later = text.split(family.video_mark(processor))
+        if len(later) != len(videos):
+            raise ValueError(
+                f"the chat template writes {len(later)} {processor.video_token} for {len(videos)} video(s)"
+            )
+        expanded = (family.expanded_video(processor, video, options) for video in videos)
+        text = first + "".join(video + after for video, after in zip(expanded, later, strict=True))
+        tokens = processor.tokenizer(text).input_ids
     return family.prompt_tokens(processor, text, sizes, options) if sizes else len(tokens)
 
 
-def collapse_pictures(processor: Any, token_ids: list[int], images: Sequence[Any]) -> list[int]:
-    """The prompt with one mark for each expanded picture. Only the tokens that overlap a picture are written anew."""
-    family, tokenizer = family_of(processor.config), processor.tokenizer
-    pieces = list(map(cache(tokenizer.decode), token_ids))
-    text, ends = "".join(pieces), list(accumulate(map(len, pieces)))
-    written: list[str | None] = [None] * len(text)  # what takes the place of each character of a picture
-    end = 0
-    for image in images:
-        if not (match := re.compile(family.expanded_mark(processor, (image.height, image.width))).search(text, end)):
-            raise ValueError(f"The prompt does not hold its {len(images)} picture(s) as {family.name} writes them.")
-        start, end = match.span()
-        written[start:end] = [family.picture_mark(processor), *[""] * (end - start - 1)]
+def load_media(processor: Any, messages: list[dict], options: Mapping[str, Any]) -> Media:
+    """What the agent loop makes of a row."""
+    if loaded := load_videos_and_pictures(messages, _patch_size(processor)):
+        return show_videos(processor, messages, *loaded, options)
+    return Media(messages, [load_picture(part, processor) for part in picture_parts(messages)], [], dict(options))
 
-    collapsed: list[int] = []
-    spans = zip(token_ids, [0, *ends], ends, strict=False)
-    for overlaps, run in groupby(spans, lambda span: any(new is not None for new in written[span[1] : span[2]])):
-        tokens, starts, stops = zip(*run, strict=True)
-        if overlaps:
-            marked = "".join(text[at] if (new := written[at]) is None else new for at in range(starts[0], stops[-1]))
-            tokens = tokenizer(marked, add_special_tokens=False).input_ids
-        collapsed += tokens
-    return collapsed
+
+def blank_media(processor: Any, messages: list[dict], options: Mapping[str, Any]) -> Media:
+    """`load_media` without the pixels, and without decoding them where that is possible."""
+    images = [Image.new("1", _size(part, processor)[::-1]) for part in picture_parts(messages)]
+    videos = [load_video(part, _patch_size(processor), blank=True) for part in video_parts(messages)]
+    return (
+        show_videos(processor, messages, images, videos, options)
+        if videos
+        else Media(messages, images, [], dict(options))
+    )
+
+
+def load_videos_and_pictures(messages: list[dict], patch_size: int) -> tuple[list[Image.Image], list[Video]] | None:
+    """The pictures and the videos, or None for a prompt without a video."""
+    from qwen_vl_utils import fetch_image
+
+    videos = [load_video(part, patch_size) for part in video_parts(messages)]
+    return ([fetch_image(part, patch_size) for part in picture_parts(messages)], videos) if videos else None
+
+
+def show_videos(
+    processor: Any, messages: list[dict], images: Sequence[Any], videos: Sequence[Any], options: Mapping[str, Any]
+) -> Media:
+    family = family_of(processor.config)
+    if not family.takes_videos(processor.config):
+        raise UserError(
+            f"{family.name} (model type '{processor.config.model_type}') takes no videos here. Use Qwen2-VL, "
+            "Qwen2.5-VL, Qwen3-VL, SmolVLM2 or LLaVA-OneVision, or leave out the rows with a video."
+        )
+    return family.show_videos(processor, Media(messages, list(images), [Video(*own) for own in videos], dict(options)))
 
 
 def picture_parts(messages: list[dict]) -> list[dict[str, Any]]:

@@ -4,18 +4,34 @@ Its first layers receive further image features between them. Like Hugging Face'
 output before that addition.
 """
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
 
 from verl_pepo.models.family import Features
 from verl_pepo.models.qwen2_vl import QwenVL
+from verl_pepo.models.videos import Video
 
 
 class Qwen3VL(QwenVL):
     name = "Qwen3-VL"
     model_types = ("qwen3_vl",)
     on_megatron = megatron_packs = megatron_splits_tower = True
+
+    def video_mark(self, processor: Any) -> str:
+        return processor.vision_start_token + processor.video_token + processor.vision_end_token
+
+    def expanded_video(self, processor: Any, video: Video, options: Mapping[str, Any]) -> str:
+        """Each pair of frames stands alone, after its time in words."""
+        times, pair = video.times, processor.video_processor.temporal_patch_size
+        middles = [(first + last) / 2 for first, last in zip(times[::pair], times[pair - 1 :: pair], strict=True)]
+        tokens = super().expanded_video(processor, video, options)
+        one = self.video_mark(processor).replace(processor.video_token, tokens[: len(tokens) // len(middles)])
+        return "".join(f"<{middle:.1f} seconds>{one}" for middle in middles)
+
+    def runs(self, pictures: Mapping[str, Tensor]) -> Iterator[tuple[list[int], float]]:
+        return (([1, *size], step) for (slices, *size), step in super().runs(pictures) for _ in range(slices))
 
     def last_states(self, model: Any, input_ids: Tensor, features: Features, **inputs: Any) -> Tensor:
         embeddings, is_image = self.embed(model, input_ids, features)

@@ -1,16 +1,20 @@
 """SmolVLM, whose architecture is Idefics3, and SmolVLM2.
 
 With splitting, a picture becomes a grid of tiles and one view of the whole. The model drops a tile that is all zeros.
+To SmolVLM2 a video is a line of text and then each frame as one tile, after its time in words.
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
+from PIL import Image
 from torch import Tensor
 from wrapt import when_imported
 
-from verl_pepo.models.family import Family, Size, text_tokens
+from verl_pepo.models.family import Family, Media, Size, text_tokens
+from verl_pepo.models.videos import FRAME, Video
 
 _FRAME, _WHOLE = "<fake_token_around_image>", "<global-img>"
 
@@ -38,6 +42,49 @@ class SmolVLM(Family):
 
     def probe_picture(self, hf_config: Any) -> dict[str, Tensor]:
         return {name: value.unsqueeze(0) for name, value in super().probe_picture(hf_config).items()}
+
+    def takes_videos(self, hf_config: Any) -> bool:
+        return hf_config.model_type == "smolvlm"
+
+    def show_videos(self, processor: Any, media: Media) -> Media:
+        """As text and pictures, with the tokens and pixels of the processor's own way for one video alone.
+
+        Splitting is one option for a whole prompt, so a picture beside a video is not split either.
+        """
+        images, videos = iter(media.images), enumerate(media.videos)
+
+        def shown(part: dict[str, Any]) -> Iterator[dict[str, Any]]:
+            if part["type"] == "video":
+                yield from _spelt_out(processor, *next(videos))
+            else:
+                yield part | {"shown": next(images)} if part["type"] == "image" else part
+
+        messages, pictures = [], []
+        for turn in media.messages:
+            if isinstance(turn["content"], list):
+                turn = turn | {"content": [new for part in turn["content"] for new in shown(part)]}
+                pictures += [part.pop("shown") for part in turn["content"] if "shown" in part]
+            messages.append(turn)
+        tile = dict(media.options.get("max_image_size") or processor.image_processor.max_image_size)
+        return Media(messages, pictures, [], media.options | {"do_image_splitting": False, "size": tile})
+
+
+def _spelt_out(processor: Any, index: int, video: Video) -> Iterator[dict[str, Any]]:
+    from num2words import num2words
+    from transformers.models.smolvlm import processing_smolvlm as words
+
+    length = timedelta(seconds=int(video.metadata.get("duration") or video.times[-1]))
+    text = words.DEFAULT_VIDEO_INTRO.format(frame_count=num2words(len(video.frames)), video_duration=length)
+    resizing = processor.video_processor
+    frames = video.frames if video.is_blank else resizing.resize(video.frames, resizing.size, resizing.resample)
+    for place, seconds in enumerate(video.times):
+        text += words.FRAME_TIMESTAMP_MESSAGE.format(timestamp="{:02d}:{:02d}".format(*divmod(int(seconds), 60)))
+        picture = Image.new("RGB", (64, 64)) if video.is_blank else video._replace(frames=frames).picture(place)
+        picture.info[FRAME] = index, place
+        yield {"type": "text", "text": text}
+        yield {"type": "image", "image": picture, "shown": picture}
+        text = ""
+    yield {"type": "text", "text": words.DEFAULT_MEDIA_OUTTRO}
 
 
 def _silence(module: str, text: str) -> None:

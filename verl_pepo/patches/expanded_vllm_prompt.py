@@ -1,4 +1,5 @@
-"""vLLM expands each picture's mark itself, and veRL undoes its own expansion for Qwen's models only.
+"""vLLM expands each picture's and video's mark itself. veRL undoes its own expansion for Qwen's models only, and
+leaves Qwen3-VL a mark for each pair of frames.
 
 Where adjacent pictures have nothing between them, only their sizes tell them apart. veRL's function for Qwen gets the
 processor but not the pictures, so we note the one there and act where the prompt is joined with the others.
@@ -11,17 +12,19 @@ from typing import Any
 _processor: ContextVar[Any] = ContextVar("processor")
 
 
-def apply(vllm_server: Any, collapse: Callable[[Any, list[int], list[Any]], list[int]]) -> None:
-    """`collapse` takes the processor, a prompt and its pictures, and leaves one mark for each picture."""
-    for_qwen, prompt_class = vllm_server.qwen2_5_vl_dedup_image_tokens, vllm_server.TokensPrompt
+def apply(vllm_server: Any, collapse: Callable[..., list[int]]) -> None:
+    """`collapse` takes the processor and a prompt with its pictures, videos and options. It leaves a mark for each."""
+    prompt_class = vllm_server.TokensPrompt
 
     def note_processor(prompt_ids: list[int], processor: Any) -> list[int]:
         _processor.set(processor)
-        return for_qwen(prompt_ids, processor)
+        return prompt_ids
 
     def prompt(prompt_token_ids: list[int], multi_modal_data: dict[str, Any], **more: Any) -> Any:
-        if images := multi_modal_data.get("image"):
-            prompt_token_ids = collapse(_processor.get(), prompt_token_ids, images)
+        images, videos = multi_modal_data.get("image") or [], multi_modal_data.get("video") or []
+        if images or videos:
+            options = more.get("mm_processor_kwargs") or {}
+            prompt_token_ids = collapse(_processor.get(), prompt_token_ids, images, videos, options)
         return prompt_class(prompt_token_ids=prompt_token_ids, multi_modal_data=multi_modal_data, **more)
 
     vllm_server.qwen2_5_vl_dedup_image_tokens, vllm_server.TokensPrompt = note_processor, prompt

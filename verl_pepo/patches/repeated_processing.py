@@ -1,4 +1,4 @@
-"""veRL runs the processor on a prompt's pictures three times for each reply, so 24 times for a group of eight.
+"""veRL runs the processor on a prompt's pictures and videos three times for each reply, so 24 times for a group of 8.
 
 With SmolVLM on a CPU that takes longer than the update. We keep the latest results, up to 256 MB for each caller.
 """
@@ -37,13 +37,17 @@ def apply(verl_module: Any) -> None:
     kept: OrderedDict[bytes, _Result] = OrderedDict()
     lock = threading.Lock()
 
-    def process(processor: Any, *, images: Any = None, **more: Any) -> Any:
-        compute = partial(original, processor, images=images, **more)
-        if more.get("videos") or more.get("audio") or not (images and all(isinstance(i, Image.Image) for i in images)):
+    def process(processor: Any, *, images: Any = None, videos: Any = None, **more: Any) -> Any:
+        compute = partial(original, processor, images=images, videos=videos, **more)
+        images, videos = images or (), videos or ()
+        known = all(isinstance(each, Image.Image) for each in images) and all(isinstance(v, tuple) for v in videos)
+        if more.get("audio") or not (known and (images or videos)):
             return compute()
         state = xxhash.xxh3_128(repr((id(processor), more)).encode())
         for image in images:
             state.update(f"{image.mode}{image.size}".encode() + image.tobytes())
+        for frames, metadata in videos:
+            state.update(f"{frames.shape}{metadata}".encode() + frames.numpy().tobytes())
         with lock:
             result = kept.setdefault(key := state.digest(), _Result(compute))
             kept.move_to_end(key)

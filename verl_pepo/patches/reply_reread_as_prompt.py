@@ -13,8 +13,9 @@ def apply(agent_loop: Any, mark_of: Callable[[Any], str]) -> None:
     original = agent_loop.build_multimodal_processor_inputs
 
     def pixel_values(processor: Any, *, text: list[str], images: Any = None, **kwargs: Any) -> Any:
-        if not kwargs.get("videos") and not kwargs.get("audio"):
-            text = [mark_of(processor) * len(images or []) + "."]
+        if not kwargs.get("audio"):
+            video_marks = "".join(processor.video_token for _ in kwargs.get("videos") or [])
+            text = [mark_of(processor) * len(images or []) + video_marks + "."]
         return original(processor, text=text, images=images, **kwargs)
 
     agent_loop.build_multimodal_processor_inputs = pixel_values

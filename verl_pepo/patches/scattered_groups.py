@@ -25,6 +25,8 @@ def apply(verl_module: Any) -> None:
             state = xxhash.xxh3_128(repr(prompt_ids).encode())
             for image in more.get("image_data") or ():
                 state.update(image.tobytes())
+            for frames, _ in more.get("video_data") or ():
+                state.update(frames.numpy().tobytes())
             prompt = state.hexdigest()
             route = routes.setdefault(prompt, _Route(prompt if rollout.get("full_determinism") else request_id))
             request_id = route.request_id

@@ -47,3 +47,4 @@ class Engine:
     max_length: int  # of any prompt with its reply
     max_images: int
     options: dict[str, Any] = field(default_factory=dict)
+    max_videos: int = 0

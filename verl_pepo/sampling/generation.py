@@ -15,7 +15,7 @@ from transformers import TopKLogitsWarper, TopPLogitsWarper
 
 from verl_pepo.models import family_of
 from verl_pepo.models.chat import banned_tokens, end_tokens
-from verl_pepo.models.features import Encoded, PictureEncoder, join_features
+from verl_pepo.models.features import Encoded, PictureEncoder, digest, join_features
 from verl_pepo.sampling.decoding import decoding
 
 
@@ -30,11 +30,12 @@ class Sampling:
 
 @dataclass
 class Prompt:
-    token_ids: list[int]  # with the image placeholders already expanded
+    token_ids: list[int]  # with the placeholders already expanded
     seed: int
     images: list[Any] = field(default_factory=list)
     processor_kwargs: dict[str, Any] = field(default_factory=dict)
     max_tokens: int | None = None  # if fewer than the batch's
+    videos: Sequence[Any] = ()
 
 
 @dataclass
@@ -88,8 +89,10 @@ class Generator:
         distinct: dict[tuple, tuple[int, Encoded | None]] = {}
         places = []
         for prompt in prompts:
-            encoded = self.encoder(prompt.images, prompt.processor_kwargs) if prompt.images else None
-            identity = tuple(prompt.token_ids), encoded and encoded.key
+            media = prompt.images, prompt.processor_kwargs, prompt.videos, prompt.token_ids
+            encoded = self.encoder(*media) if prompt.images or prompt.videos else None
+            # The same frames at another rate may differ in nothing but their layout.
+            identity = tuple(prompt.token_ids), encoded and (encoded.key, digest([*encoded.layout.values()]))
             places.append(distinct.setdefault(identity, (len(distinct), encoded))[0])
 
         device, pictures = self.model.device, [encoded for _, encoded in distinct.values()]

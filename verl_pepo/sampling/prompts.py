@@ -8,7 +8,8 @@ from transformers import PreTrainedConfig
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.models import check_supported, family_of, load_processor
-from verl_pepo.models.prompts import check_processor_options, load_picture, picture_parts, prompt_length
+from verl_pepo.models.prompts import blank_media, check_processor_options, load_media, prompt_length
+from verl_pepo.models.videos import processor_arguments
 from verl_pepo.rewards.coordinates import Coordinates
 from verl_pepo.sampling import Rendered
 
@@ -38,15 +39,23 @@ class Prompter:
         """In tokens, without decoding a picture."""
         return prompt_length(self.family, self.processor, messages, self._data)
 
+    def counts(self, messages: list[dict]) -> tuple[int, int]:
+        """The pictures and the videos that a backend will get. To some families a video's frames are pictures."""
+        media = blank_media(self.processor, messages, self.processor_kwargs)
+        return len(media.images), len(media.videos)
+
     def render(self, messages: list[dict]) -> Rendered:
+        messages, images, videos, options = load_media(self.processor, messages, self.processor_kwargs)
         text = self.processor.apply_chat_template(messages, add_generation_prompt=True, **self.template_kwargs)
-        return Rendered(text, [load_picture(part, self.processor) for part in picture_parts(messages)])
+        return Rendered(text, images, videos, None if options == self.processor_kwargs else options)
+
+    def options_for(self, prompt: Rendered) -> dict[str, Any]:
+        return dict(prompt.options or self.processor_kwargs)
 
     def token_ids(self, prompt: Rendered) -> list[int]:
         """With the placeholders expanded."""
-        inputs = self.processor(
-            text=[prompt.text], images=prompt.images or None, return_tensors="pt", **self.processor_kwargs
-        )
+        media = {"images": prompt.images or None, **processor_arguments(prompt.videos)}
+        inputs = self.processor(text=[prompt.text], return_tensors="pt", **media, **self.options_for(prompt))
         return inputs["input_ids"][0].tolist()
 
 

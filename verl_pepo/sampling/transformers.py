@@ -28,11 +28,18 @@ class Backend:
         self.generator = Generator(model.to("cuda" if torch.cuda.is_available() else "cpu"), prompter.processor)
 
     def sample(self, requests: Sequence[Request], protocol: Protocol) -> list[Sampled]:
-        prompter, options = self._prompter, self._prompter.processor_kwargs
+        prompter = self._prompter
         distinct = {id(request.prompt): request.prompt for request in requests if request.token_ids is None}
         tokens = {key: prompter.token_ids(prompt) for key, prompt in distinct.items()}
         prompts = [
-            Prompt(token_ids or tokens[id(prompt)], seed, prompt.images, options, max_tokens)
+            Prompt(
+                token_ids or tokens[id(prompt)],
+                seed,
+                prompt.images,
+                prompter.options_for(prompt),
+                max_tokens,
+                prompt.videos,
+            )
             for prompt, seed, token_ids, max_tokens in requests
         ]
         completions = self.generator(prompts, Sampling(protocol.max_tokens, protocol.temperature))

@@ -7,12 +7,13 @@ from typing import Any
 
 import torch
 from transformers import PreTrainedConfig
+from wrapt import register_post_import_hook
 
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import INSTALL_GPU
 from verl_pepo.models.chat import banned_tokens
-from verl_pepo.models.prompts import collapse_pictures
-from verl_pepo.patches import loopback_rendezvous, vllm_cpu_distribution
+from verl_pepo.models.marks import collapse_marks
+from verl_pepo.patches import loopback_rendezvous, video_positions, vllm_cpu_distribution
 from verl_pepo.sampling import Engine, Protocol, Request, Sampled
 from verl_pepo.sampling.prompts import Prompter
 
@@ -52,13 +53,14 @@ class Backend:
             raise UserError(f"vLLM has no option '{min(unknown)}'. Correct --vllm-kwargs.")
         options: dict[str, Any] = {
             "max_model_len": engine.max_length,
-            "limit_mm_per_prompt": {"image": engine.max_images, "video": 0},
+            "limit_mm_per_prompt": {"image": engine.max_images, "video": engine.max_videos},
             **(_CPU_OPTIONS if on_cpu else {}),
             **engine.options,
         }
         fixes = prompter.family.config_fixes(PreTrainedConfig.get_config_dict(engine.weights)[0])
         options["hf_overrides"] = fixes | options.get("hf_overrides", {})
         loopback_rendezvous.apply()
+        register_post_import_hook(video_positions.apply_to_vllm, "vllm.model_executor.models.qwen2_5_vl")
         self._llm = LLM(
             engine.weights,
             dtype=engine.dtype,
@@ -66,7 +68,7 @@ class Backend:
             generation_config="vllm",  # a checkpoint's own defaults, such as a repetition penalty, are not the protocol
             **options,
         )
-        processor = self._processor = prompter.processor
+        self._prompter, processor = prompter, prompter.processor
         self._banned = dict.fromkeys(banned_tokens(processor, prompter.config), -100.0)
 
     def sample(self, requests: Sequence[Request], protocol: Protocol) -> list[Sampled]:
@@ -82,10 +84,12 @@ class Backend:
         return [Sampled(list(reply.token_ids), reply.finish_reason == "length") for reply in replies]
 
     def _prompt(self, request: Request) -> dict[str, Any]:
-        prompt, processor = request.prompt, self._processor
+        prompt, processor = request.prompt, self._prompter.processor
         if request.token_ids is None:
             token_ids = processor.tokenizer(prompt.text).input_ids
         else:
-            token_ids = collapse_pictures(processor, request.token_ids, prompt.images)
-        pictures = {"multi_modal_data": {"image": prompt.images}} if prompt.images else {}
-        return {"prompt_token_ids": token_ids} | pictures
+            options = self._prompter.options_for(prompt)
+            token_ids = collapse_marks(processor, request.token_ids, prompt.images, prompt.videos, options)
+        media = {kind: own for kind, own in (("image", prompt.images), ("video", list(prompt.videos))) if own}
+        given = {"multi_modal_data": media, "mm_processor_kwargs": prompt.options}
+        return {"prompt_token_ids": token_ids} | {name: value for name, value in given.items() if value}

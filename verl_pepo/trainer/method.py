@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 class MethodDriver:
     def __init__(self, config: DictConfig, hf_config: Any) -> None:
         self.checked = chosen(config.algorithm)
-        self._config, self._image_token_id = config, family_of(hf_config).image_token_id(hf_config)
+        self._config, self._visual_ids = config, family_of(hf_config).visual_ids(hf_config)
         self._algorithm = OmegaConf.to_container(config.algorithm, resolve=True)
         signal = self.checked.signals.get(Similarity) or Default.read(config.algorithm).similarity()
         self._similarity = SimilarityRequest(
@@ -51,10 +51,10 @@ class MethodDriver:
         if not self.checked.method.overrides("loss"):
             return {}
         actor = self._config.actor_rollout_ref.actor
-        return {LOSS: LossRequest(self._algorithm, self._image_token_id, actor.loss_agg_mode, actor.loss_scale_factor)}
+        return {LOSS: LossRequest(self._algorithm, self._visual_ids, actor.loss_agg_mode, actor.loss_scale_factor)}
 
     def single_pass_request(self, number: int, total: int) -> dict[str, Any]:
-        return {SINGLE_PASS: SinglePassRequest(self._algorithm, self._image_token_id, number, total)}
+        return {SINGLE_PASS: SinglePassRequest(self._algorithm, self._visual_ids, number, total)}
 
     def give_credit(
         self, batch: KVBatchMeta, number: int, total: int, measured: bool, metrics: dict, after_update: bool = False
@@ -85,13 +85,13 @@ class MethodDriver:
         metrics |= self.checked.metrics(step, credit)
         if self.checked.signals.keys() - {Entropy} and not step.has_picture.any():
             logger.warning(
-                "Step %d has no image in any prompt, so %s has no visual signal.", number, self.checked.source
+                "Step %d has no image or video in any row, so %s has no visual signal.", number, self.checked.source
             )
         return step, credit
 
     def step(self, data: TensorDict, keys: list[str], number: int, total: int) -> Step:
         """From rows that hold GRPO's advantages."""
-        signals = signals_in(data, self.checked, self._image_token_id)
+        signals = signals_in(data, self.checked, self._visual_ids)
         for kind, values in signals.answers.items():
             if not values[signals.mask].isfinite().all():
                 raise FloatingPointError(

@@ -25,7 +25,7 @@ class PepoMegatronEngine(MegatronEngineWithLMHead):
 
     def __init__(self, model_config: Any, **configs: Any) -> None:
         model_config.model_type = "language_model"
-        self._image_token_id = family_of(model_config.hf_config).image_token_id(model_config.hf_config)
+        self._visual_ids = family_of(model_config.hf_config).visual_ids(model_config.hf_config)
         self._pass: SimilarityPass | None = None
         super().__init__(model_config, **configs)
 
@@ -74,7 +74,7 @@ class PepoMegatronEngine(MegatronEngineWithLMHead):
         (model,) = unwrap_model(self.module)
         data = data.copy().set(ROW, torch.arange(len(data)))
         packed = self.engine_config.use_remove_padding
-        self._pass = SimilarityPass(model.language_model.decoder, data, request, self._image_token_id, packed)
+        self._pass = SimilarityPass(model.language_model.decoder, data, request, self._visual_ids, packed)
         try:
             output = super().forward_backward_batch(data, loss_function, forward_only)
             fields = self._pass.finish()

@@ -1,5 +1,6 @@
 """Where a micro-batch's tokens are in the hidden states of Megatron's decoder, which are [positions, rows, D]."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ class Layout:
 
 
 def lay_out(
-    input_ids: Any, response_lengths: Tensor, image_token_id: int, multiple: int, packed: bool, min_width: int = 0
+    input_ids: Any, response_lengths: Tensor, visual_ids: Sequence[int], multiple: int, packed: bool, min_width: int = 0
 ) -> Layout:
     """Rows are padded on the right: each to a `multiple` and then joined if `packed`, or else all to one width."""
     lengths = input_ids.offsets().diff()
@@ -29,7 +30,7 @@ def lay_out(
         shape, starts, stride = (width, len(lengths)), lengths.new_tensor(range(len(lengths))), len(lengths)
     images, responses = (
         TokenSet(starts[tokens.rows] + tokens.positions % width * stride, tokens.rows)
-        for tokens in locate_tokens(input_ids, response_lengths, image_token_id, padded_width=width)
+        for tokens in locate_tokens(input_ids, response_lengths, visual_ids, padded_width=width)
     )
     return Layout(shape, images, responses)
 

@@ -5,7 +5,7 @@ positions, which the meter sums over. Pipeline parallelism gives each stage some
 of the mean over layers, and the shares are summed after the schedule, since the stages are never at one micro-batch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
@@ -30,9 +30,9 @@ class SimilarityPass:
     """This rank's part in one no-grad pass over a batch."""
 
     def __init__(
-        self, decoder: Any, batch: TensorDict, request: SimilarityRequest, image_token_id: int, packed: bool
+        self, decoder: Any, batch: TensorDict, request: SimilarityRequest, visual_ids: Sequence[int], packed: bool
     ) -> None:
-        self._request, self._image_token_id, self._packed = request, image_token_id, packed
+        self._request, self._visual_ids, self._packed = request, visual_ids, packed
         self._sequence_parallel = decoder.config.sequence_parallel
         self._taps, self._layers = _taps_of_stage(decoder, request.layers)
         self._stopwatch = Stopwatch(get_device_name())
@@ -52,7 +52,7 @@ class SimilarityPass:
             layout = lay_out(
                 micro_batch["input_ids"],
                 offsets.diff(),
-                self._image_token_id,
+                self._visual_ids,
                 tensor_group.size(),
                 self._packed,
                 min_width,

@@ -78,8 +78,6 @@ class TransformersServer:
         video_data: list[Any] | None = None,
         mm_processor_kwargs: dict[str, Any] | None = None,
     ) -> TokenOutput:
-        if video_data:
-            raise ValueError("The transformers rollout takes no videos. Use actor_rollout_ref.rollout.name=vllm.")
         params = dict(sampling_params)
         wants_log_probs = params.pop("logprobs", False)
         if params.pop("repetition_penalty", 1.0) != 1.0:
@@ -88,9 +86,9 @@ class TransformersServer:
         max_tokens = params.pop("max_tokens", max(1, min(self._config.response_length, room)))
         # Later turns have less room, each its own. They still share a batch.
         sampling = Sampling(max(max_tokens, self._config.response_length), ignore_eos=self._config.ignore_eos, **params)
-        images = image_data or []
-        group, seed = self._group_and_seed(prompt_ids, images, sampling)
-        prompt = Prompt(prompt_ids, seed, images, dict(mm_processor_kwargs or {}), max_tokens)
+        images, videos = image_data or [], video_data or []
+        group, seed = self._group_and_seed(prompt_ids, images, videos, sampling)
+        prompt = Prompt(prompt_ids, seed, images, dict(mm_processor_kwargs or {}), max_tokens, videos)
 
         request = _Request(prompt, sampling, group, asyncio.get_running_loop().create_future())
         self._waiting.append(request)
@@ -134,11 +132,15 @@ class TransformersServer:
         self._version = version
         self._times_asked.clear()
 
-    def _group_and_seed(self, prompt_ids: list[int], images: list[Any], sampling: Sampling) -> tuple[bytes, int]:
+    def _group_and_seed(
+        self, prompt_ids: list[int], images: list, videos: list, sampling: Sampling
+    ) -> tuple[bytes, int]:
         """The n-th reply to a prompt under one version of the weights has one seed, in whatever order they come."""
         digest = hashlib.sha256(repr((prompt_ids, sampling)).encode())
         for image in images:
             digest.update(image.tobytes())
+        for frames, metadata in videos:
+            digest.update(frames.numpy().tobytes() + repr(metadata).encode())
         prompt = digest.digest()
         self._times_asked[prompt] += 1
         digest.update(repr((self._config.seed, self._replica_rank, self._version, self._times_asked[prompt])).encode())

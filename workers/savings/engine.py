@@ -48,7 +48,7 @@ class SavingEngine(FSDPEngineWithLMHead):
     def _build_module(self) -> nn.Module:
         model = super()._build_module()
         self._decoder = self.family.decoder(model)
-        self._image_token_id = self.family.image_token_id(self.model_config.hf_config)
+        self._visual_ids = self.family.visual_ids(self.model_config.hf_config)
         reroutes = self.savings.picture_cache or self.savings.shared_prompts
         self.family.adapt(model, self.use_ulysses_sp, self._features if reroutes else None)
         if self.savings.shared_prompts:
@@ -67,7 +67,7 @@ class SavingEngine(FSDPEngineWithLMHead):
             return super().forward_backward_batch(data, loss_function, forward_only)
         shared = None
         if self.sharing_passed is not False:
-            shared = SharedPass(data, self._pictures_of(data), self._image_token_id, self.get_data_parallel_group())
+            shared = SharedPass(data, self._pictures_of(data), self._visual_ids, self.get_data_parallel_group())
             if self.sharing_passed is None and (sample := shared.sample()):
                 self.sharing_passed = self._check_sharing(shared, sample)
         if shared and self.sharing_passed:
@@ -171,7 +171,7 @@ class SavingEngine(FSDPEngineWithLMHead):
         inputs, output_args = super().prepare_model_inputs(micro_batch.exclude("multi_modal_inputs"))
         own, cache = self._round, self.picture_cache
         if rows := [self._pictures[row] for row in own.first_rows] if own else self._pictures:
-            inputs |= self.family.join_pictures(cache.inputs_for(rows) if cache else [row.inputs for row in rows])
+            inputs |= self.family.join_pictures(cache.inputs_for(rows) if cache else [row.pictures for row in rows])
         if own:
             inputs |= {name: own.shorten(inputs[name]) for name in ("input_ids", "position_ids")}
         if "shift_labels" in inputs and own and not own.has_responses:
@@ -232,11 +232,11 @@ class SavingEngine(FSDPEngineWithLMHead):
         self._pictures, self._round, self._logits = (), None, None
 
     def _pictures_of(self, rows: TensorDict) -> list[RowPictures]:
-        return pictures_of(rows, self._image_token_id, self.family.picture_fields)
+        return pictures_of(rows, self.family, self.model_config.hf_config)
 
     def _tokens(self, micro_batch: TensorDict, padded_width: int | None) -> tuple[TokenSet, TokenSet]:
         lengths = micro_batch["responses"].offsets().diff()
-        return locate_tokens(micro_batch["input_ids"], lengths, self._image_token_id, padded_width)
+        return locate_tokens(micro_batch["input_ids"], lengths, self._visual_ids, padded_width)
 
 
 def _no_loss(model_output: dict, **_: Any) -> tuple[Tensor, dict]:

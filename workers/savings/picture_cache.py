@@ -1,14 +1,11 @@
-"""A frozen vision tower encodes a picture once on each machine, not once per response and pass.
+"""A frozen vision tower encodes a picture or video once on each machine, not once per response and pass.
 
-Covers every family and every mode of the FSDP engine but `forward_prefetch`, when the tower is frozen. A micro-batch
-with a video on any rank goes the plain way, with a warning. The features wait in host memory.
+Covers every family and every mode of the FSDP engine but `forward_prefetch`, when the tower is frozen. The features
+wait in host memory.
 """
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from enum import IntEnum
-from functools import cache
 from typing import Any
 
 import torch
@@ -20,14 +17,6 @@ from verl_pepo.models.family import Encode, Features
 from verl_pepo.models.features import digest
 from verl_pepo.workers.savings.pictures import RowPictures
 from verl_pepo.workers.savings.shelf import Shelf
-
-logger = logging.getLogger(__name__)
-
-
-class _Need(IntEnum):
-    NOTHING = 0
-    TOWER = 1
-    PLAIN_WAY = 2
 
 
 class FeatureStore:
@@ -82,7 +71,7 @@ class PictureCache:
         self._with_adapters = True
         self._rows: list[tuple[bytes, RowPictures]] = []
         self._missing: dict[bytes, RowPictures] = {}
-        self._need = _Need.PLAIN_WAY
+        self._needs_tower = True
 
     def start_pass(self, with_adapters: bool) -> None:
         self._store.start_pass()
@@ -97,34 +86,29 @@ class PictureCache:
         pictures = dict(self._rows)
         lacking = self._store.lacking(self._towers.get(self._with_adapters), list(pictures))
         self._missing = {picture: pictures[picture] for picture in lacking}
-        self._agree(_Need.PLAIN_WAY if any(row.has_video for row in rows) else _Need(bool(lacking)))
-        if self._need == _Need.PLAIN_WAY:
-            _warn_of_videos()
-            return [row.inputs for row in rows]
+        self._agree(bool(lacking))
         return [row.pictures for row in self._missing.values()] or [self._probe] * bool(self._rows)
 
     def __call__(self, encode: Encode, **pictures: Tensor) -> Features:
         """Takes the tower's place: the features of all the rows, given the pictures of `inputs_for`."""
-        if self._need == _Need.PLAIN_WAY:
-            return encode(**pictures)
         device = pictures["pixel_values"].device
         if self._with_adapters not in self._towers:
             probed = encode(**{name: value.to(device) for name, value in self._probe.items()})
             self._towers[self._with_adapters] = digest(probed)
-            self._agree(_Need(bool(self._store.lacking(digest(probed), list(self._missing)))))
+            self._agree(bool(self._store.lacking(digest(probed), list(self._missing))))
         tower = self._towers[self._with_adapters]
-        if self._need == _Need.TOWER:
+        if self._needs_tower:
             self._keep(encode(**pictures), tower)
         if not self._rows:  # the model adds 0 times this, for its own dummy picture
             return [torch.zeros(1, device=device)]
         by_level = zip(*(self._store.by_tower(picture)[tower] for picture, _ in self._rows), strict=True)
         return [torch.cat(parts).to(device) for parts in by_level]
 
-    def _agree(self, need: _Need) -> None:
+    def _agree(self, needs_tower: bool) -> None:
         # FSDP's ranks gather the tower's weights together: if one runs it, all must.
-        agreed = torch.tensor([need], device=get_device_id())
+        agreed = torch.tensor([int(needs_tower)], device=get_device_id())
         dist.all_reduce(agreed, dist.ReduceOp.MAX)
-        self._need = _Need(int(agreed))
+        self._needs_tower = bool(agreed)
 
     def _keep(self, features: Features, tower: bytes) -> None:
         counts = [row.placeholders for row in self._missing.values()]
@@ -134,8 +118,3 @@ class PictureCache:
             raise ValueError(f"The pictures gave {len(features[0])} features for {sum(counts)} placeholder tokens.")
         by_row = zip(*(level.cpu().split(counts) for level in features), strict=True)
         self._store.add(tower, {own: list(levels) for own, levels in zip(self._missing, by_row, strict=True)})
-
-
-@cache
-def _warn_of_videos() -> None:
-    logger.warning("savings.picture_cache steps aside for micro-batches with a video.")

@@ -1,6 +1,6 @@
 """A rank's rows of a pass that shares prompts: their groups, their order, and the plan that all ranks agree on."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -9,6 +9,8 @@ from tensordict import TensorDict
 from torch import Tensor
 from verl.utils import tensordict_utils as tu
 
+from verl_pepo.models.family import among
+from verl_pepo.models.features import digest
 from verl_pepo.workers.savings.pictures import RowPictures
 from verl_pepo.workers.savings.rounds import MIN_LOGITS, Limits, Row, Stretch, plan, sharing_order
 
@@ -16,10 +18,12 @@ from verl_pepo.workers.savings.rounds import MIN_LOGITS, Limits, Row, Stretch, p
 class SharedPass:
     """All ranks of `dp_group` build one together. Its methods count rows in `order`, not as `data` has them."""
 
-    def __init__(self, data: TensorDict, pictures: Sequence[RowPictures], image_token_id: int, dp_group: Any) -> None:
+    def __init__(
+        self, data: TensorDict, pictures: Sequence[RowPictures], visual_ids: Sequence[int], dp_group: Any
+    ) -> None:
         self.data, self._pictures = data, pictures
         self._nested = {name: _rows_of(value) for name, value in data.items() if getattr(value, "is_nested", False)}
-        rows = _describe(self._nested["input_ids"], self._nested["responses"], pictures, image_token_id)
+        rows = _describe(self._nested, pictures, visual_ids)
         self.order = sharing_order(rows)
         self.rows = [rows[at] for at in self.order]
         self._ranks: list[Any] = [None] * dist.get_world_size(dp_group)
@@ -74,14 +78,16 @@ def _rows_of(nested: Any) -> Sequence[Tensor]:
 
 
 def _describe(
-    input_ids: Sequence[Tensor], responses: Sequence[Tensor], pictures: Sequence[RowPictures], image_token_id: int
+    columns: Mapping[str, Sequence[Tensor]], pictures: Sequence[RowPictures], visual_ids: Sequence[int]
 ) -> list[Row]:
     groups: dict[Hashable, int] = {}
     rows = []
-    for index, (ids, response, own) in enumerate(zip(input_ids, responses, pictures, strict=True)):
-        prompt = ids[: len(ids) - len(response)].cpu()
+    tokens = (columns[name] for name in ("input_ids", "position_ids", "responses"))
+    for index, (ids, positions, response, own) in enumerate(zip(*tokens, pictures, strict=True)):
+        length = len(ids) - len(response)
         # The features of a picture that comes within a response belong to that row alone.
-        whole = own.has_video or not len(response) or bool((ids[len(prompt) :] == image_token_id).any())
-        identity = index if whole else (prompt.numpy().tobytes(), own.key)
-        rows.append(Row(groups.setdefault(identity, len(groups)), len(prompt), len(response), whole))
+        whole = not len(response) or bool(among(response, visual_ids).any())
+        # The same frames at another rate may differ in nothing but their positions.
+        identity = index if whole else (digest([ids[:length], positions[..., :length]]), own.key)
+        rows.append(Row(groups.setdefault(identity, len(groups)), length, len(response), whole))
     return rows

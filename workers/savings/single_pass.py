@@ -30,7 +30,7 @@ _ROW = "pepo_row"
 @dataclass(frozen=True)
 class SinglePassRequest:
     algorithm: Any  # that section of the config, from which each rank builds the method
-    image_token_id: int
+    visual_ids: Sequence[int]
     number: int  # of the step
     total: int
 
@@ -76,7 +76,7 @@ class SinglePass:
         return {name: _nested([rows[at] for at in range(len(rows))]) for name, rows in self._columns.items()}
 
     def _advantages(self, data: TensorDict) -> tuple[Tensor, Tensor]:
-        signals = signals_in(data, self._checked, self._request.image_token_id)
+        signals = signals_in(data, self._checked, self._request.visual_ids)
         mask = signals.mask
         if not all(values[mask].isfinite().all() for values in signals.answers.values()):
             # veRL skips an update whose gradient is not finite, and the driver then names the signal.

@@ -6,16 +6,19 @@ from copy import deepcopy
 from functools import partial
 from typing import Any
 
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
 from verl_pepo.launch.data_settings import given_response
+from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.methods.loading import chosen
 from verl_pepo.methods.running import Checked
 from verl_pepo.models import family_of
 from verl_pepo.models.chat import response_tokens
 from verl_pepo.models.prompts import check_processor_options, prompt_length
+from verl_pepo.models.videos import video_parts
 from verl_pepo.settings import Changes
+from verl_pepo.workers.masking import NO_VIDEOS
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +35,13 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
     data = deepcopy(config.data)
     data.filter_overlong_prompts = False
     changes: Changes = {}
-    measure = partial(prompt_length, family_of(model.hf_config), model.processor, data=data)
+    family = family_of(model.hf_config)
+
+    def measure(messages: list[dict], trained: bool) -> int:
+        if video_parts(messages):
+            _check_takes_videos(config, trained)
+        return prompt_length(family, model.processor, messages, data)
+
     for split in ("train", "val"):
         key = f"data.{split}_files"
         files, limit = data[f"{split}_files"], changes.get("data.max_prompt_length", config.data.max_prompt_length)
@@ -44,7 +53,8 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
             raise UserError(
                 f"Cannot read {key}: {error.__cause__ or error}. Write it with `verl-pepo prepare`."
             ) from None
-        over = [(length, name) for name, length in _lengths(rows, measure, key) if length > limit]
+        lengths = _lengths(rows, partial(measure, trained=split == "train"), key)
+        over = [(length, name) for name, length in lengths if length > limit]
         if split == "train" and not (checked := chosen(config.algorithm)).samples:
             _check_given_responses(config, checked, rows, model.processor)
         if over:
@@ -72,6 +82,21 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
     return changes
 
 
+def _check_takes_videos(config: DictConfig, trained: bool) -> None:
+    """Whether the family does is checked with the prompt's length."""
+    workers = config.actor_rollout_ref
+    if trained and MaskedLogProbs in (checked := chosen(config.algorithm)).signals:
+        raise UserError(f"{checked.source} masks pictures. {NO_VIDEOS}")
+    if trained and workers.actor.strategy == "megatron":
+        raise UserError("Megatron takes no videos here. Use hardware=gpu, or leave out the rows with a video.")
+    limit = OmegaConf.select(workers.rollout, "engine_kwargs.vllm.limit_mm_per_prompt.video")
+    if workers.rollout.name == "vllm" and limit == 0:
+        raise UserError(
+            "vLLM is set to take no videos, which saves memory. Add "
+            "'~actor_rollout_ref.rollout.engine_kwargs.vllm.limit_mm_per_prompt.video'."
+        )
+
+
 def _limits_for(config: DictConfig, length: int, hf_config: Any) -> Changes:
     """Empty if the model cannot hold such a prompt with its reply."""
     rollout, total = "actor_rollout_ref.rollout", length + config.data.max_response_length
@@ -97,6 +122,8 @@ def _lengths(rows: Any, measure: Callable[[list[dict]], int], key: str) -> Itera
         try:
             row = rows[index]
             yield str(row["extra_info"].get("id") or index), measure(row["raw_prompt"])
+        except UserError as error:
+            raise UserError(f"Row {index} of {key}: {error}") from None
         except (AssertionError, KeyError, OSError, TypeError, ValueError) as error:
             raise UserError(
                 f"Row {index} of {key} cannot be used ({type(error).__name__}: {error}). `verl-pepo prepare custom` "

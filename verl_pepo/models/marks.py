@@ -1,0 +1,94 @@
+"""Where each picture and video stands in a sequence whose marks the processor has expanded."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from itertools import accumulate, groupby
+from typing import Any, NamedTuple
+
+from PIL import Image
+
+from verl_pepo.models import family_of
+from verl_pepo.models.videos import FRAME, Video
+
+
+class View(NamedTuple):
+    """A picture, or the least part of a video that has tokens of its own."""
+
+    positions: list[int]  # of its placeholders in the sequence
+    picture: Image.Image  # of a pair of frames, the first
+    video: int | None = None  # which of the sequence's videos
+    frames: tuple[int, ...] = ()  # which of that video's frames
+
+
+def collapse_marks(
+    processor: Any,
+    token_ids: list[int],
+    images: Sequence[Any],
+    videos: Sequence[Any] = (),
+    options: Mapping[str, Any] | None = None,
+) -> list[int]:
+    """The sequence with one mark for each picture and video. Only the tokens that overlap one are written anew."""
+    tokenizer = processor.tokenizer
+    text, ends = _spelt(tokenizer, token_ids)
+    written: list[str | None] = [None] * len(text)  # what takes the place of each character of a picture
+    for mark, start, end in _expansions(processor, text, images, videos, options or {}):
+        written[start:end] = [mark, *[""] * (end - start - 1)]
+
+    collapsed: list[int] = []
+    spans = zip(token_ids, [0, *ends], ends, strict=False)
+    for overlaps, run in groupby(spans, lambda span: any(new is not None for new in written[span[1] : span[2]])):
+        tokens, starts, stops = zip(*run, strict=True)
+        if overlaps:
+            marked = "".join(text[at] if (new := written[at]) is None else new for at in range(starts[0], stops[-1]))
+            tokens = tokenizer(marked, add_special_tokens=False).input_ids
+        collapsed += tokens
+    return collapsed
+
+
+def views_in(
+    processor: Any, token_ids: list[int], images: Sequence[Any], videos: Sequence[Any], options: Mapping[str, Any]
+) -> list[View]:
+    """In the order of the sequence. `images` and `videos` are those of `load_media`, and then a tool's pictures."""
+    visual_ids = family_of(processor.config).visual_ids(processor.config)
+    text, ends = _spelt(processor.tokenizer, token_ids)
+    placeholders = [at for at, token in enumerate(token_ids) if token in visual_ids]
+    spans = _expansions(processor, text, images, videos, options)
+    held = [[at for at in placeholders if start < ends[at] <= end] for _, start, end in spans]
+    views = []
+    for image, positions in zip(images, held, strict=False):
+        index, *frame = image.info.get(FRAME, [None])
+        views.append(View(positions, image, index, tuple(frame)))
+    for index, positions in enumerate(held[len(images) :]):
+        video, pair = Video(*videos[index]), getattr(processor.video_processor, "temporal_patch_size", 1)
+        slices = len(video.frames) // pair
+        size = len(positions) // slices  # which leaves out a token that only ends the video
+        for at in range(slices):
+            frames = tuple(range(at * pair, (at + 1) * pair))
+            views.append(View(positions[at * size : (at + 1) * size], video.picture(frames[0]), index, frames))
+    return sorted(views, key=lambda view: view.positions[0])
+
+
+def _spelt(tokenizer: Any, token_ids: list[int]) -> tuple[str, list[int]]:
+    """The text, and where each token ends in it."""
+    pieces = list(map(cache(tokenizer.decode), token_ids))
+    return "".join(pieces), list(accumulate(map(len, pieces)))
+
+
+def _expansions(
+    processor: Any, text: str, images: Sequence[Any], videos: Sequence[Any], options: Mapping[str, Any]
+) -> Iterator[tuple[str, int, int]]:
+    """The mark and the span of text of each picture, and then of each video."""
+    family, end = family_of(processor.config), 0
+    for image in images:
+        if not (match := re.compile(family.expanded_mark(processor, (image.height, image.width))).search(text, end)):
+            raise ValueError(f"The prompt does not hold its {len(images)} picture(s) as {family.name} writes them.")
+        start, end = match.span()
+        yield family.picture_mark(processor), start, end
+    end = 0
+    for video in videos:
+        expanded = family.expanded_video(processor, Video(*video), options)
+        if (start := text.find(expanded, end)) < 0:
+            raise ValueError(f"The prompt does not hold its {len(videos)} video(s) as {family.name} writes them.")
+        end = start + len(expanded)
+        yield family.video_mark(processor), start, end

@@ -1,0 +1,91 @@
+"""A video as veRL, vLLM and the processors pass it around: its frames, and the metadata that times them."""
+
+import json
+from collections.abc import Mapping
+from functools import lru_cache
+from io import BytesIO
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+# In the `info` of a picture that is a frame: which of the prompt's videos, and which of its frames.
+FRAME = "verl_pepo_frame"
+
+
+class Video(NamedTuple):
+    frames: Tensor  # [T, 3, H, W], from 0 to 255
+    metadata: dict[str, Any]  # of Transformers' `VideoMetadata`
+
+    @property
+    def times(self) -> list[float]:
+        """Of each frame, in seconds."""
+        return [float(index) / self.metadata["fps"] for index in self.metadata["frames_indices"]]
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it only stands for a shape."""
+        return not any(self.frames.stride())
+
+    def picture(self, frame: int) -> Image.Image:
+        return Image.fromarray(self.frames[frame].float().round().clamp(0, 255).byte().permute(1, 2, 0).numpy())
+
+    def filled_to(self, multiple: int) -> "Video":
+        """With its last frame repeated, and its rate as it was."""
+        count, indices = len(self.frames), list(self.metadata["frames_indices"])
+        if not (extra := -count % multiple):
+            return self
+        total = self.metadata["total_num_frames"] * (count + extra) / count
+        metadata = self.metadata | {"frames_indices": indices + indices[-1:] * extra, "total_num_frames": total}
+        return Video(torch.cat([self.frames, *[self.frames[-1:]] * extra]), metadata)
+
+
+def video_parts(messages: list[dict]) -> list[dict[str, Any]]:
+    parts = (part for message in messages if isinstance(message["content"], list) for part in message["content"])
+    return [part for part in parts if part["type"] == "video"]
+
+
+def load_video(part: dict[str, Any], patch_size: int, blank: bool = False) -> Video:
+    """The frames that `prepare` stored, or else those that qwen_vl_utils samples for veRL.
+
+    `blank` asks only for the shape and the times, which stored frames give without being decoded.
+    """
+    if part.get("frames") is None:
+        from qwen_vl_utils import fetch_video
+
+        return Video(*fetch_video(part, patch_size, return_video_metadata=True))
+    pictures, fps = [Image.open(BytesIO(frame)) for frame in part["frames"][: 1 if blank else None]], part["fps"]
+    count = len(part["frames"])
+    if blank:
+        frames = torch.zeros((), dtype=torch.uint8).expand(count, 3, pictures[0].height, pictures[0].width)
+    else:
+        frames = torch.from_numpy(np.stack([picture.convert("RGB") for picture in pictures])).permute(0, 3, 1, 2)
+        frames = frames.contiguous()
+    times = {"fps": fps, "frames_indices": list(range(count)), "total_num_frames": count, "duration": count / fps}
+    return Video(frames, times)
+
+
+def processor_arguments(videos: Any) -> dict[str, Any]:
+    """For a processor's call. The frames are already sampled."""
+    if not videos:
+        return {}
+    frames, metadata = map(list, zip(*videos, strict=True))
+    return {"videos": frames, "video_metadata": metadata, "do_sample_frames": False}
+
+
+def video_output_shape(processor: Any, video: Video, options: Mapping[str, Any]) -> torch.Size:
+    """Of the processor's `pixel_values_videos`. It runs once for each shape of video."""
+    return _output_shape(processor, video.frames.shape, json.dumps(dict(options)))
+
+
+@lru_cache(4096)
+def _output_shape(processor: Any, shape: torch.Size, options: str) -> torch.Size:
+    count = shape[0]
+    blank = (
+        torch.zeros(shape, dtype=torch.uint8),
+        {"fps": 1, "frames_indices": [*range(count)], "total_num_frames": count},
+    )
+    output = processor(text=[processor.video_token], **processor_arguments([blank]), **json.loads(options))
+    return output["pixel_values_videos"].shape

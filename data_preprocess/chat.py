@@ -1,15 +1,16 @@
 """Questions that are stored as chat messages, as in ms-swift, TRL, veRL and ShareGPT files."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from verl_pepo.data_preprocess.prompts import IMAGE_MARKER
+from verl_pepo.data_preprocess.prompts import IMAGE_MARKER, VIDEO_MARKER
 from verl_pepo.errors import UserError
 
 TURNS_AS_TEXT = re.compile(r"""\s*\[\s*\{\s*['"](role|content|from|value|human)['"]""")
 _ROLES = {"human": "user", "gpt": "assistant", "model": "assistant", "developer": "system"}
 _IMAGE_KEYS = ("image", "image_url", "url", "path", "base64")
+_VIDEO_KEYS = ("video", "video_url", "frames", "url", "path", "base64", "bytes")
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Chat:
     question: str
     reply: Any  # None without an assistant's turn
     images: list[Any]  # those inside the user's turn
+    videos: list[Any] = field(default_factory=list)  # likewise, each with the settings of its part
 
 
 def read_chat(messages: list[Any]) -> Chat:
@@ -32,11 +34,11 @@ def read_chat(messages: list[Any]) -> Chat:
             "before it and an assistant turn after it."
         )
     turns = {role: message.get("content", message.get("value")) for role, message in zip(roles, messages, strict=True)}
-    question, images = _content(turns["user"])
+    question, images, videos = _content(turns["user"])
     reply = turns.get("assistant")
     if isinstance(reply, list) and all(isinstance(part, dict) and "type" in part for part in reply):
         reply = _content(reply)[0]
-    return Chat(_content(turns.get("system") or "")[0], question, reply, images)
+    return Chat(_content(turns.get("system") or "")[0], question, reply, images, videos)
 
 
 def _turns(message: dict[str, Any]) -> list[dict[str, Any]]:
@@ -46,10 +48,10 @@ def _turns(message: dict[str, Any]) -> list[dict[str, Any]]:
     return [{"role": role, "content": message[role]} for role in ("human", "assistant") if message.get(role)]
 
 
-def _content(content: Any) -> tuple[str, list[Any]]:
+def _content(content: Any) -> tuple[str, list[Any], list[Any]]:
     if isinstance(content, str):
-        return content.strip(), []
-    text, images = "", []
+        return content.strip(), [], []
+    text, images, videos = "", [], []
     for part in content if isinstance(content, list) else [content]:
         kind = part.get("type") if isinstance(part, dict) else None
         if kind == "text" and isinstance(part.get("text"), str):
@@ -58,6 +60,10 @@ def _content(content: Any) -> tuple[str, list[Any]]:
             text += IMAGE_MARKER
             if image := next(filter(None, map(part.get, _IMAGE_KEYS)), None):
                 images.append(image.get("url", image) if isinstance(image, dict) else image)
+        elif kind in ("video", "video_url"):
+            text += VIDEO_MARKER
+            if any(map(part.get, _VIDEO_KEYS)):
+                videos.append(part)
         else:
-            raise UserError("a turn is empty, or has a part that is neither text nor an image. Correct it.")
-    return text.strip(), images
+            raise UserError("a turn is empty, or has a part that is not text, an image or a video. Correct it.")
+    return text.strip(), images, videos

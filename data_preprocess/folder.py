@@ -29,9 +29,12 @@ class Folder:
     def files(self, pattern: str) -> list[File]:
         return [file for name in self.names(pattern) for _, file in self._by_ending[name]]
 
+    def matches(self, name: str) -> list[File]:
+        return [file for _, file in self._by_ending.get(_ending(name), ())]
+
     def file(self, name: str) -> File:
         """Of several matches, an unpacked one comes first, and then the one nearest to the root."""
-        ending = "/".join(part for part in name.replace("\\", "/").split("/") if part not in ("", "."))
+        ending = _ending(name)
         if not (matches := self._by_ending.get(ending)):
             raise UserError(f"{ending} does not exist anywhere in {self.root}.")
         ranks = [(isinstance(file, zipfile.Path), depth) for depth, file in matches]
@@ -39,6 +42,10 @@ class Folder:
         if len(best) > 1:
             raise UserError(f"{ending} could be {best[0]} or {best[1]}. Give a folder that holds only one of them.")
         return best[0]
+
+
+def _ending(name: str) -> str:
+    return "/".join(part for part in name.replace("\\", "/").split("/") if part not in ("", "."))
 
 
 def _walk(root: Path) -> Iterator[tuple[tuple[str, ...], File]]:

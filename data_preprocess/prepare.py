@@ -50,7 +50,9 @@ def prepare(
                 if not write_rows(reports[split].keep(progress), data_source, staging / split):
                     raise UserError(f"{origin} gives no {split} rows. {reports[split].why_empty()}")
         if image_dir and not origin.used_image_dir:
-            raise UserError(f"--image-dir has no effect, as {origin} names no picture by its path. Leave it out.")
+            raise UserError(
+                f"--image-dir has no effect, as {origin} names no picture or video by its path. Leave it out."
+            )
         remarks = list(origin.remarks)
         for split, file in files.items():
             (staging / split).replace(file)

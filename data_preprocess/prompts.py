@@ -33,13 +33,15 @@ INSTRUCTIONS = {  # by their name in --instruction
     "none": "",
 }
 
-IMAGE_MARKER = "<image>"
+IMAGE_MARKER, VIDEO_MARKER = "<image>", "<video>"
+MARKERS = re.compile(f"({IMAGE_MARKER}|{VIDEO_MARKER})")
 NUMBERED_MARKER = re.compile(r"<image[ _]?(\d{1,3})>", re.IGNORECASE)
+_NUMBERED_VIDEO = re.compile(r"<video[ _]?(\d{1,3})>", re.IGNORECASE)
 T = TypeVar("T")
 
 
 def instruct(question: str, instruction: str) -> str:
-    if not question.replace(IMAGE_MARKER, ""):
+    if not MARKERS.sub("", question):
         return question + instruction
     return question + ("\n" if "\n" in question else " ") + instruction
 
@@ -83,22 +85,31 @@ def option_letter(answer: str, options: Sequence[str]) -> str:
 
 def place_images(text: str, images: Sequence[T]) -> tuple[str, list[T]]:
     """The text with one <image> per picture, and the pictures in that order. Raises unless there is one reading."""
-    markers = text.count(IMAGE_MARKER)
-    numbers = [int(number) for number in NUMBERED_MARKER.findall(text)]
+    return _place(text, images, IMAGE_MARKER, NUMBERED_MARKER, "picture")
+
+
+def place_videos(text: str, videos: Sequence[T]) -> tuple[str, list[T]]:
+    """The same for <video>, which is plain text in a row without videos."""
+    return _place(text, videos, VIDEO_MARKER, _NUMBERED_VIDEO, "video") if videos else (text, [])
+
+
+def _place(text: str, items: Sequence[T], marker: str, numbered: re.Pattern[str], noun: str) -> tuple[str, list[T]]:
+    markers = text.count(marker)
+    numbers = [int(number) for number in numbered.findall(text)]
     if numbers and not markers:
         first = 0 if 0 in numbers else 1
-        if set(numbers) != set(range(first, first + len(images))):
+        if set(numbers) != set(range(first, first + len(items))):
             raise UserError(
-                f"the question marks picture(s) {', '.join(map(str, sorted(set(numbers))))}, but the row has "
-                f"{len(images)}. Mark each picture of the row, and no other."
+                f"the question marks {noun}(s) {', '.join(map(str, sorted(set(numbers))))}, but the row has "
+                f"{len(items)}. Mark each {noun} of the row, and no other."
             )
-        return NUMBERED_MARKER.sub(IMAGE_MARKER, text), [images[number - first] for number in numbers]
-    if markers == len(images):
-        return text, list(images)
-    # Markers that only lead the text say nothing about where a picture belongs.
-    if markers < len(images) and "".join(text.split()).startswith(IMAGE_MARKER * markers):
-        return IMAGE_MARKER * (len(images) - markers) + text, list(images)
+        return numbered.sub(marker, text), [items[number - first] for number in numbers]
+    if markers == len(items):
+        return text, list(items)
+    # Markers that only lead the text say nothing about where an item belongs.
+    if markers < len(items) and "".join(text.split()).startswith(marker * markers):
+        return marker * (len(items) - markers) + text, list(items)
     raise UserError(
-        f"the question has {markers} {IMAGE_MARKER} marker(s) for {len(images)} picture(s). "
-        "Give it one for each picture, or none."
+        f"the question has {markers} {marker} marker(s) for {len(items)} {noun}(s). "
+        f"Give it one for each {noun}, or none."
     )

@@ -36,7 +36,7 @@ class Report:
             else:
                 self.first_row = self.first_row or _shown(outcome)
                 self._kept += 1
-                self._notes.update([*outcome.notes, *([] if outcome.images else ["no picture"])])
+                self._notes.update([*outcome.notes, *([] if outcome.images or outcome.videos else ["no picture"])])
                 yield outcome
 
     def why_empty(self) -> str:
@@ -68,6 +68,9 @@ def _shown(row: Row) -> str:
         "system": row.system,
         "user": row.prompt,
         "pictures": ", ".join(f"{picture.width}x{picture.height}" for picture in map(embed, row.images)) or "none",
+        "videos": ", ".join(
+            f"{len(clip.frames)} frames of {clip.width}x{clip.height} at {clip.fps:.3g} fps" for clip in row.videos
+        ),
         "truth": row.answer,
         "or": " | ".join(map(str, row.details.get(ALSO_CORRECT) or ())),
     }

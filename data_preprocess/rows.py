@@ -1,9 +1,11 @@
-"""The row that every converter yields, and its Parquet form, which is veRL's row format with the images embedded."""
+"""The row that every converter yields, and its Parquet form, which is veRL's row format with the media embedded."""
 
 import json
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +13,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from verl_pepo.data_preprocess.images import ImageSource, embed
-from verl_pepo.data_preprocess.prompts import IMAGE_MARKER
+from verl_pepo.data_preprocess.prompts import IMAGE_MARKER, VIDEO_MARKER
+from verl_pepo.data_preprocess.videos import MAX_FRAMES, Clip
 from verl_pepo.errors import UserError
 from verl_pepo.storage import check_format
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # only a file with a video needs it, and any other stays at 1
 VERSION_KEY = b"verl_pepo_format_version"
 SCHEMA = pa.schema(
     {
@@ -25,16 +28,20 @@ SCHEMA = pa.schema(
         "reward_model": pa.struct({"style": pa.string(), "ground_truth": pa.string()}),
         "extra_info": pa.struct({"index": pa.int64(), "id": pa.string(), "details": pa.string()}),
     },
-    metadata={VERSION_KEY: str(FORMAT_VERSION)},
+    metadata={VERSION_KEY: "1"},
 )
+VIDEOS = pa.field("videos", pa.list_(pa.struct({"frames": pa.list_(pa.binary()), "fps": pa.float64()})))
+VIDEO_SCHEMA = SCHEMA.append(VIDEOS).with_metadata({VERSION_KEY: str(FORMAT_VERSION)})
 MAX_PROMPT_CHARACTERS = 100_000
 MAX_ANSWER_CHARACTERS = 10_000
 MAX_IMAGES = 64
+MAX_VIDEOS = 8
+MAX_FRAME_BYTES = 500_000_000  # of a row; Arrow cannot hold more than 2 GB in one array
 _GROUP_ROWS, _GROUP_BYTES = 64, 32_000_000
-# veRL looks for a clip at the first kind in any row with pictures. A model's processor expands the second kind.
-_CLIP_MARKER = re.compile("<video>|<audio>")
+# A model's processor expands these.
 _PLACEHOLDER = re.compile(r"<\|(?:image_pad|video_pad|vision_start|vision_end)\|>|<IMG_CONTEXT>")
 _HALF_CHARACTER = re.compile("[\ud800-\udfff]")
+_Group = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,7 @@ class Row:
     details: Mapping[str, Any] = field(default_factory=dict)  # the benchmark's own columns, which its grader reads
     system: str = ""
     notes: Sequence[str] = ()  # counted in the report of `prepare`, and not stored
+    videos: Sequence[Clip] = ()  # one for each <video> of the prompt
 
 
 def checked(row: Row) -> Row:
@@ -55,6 +63,9 @@ def checked(row: Row) -> Row:
         ("prompt characters", len(text), MAX_PROMPT_CHARACTERS),
         ("answer characters", len(row.answer), MAX_ANSWER_CHARACTERS),
         ("pictures", len(row.images), MAX_IMAGES),
+        ("videos", len(row.videos), MAX_VIDEOS),
+        ("frames in one video", max((len(clip.frames) for clip in row.videos), default=0), MAX_FRAMES),
+        ("bytes of frames", sum(len(frame) for clip in row.videos for frame in clip.frames), MAX_FRAME_BYTES),
     ):
         if size > limit:
             raise UserError(f"the row has {size:,} {name}; the limit is {limit:,}. Shorten it.")
@@ -62,7 +73,13 @@ def checked(row: Row) -> Row:
         raise UserError("the answer is empty. Fill it in.")
     if (markers := text.count(IMAGE_MARKER)) != len(row.images):
         raise UserError(f"the prompt has {markers} {IMAGE_MARKER} marker(s) for {len(row.images)} picture(s).")
-    if reserved := _PLACEHOLDER.search(text) or (_CLIP_MARKER.search(text) if row.images else None):
+    if row.videos and (markers := text.count(VIDEO_MARKER)) != len(row.videos):
+        raise UserError(f"the prompt has {markers} {VIDEO_MARKER} marker(s) for {len(row.videos)} video(s).")
+    if not all(clip.frames and 0 < clip.fps < math.inf for clip in row.videos):
+        raise UserError("a video has no frames, or no frame rate.")
+    # veRL looks for a clip at each of these in any row with pictures or videos.
+    unfilled = re.search("<audio>" if row.videos else "<video>|<audio>", text) if row.images or row.videos else None
+    if reserved := _PLACEHOLDER.search(text) or unfilled:
         raise UserError(f"the prompt contains {reserved[0]}, which training would take for a placeholder. Reword it.")
     if half := _HALF_CHARACTER.search(text + row.answer + row.id):
         raise UserError(f"the text contains {half[0]!a}, which is half of a character. Remove it.")
@@ -71,25 +88,45 @@ def checked(row: Row) -> Row:
 
 def write_rows(rows: Iterable[Row], data_source: str, path: Path) -> int:
     """Writes a few rows at a time, and returns their number."""
-    count = 0
-    with pq.ParquetWriter(path, SCHEMA, write_statistics=False) as writer:
-        for group in _groups(_stored(row, data_source, index) for index, row in enumerate(rows)):
-            writer.write_table(pa.Table.from_pylist(group, SCHEMA))
-            count += len(group)
+    groups = _groups(_stored(row, data_source, index) for index, row in enumerate(rows))
+    count, first_with_video = _write(groups, path, SCHEMA)
+    if first_with_video:  # the rows before it are written again, with the column
+        earlier = path.replace(path.with_name(f".{path.name}.earlier"))
+        try:
+            with pq.ParquetFile(earlier) as file:
+                written = (file.read_row_group(at).to_pylist() for at in range(file.num_row_groups))
+                copied = ([row | {"videos": []} for row in group] for group in written)
+                count, _ = _write(chain(copied, [first_with_video], groups), path, VIDEO_SCHEMA)
+        finally:
+            earlier.unlink()
     return count
 
 
 def check_version(file: object, schema: pa.Schema) -> None:
     """A file without a version is another program's."""
     if version := (schema.metadata or {}).get(VERSION_KEY, b"").decode(errors="replace"):
-        check_format(file, int(version) if version.isdecimal() else version, FORMAT_VERSION)
+        found = int(version) if version.isdecimal() else version
+        check_format(file, FORMAT_VERSION if found == 1 else found, FORMAT_VERSION)
 
 
-def _groups(rows: Iterable[dict[str, Any]]) -> Iterator[list[dict[str, Any]]]:
+def _write(groups: Iterable[_Group], path: Path, schema: pa.Schema) -> tuple[int, _Group | None]:
+    """The number of rows written, and the group at which it stopped because the schema has no place for a video."""
+    count = 0
+    with pq.ParquetWriter(path, schema, write_statistics=False) as writer:
+        for group in groups:
+            if VIDEOS.name not in schema.names and any(row["videos"] for row in group):
+                return count, group
+            writer.write_table(pa.Table.from_pylist(group, schema))
+            count += len(group)
+    return count, None
+
+
+def _groups(rows: Iterable[dict[str, Any]]) -> Iterator[_Group]:
     group, size = [], 0
     for row in rows:
         group.append(row)
         size += sum(len(image["bytes"]) for image in row["images"])
+        size += sum(len(frame) for video in row["videos"] for frame in video["frames"])
         if len(group) == _GROUP_ROWS or size >= _GROUP_BYTES:
             yield group
             group, size = [], 0
@@ -109,4 +146,5 @@ def _stored(row: Row, data_source: str, index: int) -> dict[str, Any]:
         "images": [{"bytes": embed(image).data} for image in row.images],
         "reward_model": {"style": "rule", "ground_truth": row.answer},
         "extra_info": {"index": index, "id": row.id, "details": json.dumps(row.details)},
+        "videos": [{"frames": list(clip.frames), "fps": clip.fps} for clip in row.videos],
     }

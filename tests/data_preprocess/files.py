@@ -39,6 +39,7 @@ class Stored:
     images: list
     answer: str
     details: dict
+    videos: list
 
     @property
     def colours(self):
@@ -58,6 +59,7 @@ def read_stored(path):
                 [image["bytes"] for image in row["images"]],
                 row["reward_model"]["ground_truth"],
                 json.loads(row["extra_info"]["details"]),
+                row.get("videos", []),
             )
         )
     return rows

@@ -12,6 +12,7 @@ from verl_pepo.network import NO_TELEMETRY
 _CONVERTER_OPTIONS = (
     *("seed", "shots", "instruction", "split", "encoding"),
     *("column", "question", "first_option", "answer_list", "box_units", "backslashes"),
+    *("video_fps", "video_max_frames", "video_max_pixels"),
 )
 
 
@@ -21,7 +22,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     prepare.add_argument("--source", metavar="PATH_OR_HUB_ID", help="default: the dataset's copy on the hub")
     prepare.add_argument("--out", type=user_path, metavar="DIR", help="default: data/DATASET")
     prepare.add_argument(
-        "--image-dir", type=user_path, metavar="DIR", help="the pictures, if they are not in the source"
+        "--image-dir", type=user_path, metavar="DIR", help="the pictures and videos, if they are not in the source"
     )
     prepare.add_argument("--overwrite", action="store_true", help="replace splits that are already in DIR")
     prepare.add_argument(
@@ -44,9 +45,20 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         "--column",
         action="append",
         metavar="PURPOSE=NAME",
-        help="the column of the question, answer, image, options, hint, system, id or split; without NAME, none",
+        help="the column of the question, answer, image, video, options, hint, system, id or split; without NAME, none",
     )
     custom.add_argument("--question", metavar="TEXT", help="the question for rows that have none")
+
+    video = prepare.add_argument_group("custom, with videos")
+    video.add_argument(
+        "--video-fps", type=float, metavar="RATE", help="frames to take a second, or a frame list's rate (default: 2)"
+    )
+    video.add_argument(
+        "--video-max-frames", type=int, metavar="N", help="a longer video is sampled at a lower rate (default: 32)"
+    )
+    video.add_argument(
+        "--video-max-pixels", type=int, metavar="N", help="larger frames are scaled down (default: 150528, or 448x336)"
+    )
 
     doubts = prepare.add_argument_group("custom, where the data can be read in two ways")
     doubts.add_argument("--first-option", type=int, choices=[0, 1], help="answers are positions that count from this")

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from PIL import Image
 
 from verl_pepo.data_preprocess import rows
-from verl_pepo.data_preprocess.prompts import IMAGE_MARKER, instruction_of
+from verl_pepo.data_preprocess.prompts import IMAGE_MARKER, MARKERS, VIDEO_MARKER, instruction_of
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import CUSTOM, PROTOCOLS
 from verl_pepo.models.prompts import picture_parts, prompt_text
@@ -22,13 +22,19 @@ from verl_pepo.rewards.tasks import GRADED_AS
 
 class Item(NamedTuple):
     id: str  # unique in its file
-    messages: list[dict[str, Any]]  # as veRL's dataset builds them, with the pictures not yet decoded
+    messages: list[dict[str, Any]]  # as veRL's dataset builds them, with the pictures and frames not yet decoded
     answer: str
     details: dict[str, Any]
 
     @property
     def pictures(self) -> list[dict[str, Any]]:
         return picture_parts(self.messages)
+
+    @property
+    def videos(self) -> list[dict[str, Any]]:
+        """The parts {"type": "video", "frames": [encoded images], "fps": their rate}."""
+        contents = (message["content"] for message in self.messages if isinstance(message["content"], list))
+        return [part for content in contents for part in content if part["type"] == "video"]
 
 
 def read_items(file: Path, dataset: str, limit: int | None = None) -> Iterator[Item]:
@@ -68,25 +74,29 @@ def _rows(file: Path) -> Iterator[dict[str, Any]]:
     try:
         with pq.ParquetFile(file) as table:
             rows.check_version(file, table.schema_arrow)
-            if not all(field in table.schema_arrow for field in rows.SCHEMA):
+            schema = rows.VIDEO_SCHEMA if rows.VIDEOS.name in table.schema_arrow.names else rows.SCHEMA
+            if not all(field in table.schema_arrow for field in schema):
                 raise UserError(f"{file} does not have the columns that `prepare` writes. {remedy}")
-            for batch in table.iter_batches(16):
+            for batch in table.iter_batches(16 if schema is rows.SCHEMA else 2):
                 yield from batch.to_pylist()
     except (OSError, pa.ArrowException) as error:
         raise UserError(f"Cannot read {file} as Parquet ({error}). {remedy}") from None
 
 
 def _messages(row: dict[str, Any]) -> list[dict[str, Any]]:
-    if not row["images"]:
+    if not row["images"] and not row.get("videos"):
         return row["prompt"]
     pictures = (Image.open(BytesIO(image["bytes"])) for image in row["images"])
+    videos = iter(row.get("videos") or ())
     messages = []
     for message in row["prompt"]:
         parts: list[dict[str, Any]] = []
-        for place, text in enumerate(message["content"].split(IMAGE_MARKER)):
-            if place:
+        for text in MARKERS.split(message["content"]):
+            if text == IMAGE_MARKER:
                 parts.append({"type": "image", "image": next(pictures)})
-            if text:
+            elif text == VIDEO_MARKER:
+                parts.append({"type": "video", **next(videos)})
+            elif text:
                 parts.append({"type": "text", "text": text})
         messages.append({"role": message["role"], "content": parts})
     return messages

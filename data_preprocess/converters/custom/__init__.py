@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from verl_pepo.data_preprocess.conversion import Outcome, Splits, convert
 from verl_pepo.data_preprocess.converters.custom.answers import Numbering
+from verl_pepo.data_preprocess.converters.custom.clips import Clips, Decoded
 from verl_pepo.data_preprocess.converters.custom.columns import NAMES, header_names, named_columns
 from verl_pepo.data_preprocess.converters.custom.flags import Flags
 from verl_pepo.data_preprocess.converters.custom.layouts import find_tables, unused_files
@@ -33,6 +34,9 @@ def read(
     answer_list: str | None = None,
     box_units: str | None = None,
     backslashes: str | None = None,
+    video_fps: float | None = None,
+    video_max_frames: int | None = None,
+    video_max_pixels: int | None = None,
 ) -> Splits:
     named = named_columns(column)
     if split is not None:
@@ -43,11 +47,15 @@ def read(
         if named.get("split"):
             raise UserError("--split and --column split= both say where the rows go. Leave one out.")
         named["split"] = []
-    flags = Flags(instruction, question, first_option, answer_list, box_units, backslashes)
+    video = video_fps, video_max_frames, video_max_pixels
+    flags = Flags(instruction, question, first_option, answer_list, box_units, backslashes, *video)
     layout = find_tables(source, header_names(named), encoding)
     numbering, used = Numbering(), UsedFiles()
     surveys = [Survey(replace(table, split=split or table.split), named, numbering) for table in layout.tables]
-    readers = [RowReader(survey, Pictures(source, survey, used), numbering, flags) for survey in surveys]
+    decoded, readers = Decoded(surveys), []
+    for survey in surveys:
+        pictures = Pictures(source, survey, used)
+        readers.append(RowReader(survey, pictures, Clips(survey, pictures, decoded, flags), numbering, flags))
 
     def remarks() -> Iterator[str]:
         flags.check_all_applied()
@@ -66,19 +74,23 @@ def _rows(source: Source, readers: Sequence[RowReader], split: str) -> Iterator[
         has_rows = has_pictures = False
         for outcome in convert(records, reader.row):
             has_rows |= isinstance(outcome, Row)
-            has_pictures |= isinstance(outcome, Row) and bool(outcome.images)
+            has_pictures |= isinstance(outcome, Row) and bool(outcome.images or outcome.videos)
             yield outcome
         if has_rows and not has_pictures:
-            _check_text_only(source, reader.survey)
+            _check_text_only(source, reader.survey, reader.clips.text_columns)
         before += reader.survey.size
 
 
-def _check_text_only(source: Source, survey: Survey) -> None:
-    if "image" in survey.named or survey.columns.keys() & NAMES["image"]:
+def _check_text_only(source: Source, survey: Survey, text_columns: set[str]) -> None:
+    if survey.named.keys() & {"image", "video"} or survey.columns.keys() & NAMES["image"]:
         return
-    known = {name for names in (*NAMES.values(), *survey.named.values()) for name in names}
+    if survey.video_columns - text_columns:
+        return
+    known = {name for names in NAMES.values() for name in names} - text_columns
+    known |= {name for names in survey.named.values() for name in names}
     if unknown := [name for name in survey.columns if name not in known and not _NOT_PICTURES.fullmatch(name)]:
         raise UserError(
             f"{source} has no 'image' column. If one of {', '.join(unknown)} holds the pictures, name it with "
-            "--column image=NAME; for rows of text only, add --column image= without a name."
+            "--column image=NAME, and if it holds videos, with --column video=NAME; for rows of text only, add "
+            "--column image= without a name."
         )

@@ -48,6 +48,7 @@ NAMES = {  # of several columns for one purpose, the first that has a value is r
         "image_url",
         "img",
     ),
+    "video": ("video", "videos", "video_path", "video_paths", "video_file", "video_url"),
     "options": ("choices", "options", "option", "candidates"),
     "hint": ("hint",),
     "system": ("system", "system_prompt"),
@@ -60,8 +61,8 @@ SPLIT_WORDS = {
     **dict.fromkeys(("test", "testing", "eval", "evaluation"), "test"),
 }
 _MAY_BE_SPLITS = ("subset", "set", "partition", "data_split", "dataset_split")  # if they hold one of those words
-_NOTHING = ("[]", "nan", "NaN", "None", "null", "NA", "N/A")  # how a table spells no picture, or no list of options
-_TAKE_SEVERAL = ("question", "image", "options")
+_NOTHING = ("[]", "nan", "NaN", "None", "null", "NA", "N/A")  # how a table spells no picture, video or list of options
+_TAKE_SEVERAL = ("question", "image", "video", "options")
 _NUMBERED_PICTURE = re.compile(r"image_?(\d{1,3})|\w+_file_names?")
 _OPTION_SERIES = [
     [f"{prefix}{mark}" for mark in marks]
@@ -85,7 +86,7 @@ def named_columns(flags: Sequence[str]) -> Named:
 
 def header_names(named: Named) -> list[str]:
     """Those by which the header line of a CSV file is known."""
-    groups = (*named.values(), *(NAMES[purpose] for purpose in ("image", "question", "answer")))
+    groups = (*named.values(), *(NAMES[purpose] for purpose in ("image", "video", "question", "answer")))
     return list(dict.fromkeys(name for names in groups for name in names))
 
 
@@ -102,10 +103,15 @@ class Cells:
         if purpose in self.named:
             return self.named[purpose]
         fields = self.record.fields
+        if purpose == "video":
+            without = [*without, *(name for names in self.named.values() for name in names)]
+        elif purpose == "image" and (videos := self.named.get("video")):
+            without = [*without, *videos]
+            fields = {name: value for name, value in fields.items() if name not in videos}
         present = [name for name in NAMES[purpose] if name in self.record and name not in without]
         # A gap among the questions or answers is a fault, which another column must not cover up.
         gaps = self._filled if purpose in ("question", "answer") else ()
-        found = [name for name in present if name in gaps or not _is_empty(fields[name], purpose)][:1]
+        found = [name for name in present if name in gaps or not is_empty(fields[name], purpose)][:1]
         if purpose == "question" and found == ["instruction"]:
             return ["instruction", "input"]
         if purpose == "image" and found in ([], ["file_name"]):
@@ -140,5 +146,5 @@ class Cells:
         )
 
 
-def _is_empty(value: Any, purpose: str) -> bool:
-    return is_blank(value) or (purpose in ("image", "options") and value in _NOTHING)
+def is_empty(value: Any, purpose: str) -> bool:
+    return is_blank(value) or (purpose in ("image", "video", "options") and value in _NOTHING)

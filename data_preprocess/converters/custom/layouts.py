@@ -12,6 +12,7 @@ from typing import Any
 
 from verl_pepo.data_preprocess.converters.custom import llama_factory
 from verl_pepo.data_preprocess.converters.custom.columns import SPLIT_WORDS, Named
+from verl_pepo.data_preprocess.decoding import SUFFIXES as VIDEO_SUFFIXES
 from verl_pepo.data_preprocess.folder import folders_in
 from verl_pepo.data_preprocess.readers import SUFFIXES, read_records
 from verl_pepo.data_preprocess.readers.record import ClassName, Record
@@ -19,7 +20,8 @@ from verl_pepo.data_preprocess.source import Source, is_prepared, is_saved_datas
 from verl_pepo.errors import UserError
 
 _ALSO_RESULTS = {"training", "testing", "eval", "evaluation"}  # a file of such a name may be a run's, and no table
-_PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".gif", ".bmp", ".tif", ".tiff", ".avif", ".jp2", ".ppm", ".ico")
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".gif", ".bmp", ".tif", ".tiff", ".avif", ".jp2", ".ppm", ".ico")
+_CLASS_SUFFIXES = {"image": PICTURE_SUFFIXES, "video": (*VIDEO_SUFFIXES, ".gif")}
 _DESCRIPTIONS = (llama_factory.INDEX, "dataset_infos.json")
 _SHARD = re.compile(r"-\d+(-of-.*)?$")
 _NAMED_FILES = 20  # of those that cannot be tables
@@ -62,7 +64,8 @@ def find_tables(source: Source, header: Collection[str], encoding: str | None) -
     if path and not is_saved_dataset(root):
         if entries := llama_factory.entries(root):
             return _llama_factory(root, entries, table, header, encoding)
-        tables = _split_files(root, table) or _other_files(root, table) or _class_folders(root)
+        tables = _split_files(root, table) or _other_files(root, table) or _class_folders(root, "image")
+        tables = tables or _class_folders(root, "video")
     else:
         tables = []
     if encoding and not any(table.file for table in tables):
@@ -185,28 +188,28 @@ def _split_by_picture(table: Table) -> Table:
     return replace(table, records=records) if any(map(place, table.records())) else table
 
 
-def _class_folders(root: Path) -> list[Table]:
-    """[split/]class/picture, with no table."""
+def _class_folders(root: Path, column: str) -> list[Table]:
+    """[split/]class/picture or [split/]class/video, with no table."""
     classes: dict[str | None, list[Path]] = defaultdict(list)
     for folder, names in folders_in(root):
         parts = folder.relative_to(root).parts
         split = SPLIT_WORDS.get(parts[0].lower()) if parts else None
-        if len(parts) == 1 + bool(split) and any(name.lower().endswith(_PICTURE_SUFFIXES) for name in names):
+        if len(parts) == 1 + bool(split) and any(name.lower().endswith(_CLASS_SUFFIXES[column]) for name in names):
             classes[split].append(folder)
     if len(classes) > 1:
         classes.pop(None, None)
     if len({folder.name for folders in classes.values() for folder in folders}) < 2:
         return []
     return [
-        Table(str(root), partial(_class_records, root, folders), split, picture_folders=[root])
+        Table(str(root), partial(_class_records, root, folders, column), split, picture_folders=[root])
         for split, folders in classes.items()
     ]
 
 
-def _class_records(root: Path, folders: Sequence[Path]) -> Iterator[Record]:
+def _class_records(root: Path, folders: Sequence[Path], column: str) -> Iterator[Record]:
     files = (folder / name for folder in folders for name in sorted(os.listdir(folder)) if not name.startswith("."))
-    for position, file in enumerate(file for file in files if file.suffix.lower() in _PICTURE_SUFFIXES):
-        fields: dict[str, Any] = {"image": str(file.relative_to(root)), "label": ClassName(file.parent.name)}
+    for position, file in enumerate(file for file in files if file.suffix.lower() in _CLASS_SUFFIXES[column]):
+        fields: dict[str, Any] = {column: str(file.relative_to(root)), "label": ClassName(file.parent.name)}
         yield Record(str(file), position, fields)
 
 

@@ -7,7 +7,9 @@ import re
 import sqlite3
 import unicodedata
 import weakref
+import zipfile
 from array import array
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -52,45 +54,49 @@ class Pictures:
 
     def __init__(self, source: Source, survey: Survey, used: UsedFiles) -> None:
         self._source, self._survey, self._used = source, survey, used
-        self._folders = [source.image_dir] if source.image_dir else survey.table.picture_folders
+        self.folders = [source.image_dir] if source.image_dir else survey.table.picture_folders
 
     def find(self, cell: Any) -> list[ImageSource]:
         """One picture, unless the cell is the index of a row with several."""
         cell = str(cell) if isinstance(cell, int | float) else cell
         try:
-            return [self._picture(cell)]
+            return [self.picture(cell)]
         except UserError:
             if not _may_be_index(cell) or not (lent := self._lent(_index(cell))):
                 raise
-        return [self._picture(item) for item in lent]
+        return [self.picture(item) for item in lent]
 
-    def _picture(self, cell: Any) -> ImageSource:
+    def picture(self, cell: Any) -> ImageSource:
         name = unwrap_picture(cell)
         if isinstance(name, bytes):
-            return name if starts_like_picture(name[:16]) else _decoded(name.decode("latin-1")) or name
+            return name if starts_like_picture(name[:16]) else decoded(name.decode("latin-1")) or name
         if name.lower().startswith(("http://", "https://")):
             raise UserError(f"{name[:200]} is a web address. Download the picture, and give its path.")
-        if found := self._file(name) or _decoded(name):
+        if found := self.path(name) or decoded(name):
+            self.use(found, name)
             return found
         nor_index = ", and no row with a picture has that index" if name.isdecimal() else ""
         raise UserError(
-            f"{self._folders[0] / name[:200]} does not exist{nor_index}. Correct the path, or give the folder where "
+            f"{self.folders[0] / name[:200]} does not exist{nor_index}. Correct the path, or give the folder where "
             "it starts as --image-dir."
         )
 
-    def _file(self, name: str) -> Path | None:
+    def path(self, name: str) -> Path | None:
         if _LONGER_THAN_A_PATH.search(name[:1100]):
             return None
-        name = os.path.expanduser(unquote(name.removeprefix("file://")) if name.startswith("file://") else name)
+        name = _as_path(name)
         # Windows writes backslashes, and macOS may store an accent apart from its letter.
         spellings = [name, *(unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD"))]
         with suppress(UnicodeError):  # file names are UTF-8 even where the locale is not
             spellings += [os.fsdecode(spelling.encode()) for spelling in spellings]
-        places = (folder / spelling for folder in self._folders for spelling in spellings)
-        if found := next(filter(os.path.exists, places), None):
-            self._source.used_image_dir |= not os.path.isabs(name)
-            self._used.add(found)
-        return found
+        places = (folder / spelling for folder in self.folders for spelling in spellings)
+        return next(filter(os.path.exists, places), None)
+
+    def use(self, found: Path | zipfile.Path | bytes, name: str) -> None:
+        """Notes that a row reads what its cell `name` led to."""
+        if not isinstance(found, bytes):
+            self._source.used_image_dir |= not os.path.isabs(_as_path(name))
+            self._used.add(found if isinstance(found, Path) else Path(str(found.root.filename)))
 
     def _lent(self, index: str) -> list[Any]:
         """The pictures of the row with this index, which may in turn have them from another."""
@@ -140,6 +146,10 @@ def picture_cells(values: list[Any]) -> list[Any]:
     return [cell for value in values if not is_blank(value) for cell in as_list(value)]
 
 
+def _as_path(name: str) -> str:
+    return os.path.expanduser(unquote(name.removeprefix("file://")) if name.startswith("file://") else name)
+
+
 def _index(cell: Any) -> str:
     return str(cell).strip().removesuffix(".0")  # pandas saves a column with gaps as floats
 
@@ -148,7 +158,7 @@ def _may_be_index(cell: Any) -> bool:
     return isinstance(cell, str) and len(cell) <= _LONGEST_INDEX and cell.isprintable()
 
 
-def _decoded(text: str) -> bytes | None:
+def decoded(text: str, is_start: Callable[[bytes], bool] = starts_like_picture, noun: str = "picture") -> bytes | None:
     """None for a text that is not Base64, going by its start."""
     if printed := _PRINTED_BYTES.fullmatch(text):
         text = printed[2].replace("\\n", "")
@@ -160,9 +170,9 @@ def _decoded(text: str) -> bytes | None:
 
     is_base64 = is_address or bool(_LONGER_THAN_A_PATH.match(digits))
     try:
-        is_base64 = is_base64 or starts_like_picture(decode(digits[:24]))
+        is_base64 = is_base64 or is_start(decode(digits[:24]))
         return decode(digits) if is_base64 else None
     except ValueError:
         if is_base64:
-            raise UserError("the picture's Base64 text is damaged. Encode it again.") from None
+            raise UserError(f"the {noun}'s Base64 text is damaged. Encode it again.") from None
         return None

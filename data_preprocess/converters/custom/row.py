@@ -11,21 +11,23 @@ from verl_pepo.data_preprocess.conversion import Dropped, Unsettled
 from verl_pepo.data_preprocess.converters._grounding import read_boxes
 from verl_pepo.data_preprocess.converters.custom import answers
 from verl_pepo.data_preprocess.converters.custom.boxes import BOX, REFERENCE, Objects, Region, in_pixels
-from verl_pepo.data_preprocess.converters.custom.columns import BOXES, REPLIES, Cells
+from verl_pepo.data_preprocess.converters.custom.clips import Clips, is_video_file, video_entries
+from verl_pepo.data_preprocess.converters.custom.columns import BOXES, NAMES, REPLIES, Cells, is_empty
 from verl_pepo.data_preprocess.converters.custom.flags import Flags
 from verl_pepo.data_preprocess.converters.custom.pictures import Pictures, picture_cells
 from verl_pepo.data_preprocess.converters.custom.survey import Survey
 from verl_pepo.data_preprocess.converters.custom.text import tidy, with_backslashes
 from verl_pepo.data_preprocess.images import Picture, embed
 from verl_pepo.data_preprocess.readers.record import ClassName, Record, as_list, as_text, is_blank, unfold
-from verl_pepo.data_preprocess.rows import Row
+from verl_pepo.data_preprocess.rows import MAX_VIDEOS, Row
 from verl_pepo.errors import UserError
 from verl_pepo.rewards.boxes import seems_box
 from verl_pepo.rewards.tasks import ALSO_CORRECT, CLASS_NAME, GRADED_AS
 
-_WHICH_CLASS = "What does the picture show? Give the name of its class."
+_WHICH_CLASS = "What does the {} show? Give the name of its class."
 _INLINE_PICTURE = re.compile(r"<img>([^<>]+)</img>")
-_LEADING_MARKERS = re.compile(rf"(?:{prompts.IMAGE_MARKER}\s*)*")
+_INLINE_VIDEO = re.compile(r"<video>([^<>\n]+\.(?:mp4|m4v|mov|webm|mkv|avi|gif))</video>", re.IGNORECASE)
+_LEADING_MARKERS = re.compile(rf"(?:{prompts.MARKERS.pattern}\s*)*")
 _PHRASE_TOKENS = re.compile(r"<\|object_ref_(?:start|end)\|>")
 
 
@@ -33,6 +35,7 @@ _PHRASE_TOKENS = re.compile(r"<\|object_ref_(?:start|end)\|>")
 class RowReader:
     survey: Survey
     pictures: Pictures
+    clips: Clips
     numbering: answers.Numbering
     flags: Flags
 
@@ -45,7 +48,9 @@ class RowReader:
             return Dropped(f"its reply is marked as bad in the column '{verdict}'")
         column, answer = self._answer(cells, chat, verdict)
         options = answers.read_options(cells.values("options"), self.flags)
-        row = self._asked(cells, chat, options, is_class=isinstance(next(iter(_listed(answer)), None), ClassName))
+        row, videos = self._asked(
+            cells, chat, options, is_class=isinstance(next(iter(_listed(answer)), None), ClassName)
+        )
 
         instruction, regions = self.flags.instruction, None
         if REFERENCE in row.prompt or _has_tags(answer) or ("objects" in record and BOX in row.prompt):
@@ -65,7 +70,9 @@ class RowReader:
             row = replace(row, details={**row.details, "instruction": instruction})
         if self.survey.by_column:
             cells.value("split")
-        return replace(row, notes=[*row.notes, *_unused_columns(cells)])
+        clips = [self.clips.find(entry) for entry in videos]  # last, as it takes the longest
+        notes = [*row.notes, *dict.fromkeys(note for clip in clips for note in clip.notes)]
+        return replace(row, videos=clips, notes=[*notes, *_unused_columns(cells, self.clips.text_columns)])
 
     def _text(self, value: Any, name: str) -> str:
         return tidy(with_backslashes(value, self.flags), name)
@@ -90,24 +97,44 @@ class RowReader:
         answer = with_backslashes(unfold(answer) if column == "reward_model" else answer, self.flags)
         return column, answers.unwrapped(answer)
 
-    def _asked(self, cells: Cells, chat: Chat, options: list[str], is_class: bool) -> Row:
-        """The row without its answer."""
+    def _asked(self, cells: Cells, chat: Chat, options: list[str], is_class: bool) -> tuple[Row, list[Any]]:
+        """The row without its answer and its videos, and the entries of those."""
         question, notes = _PHRASE_TOKENS.sub("", tidy(chat.question, "question")), []
-        if not question.replace(prompts.IMAGE_MARKER, "").strip() and self.flags.question:
+        given = picture_cells(cells.values("image")) or chat.images
+        columns = cells.names("video", without=self.clips.text_columns)
+        videos = [*video_entries([cells.take(name) for name in columns])] or chat.videos
+        videos, given = [*videos, *filter(is_video_file, given)], [cell for cell in given if not is_video_file(cell)]
+        if not prompts.MARKERS.sub("", question).strip() and self.flags.question:
             question += tidy(self.flags.apply("question"), "--question")
         elif not question and is_class and not cells.names("question"):
-            question, notes = _WHICH_CLASS, ["the row has no question, and is asked for its class; --question sets one"]
+            question = _WHICH_CLASS.format("video" if videos else "picture")
+            notes = ["the row has no question, and is asked for its class; --question sets one"]
         elif not question:
             raise cells.missing("question", ", or give all rows one with --question")
         if hint := self._text(cells.value("hint"), "hint"):
             question = _LEADING_MARKERS.sub(lambda markers: f"{markers[0]}Hint: {hint}\n", question, count=1)
         if options and not answers.lists_options(question, options):
             question = prompts.list_options(question, options)
-        if not (given := picture_cells(cells.values("image")) or chat.images):
+        if not given:
             given, question = _INLINE_PICTURE.findall(question), _INLINE_PICTURE.sub(prompts.IMAGE_MARKER, question)
+        if not videos and "video" not in cells.named:
+            videos, question = _INLINE_VIDEO.findall(question), _INLINE_VIDEO.sub(prompts.VIDEO_MARKER, question)
+        self._check_videos(question, videos)
+        if videos and not given and prompts.VIDEO_MARKER not in question:  # LLaVA marks a video as it does a picture
+            question = question.replace(prompts.IMAGE_MARKER, prompts.VIDEO_MARKER)
         question, pictures = prompts.place_images(question, [one for cell in given for one in self.pictures.find(cell)])
+        question, videos = prompts.place_videos(question, videos)
+        if not videos and question.startswith(prompts.VIDEO_MARKER):
+            notes.append(f"the question starts with {prompts.VIDEO_MARKER}, which is plain text without a video")
         row_id, details = _identity(cells)
-        return Row(row_id, question, pictures, "", details, chat.system, notes)
+        return Row(row_id, question, pictures, "", details, chat.system, notes), videos
+
+    def _check_videos(self, question: str, videos: list[Any]) -> None:
+        if len(videos) > MAX_VIDEOS:
+            raise UserError(f"the row has {len(videos):,} videos; the limit is {MAX_VIDEOS}. Shorten it.")
+        has_column = self.survey.named.get("video", self.survey.video_columns - self.clips.text_columns)
+        if has_column and not videos and question.startswith(prompts.VIDEO_MARKER):
+            raise UserError(f"the question starts with {prompts.VIDEO_MARKER}, and the video is empty. Fill it in.")
 
     def _with_objects(self, row: Row, answer: Any, objects: Objects) -> tuple[Row, Any, list[Region] | None]:
         """The row and the answer with their tags filled, and the true boxes if the answer has some."""
@@ -172,9 +199,8 @@ def _refuse_unsupported(cells: Cells) -> None:
         cells.take("history")
     elif history.startswith("["):
         raise UserError("the row has earlier turns in 'history'. Give a row one question, without a history.")
-    for name in ("videos", "audios"):
-        if as_list(cells.take(name)):
-            raise UserError(f"the row has {name}, and only pictures can be trained on. Remove them, or the row.")
+    if as_list(cells.take("audios")):
+        raise UserError("the row has audios, and only pictures and videos can be trained on. Remove them, or the row.")
 
 
 def _verdict_column(cells: Cells, chat: Chat) -> str | None:
@@ -208,9 +234,13 @@ def _extra_info(cells: Cells) -> dict[str, Any]:
     return extra if isinstance(extra, dict) else {}
 
 
-def _unused_columns(cells: Cells) -> list[str]:
+def _unused_columns(cells: Cells, text_columns: set[str]) -> list[str]:
     inner = [f"extra_info.{name}" for name in _extra_info(cells) if name not in ("index", "id", "details")]
-    return [f"the column '{name}' is not used" for name in (*cells.untaken(), *inner) if name != "key"]
+    unused = [name for name in (*cells.untaken(), *inner) if name != "key"]
+    # An empty cell of a video column only says that the row has no video.
+    unused = [name for name in unused if name not in NAMES["video"] or not is_empty(cells.record.fields[name], "video")]
+    reasons = dict.fromkeys(text_columns, ", as no cell of it leads to a video; check the paths if it should be")
+    return [f"the column '{name}' is not used{reasons.get(name, '')}" for name in unused]
 
 
 def _instructed(row: Row, name: str | None) -> Row:

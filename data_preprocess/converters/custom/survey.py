@@ -2,18 +2,23 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from verl_pepo.data_preprocess.converters.custom.answers import Numbering, read_options
-from verl_pepo.data_preprocess.converters.custom.columns import SPLIT_WORDS, Cells, Named
+from verl_pepo.data_preprocess.converters.custom.columns import NAMES, SPLIT_WORDS, Cells, Named
 from verl_pepo.data_preprocess.converters.custom.layouts import Table
+from verl_pepo.data_preprocess.decoding import SUFFIXES
 from verl_pepo.data_preprocess.readers.record import Record, is_blank
 from verl_pepo.errors import UserError
 
 SPLIT_NAME = re.compile(r"\w[\w.-]{,99}")
 _MAX_SPLITS = 20
+_VIDEO_SUFFIX = re.compile("|".join(map(re.escape, (*SUFFIXES, ".gif"))), re.IGNORECASE)
+_BEFORE_A_NAME = re.compile(r"""[/\\>]|[\[ ]['"]""")
 
 
 class Survey:
@@ -22,18 +27,21 @@ class Survey:
         self.size = 0
         self.columns: dict[str, None] = {}  # in their order
         self.filled: set[str] = set()
+        self.video_names: Counter[int] = Counter()  # by the hash of a file's stem, how often it seems to be named
         splits: dict[str, None] = {}
         for record in table.records():
             self.size += 1
             self.columns |= dict.fromkeys(record.fields)
             self.filled |= {name for name in record.fields.keys() - self.filled if not is_blank(record.fields[name])}
             cells = self.cells(record)
+            self.video_names.update(map(hash, _video_names(record, self.named.get("video", NAMES["video"]))))
             if len(splits) <= _MAX_SPLITS and (split := _split(cells)):
                 splits[split] = None
             with suppress(UserError):  # converting the row names its fault
                 if options := read_options(cells.values("options")):
                     numbering.add(cells.value("answer"), options)
         self._check_named(named)
+        self.video_columns = self.filled & set(NAMES["video"])
         if len(splits) > _MAX_SPLITS:
             raise UserError(
                 f"The split column of {table.name} has more than {_MAX_SPLITS} values. Name the right one with "
@@ -63,6 +71,21 @@ class Survey:
                 raise UserError(
                     f"{self.table.name} has no column '{absent[0]}', only {', '.join(self.columns)}. Correct {origin}."
                 )
+
+
+def _video_names(record: Record, columns: Collection[str]) -> Iterator[str]:
+    for column, value in record.fields.items():
+        for text in _texts(value):
+            starts = _VIDEO_SUFFIX.split(text)[:-1] or ([text.removesuffix(".0")] if column in columns else [])
+            yield from (_BEFORE_A_NAME.split(start[-300:])[-1].strip() for start in starts)
+
+
+def _texts(value: Any, depth: int = 5) -> Iterator[str]:
+    if isinstance(value, str | int | float):
+        yield str(value)[:10_000]
+    elif isinstance(value, list | dict) and depth:
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item, depth - 1)
 
 
 def _split(cells: Cells) -> str:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from io import SEEK_END, BytesIO
-from itertools import groupby, pairwise
+from itertools import chain, dropwhile, groupby, islice, pairwise
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any
@@ -31,6 +31,7 @@ _FORMATS = "MP4, MOV, WebM, MKV, AVI and GIF"
 _CUT_SHORT = "is cut short. Download or copy it again."
 _DAMAGED = "is damaged or cut short, or its codec is unknown. Download it again, or save it as H.264 in MP4."
 _ROUNDING = 0.001  # Matroska counts in milliseconds
+_LONGEST_REORDERING = 16  # in frames
 _HDR_TRANSFERS = (16, 18)  # PQ and HLG
 # By the signs of a display matrix (a, b, c, d), which shows the pixel (x, y) at (ax + cy, bx + dy).
 _TO_UPRIGHT = {
@@ -59,6 +60,7 @@ class _Timeline:
     keys: list[int]  # the packets at which decoding can start
     shown: list[int]  # by time, and without those that an edit has cut off
     end: float
+    is_exact: bool  # AVI times only its packets, and the frame for a time leaves the decoder some packets later
 
 
 def demuxer_of(start: bytes) -> str | None:
@@ -83,7 +85,7 @@ def sample(source: VideoFile, sampling: Sampling) -> Clip:
                 timeline = _timeline(stream, demuxer)
             packets, fps = _chosen(timeline, sampling)
             with _opened(file, demuxer) as stream:
-                return _clip(stream, _decoded(stream, demuxer, timeline, packets), fps, sampling, timeline)
+                return _clip(stream, _decoded(stream, timeline, packets), fps, sampling, timeline)
     except _Fault as fault:
         raise UserError(f"{name} {fault}") from None
     except (av.FFmpegError, zipfile.BadZipFile, zlib.error, EOFError):
@@ -198,7 +200,7 @@ def _timeline(stream: Any, demuxer: str) -> _Timeline:
         is_cut = demuxer != "gif" and stated > max(end, end_of_tracks) + max(0.2, 2 * usual_length)
     if is_cut:
         raise _Fault(_CUT_SHORT)
-    return _Timeline(times, keys, shown, end)
+    return _Timeline(times, keys, shown, end, is_exact=demuxer != "avi")
 
 
 def _chosen(timeline: _Timeline, sampling: Sampling) -> tuple[list[int], float]:
@@ -217,12 +219,12 @@ def _chosen(timeline: _Timeline, sampling: Sampling) -> tuple[list[int], float]:
 
 def _runs(timeline: _Timeline, wanted: Sequence[int]) -> list[range]:
     """The packets to decode: from a key frame up to each of the wanted ones."""
-    spans = []
+    spans, margin = [], 0 if timeline.is_exact else _LONGEST_REORDERING
     for packet in wanted:
-        at = bisect_right(timeline.keys, packet) - 1
+        at = bisect_right(timeline.keys, max(0, packet - margin)) - 1
         while at and timeline.times[timeline.keys[at]] > timeline.times[packet]:  # it also needs the frames before
             at -= 1
-        spans.append(range(timeline.keys[at], packet + 1))
+        spans.append(range(timeline.keys[at], min(packet + 1 + margin, len(timeline.times))))
     runs: list[range] = []
     for span in sorted(spans, key=lambda span: span.start):
         if runs and span.start <= runs[-1].stop:
@@ -232,30 +234,23 @@ def _runs(timeline: _Timeline, wanted: Sequence[int]) -> list[range]:
     return runs
 
 
-def _frames(stream: Any, demuxer: str, timeline: _Timeline, runs: Sequence[range]) -> Iterator[tuple[float, Any]]:
+def _frames(stream: Any, timeline: _Timeline, runs: Sequence[range]) -> Iterator[tuple[float, Any]]:
     packets = enumerate(packet for packet in stream.container.demux(stream) if packet.size)
-
-    def decode(run: range) -> Iterator[Any]:
-        for number, packet in packets:
-            if number in run:
-                yield from stream.codec_context.decode(packet)
-            if number == run[-1]:
-                break
-        yield from stream.codec_context.decode(None)
-        stream.codec_context.flush_buffers()
-
-    unit = float(stream.time_base)
+    decoder, unit = stream.codec_context, float(stream.time_base)
     for run in runs:
-        for number, frame in enumerate(decode(run), run.start):
-            if frame.is_corrupt:
-                raise _Fault(_DAMAGED)
-            # AVI has no times for frames that are stored out of order.
-            yield timeline.times[min(number, run[-1])] if demuxer == "avi" else frame.pts * unit, frame
+        own = islice(dropwhile(lambda item: item[0] < run.start, packets), len(run))  # noqa: B023
+        for number, packet in chain(own, [(run.stop, None)]):
+            for later, frame in enumerate(decoder.decode(packet)):
+                if frame.is_corrupt or (frame.pts is None and timeline.is_exact):
+                    raise _Fault(_DAMAGED)
+                place = max(0, min(number + later - decoder.reorder_depth, run[-1]))
+                yield frame.pts * unit if timeline.is_exact else timeline.times[place], frame
+        decoder.flush_buffers()
 
 
-def _decoded(stream: Any, demuxer: str, timeline: _Timeline, wanted: Sequence[int]) -> Iterator[Any]:
+def _decoded(stream: Any, timeline: _Timeline, wanted: Sequence[int]) -> Iterator[Any]:
     """A frame for each wanted packet. One that only repeats the picture may give none, and takes its neighbour's."""
-    frames = _frames(stream, demuxer, timeline, _runs(timeline, wanted))
+    frames = _frames(stream, timeline, _runs(timeline, wanted))
     times = [timeline.times[packet] for packet in timeline.shown]
     current, following = None, next(frames, None)
     for time in (timeline.times[packet] for packet in wanted):
@@ -272,8 +267,8 @@ def _clip(stream: Any, frames: Iterator[Any], fps: float, sampling: Sampling, ti
     for frame, repeats in groupby(frames):
         if not stored:
             turn = _turn(frame)
-            width, height = frame.width * float(stream.sample_aspect_ratio or 1), frame.height
-            size = sampling.size(round(width) or 1, height)
+            pixel_width = stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1
+            size = sampling.size(round(frame.width * pixel_width) or 1, frame.height)
             if max(size) > MAX_ASPECT_RATIO * min(size):
                 raise _Fault(f"has one side more than {MAX_ASPECT_RATIO} times the other. Pad or crop it.")
             if frame.color_trc in _HDR_TRANSFERS:

@@ -74,9 +74,9 @@ def test_prepared_rows_pass_through_again_unchanged(prepare, pictured):
 
 
 def test_rows_of_a_later_format_are_refused(prepare, source):
-    table = pa.Table.from_pylist([PLAIN], metadata={"verl_pepo_format_version": "2"})
+    table = pa.Table.from_pylist([PLAIN], metadata={"verl_pepo_format_version": "3"})
     pq.write_table(table, source / "rows.parquet")
-    assert "format version 2" in prepare.error("custom", source / "rows.parquet")
+    assert "format version 3" in prepare.error("custom", source / "rows.parquet")
 
 
 def test_answers_stay_as_typed(prepare, source):

@@ -237,8 +237,8 @@ def _extra_info(cells: Cells) -> dict[str, Any]:
 def _unused_columns(cells: Cells, text_columns: set[str]) -> list[str]:
     inner = [f"extra_info.{name}" for name in _extra_info(cells) if name not in ("index", "id", "details")]
     unused = [name for name in (*cells.untaken(), *inner) if name != "key"]
-    # An empty cell of a video column only says that the row has no video.
-    unused = [name for name in unused if name not in NAMES["video"] or not is_empty(cells.record.fields[name], "video")]
+    media = {*NAMES["image"], *NAMES["video"]}  # whose empty cell only says that the row has none
+    unused = [name for name in unused if name not in media or not is_empty(cells.record.fields[name], "image")]
     reasons = dict.fromkeys(text_columns, ", as no cell of it leads to a video; check the paths if it should be")
     return [f"the column '{name}' is not used{reasons.get(name, '')}" for name in unused]
 

@@ -1,4 +1,7 @@
-"""Time and peak memory of `verl-pepo prepare` on N/10 and N pictured rows. Needs 200 kB of temporary disk per row."""
+"""Time and peak memory of `verl-pepo prepare` on N/10 and N pictured rows. Needs 200 kB of temporary disk per row.
+
+With --video, the CPU time of sampling an hour of video, beside that of decoding all of it.
+"""
 
 import argparse
 import os
@@ -11,10 +14,14 @@ from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import av
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from PIL import Image, ImageDraw
+
+from verl_pepo.data_preprocess.decoding import sample
+from verl_pepo.data_preprocess.videos import Sampling
 
 DISTINCT_PICTURES = 250  # more than a row group of the output holds, so that Parquet cannot share them
 SOURCE_GROUP_ROWS = 2000
@@ -70,12 +77,51 @@ def measure(dataset: str, count: int) -> str:
         )
 
 
+def write_hour(file: Path) -> None:
+    """H.264 at 640x360 and 30 frames a second: a pan of 5 seconds from one key frame, 720 times over."""
+    scene, buffer = Image.open(BytesIO(picture(1))), BytesIO()
+    with av.open(buffer, "w", "mp4") as container:
+        stream = container.add_stream("libx264", rate=30, width=640, height=360, options={"crf": "30"})
+        for number in range(150):
+            top = number * 4 // 5
+            container.mux(stream.encode(av.VideoFrame.from_image(scene.crop((0, top, 640, top + 360)))))
+        container.mux(stream.encode())
+    with av.open(file, "w") as hour:
+        for start in range(0, 3600, 5):
+            with av.open(BytesIO(buffer.getvalue())) as pan:
+                if not start:
+                    track = hour.add_stream_from_template(pan.streams.video[0])
+                for packet in (packet for packet in pan.demux() if packet.size):
+                    ticks = int(start / packet.time_base)
+                    packet.pts, packet.dts, packet.stream = packet.pts + ticks, packet.dts + ticks, track
+                    hour.mux(packet)
+
+
+def measure_video() -> str:
+    with TemporaryDirectory() as folder:
+        write_hour(file := Path(folder, "hour.mp4"))
+        start = time.process_time()
+        clip = sample(file, Sampling())
+        middle = time.process_time()
+        with av.open(file) as container:
+            count = sum(1 for _ in container.decode(video=0))
+        sampling, decoding = middle - start, time.process_time() - middle
+    return (
+        f"sampling {len(clip.frames)} frames: {sampling:.1f} s CPU  decoding all {count:,}: {decoding:.1f} s CPU  "
+        f"ratio {sampling / decoding:.3f}  {sum(map(len, clip.frames)) / 1e6:.1f} MB stored"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=40_000, metavar="N")
-    rows = parser.parse_args().rows
+    parser.add_argument("--video", action="store_true")
+    args = parser.parse_args()
+    if args.video:
+        print(measure_video())
+        return
     for dataset in ("virl39k", "custom"):
-        for count in (rows // 10, rows):
+        for count in (args.rows // 10, args.rows):
             print(measure(dataset, count), flush=True)
 
 

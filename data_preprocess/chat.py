@@ -10,7 +10,6 @@ from verl_pepo.errors import UserError
 TURNS_AS_TEXT = re.compile(r"""\s*\[\s*\{\s*['"](role|content|from|value|human)['"]""")
 _ROLES = {"human": "user", "gpt": "assistant", "model": "assistant", "developer": "system"}
 _IMAGE_KEYS = ("image", "image_url", "url", "path", "base64")
-_VIDEO_KEYS = ("video", "video_url", "frames", "url", "path", "base64", "bytes")
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,7 @@ class Chat:
     question: str
     reply: Any  # None without an assistant's turn
     images: list[Any]  # those inside the user's turn
-    videos: list[Any] = field(default_factory=list)  # likewise, each with the settings of its part
+    videos: list[Any] = field(default_factory=list)  # the video parts of that turn
 
 
 def read_chat(messages: list[Any]) -> Chat:
@@ -38,7 +37,10 @@ def read_chat(messages: list[Any]) -> Chat:
     reply = turns.get("assistant")
     if isinstance(reply, list) and all(isinstance(part, dict) and "type" in part for part in reply):
         reply = _content(reply)[0]
-    return Chat(_content(turns.get("system") or "")[0], question, reply, images, videos)
+    system, _, misplaced = _content(turns.get("system") or "")
+    if misplaced:
+        raise UserError("the system turn has a video. Move it to the user's turn.")
+    return Chat(system, question, reply, images, videos)
 
 
 def _turns(message: dict[str, Any]) -> list[dict[str, Any]]:
@@ -62,8 +64,7 @@ def _content(content: Any) -> tuple[str, list[Any], list[Any]]:
                 images.append(image.get("url", image) if isinstance(image, dict) else image)
         elif kind in ("video", "video_url"):
             text += VIDEO_MARKER
-            if any(map(part.get, _VIDEO_KEYS)):
-                videos.append(part)
+            videos.append(part)
         else:
             raise UserError("a turn is empty, or has a part that is not text, an image or a video. Correct it.")
     return text.strip(), images, videos

@@ -51,6 +51,14 @@ def convert(prepare, filmed):
     return run
 
 
+@pytest.fixture
+def sampled(monkeypatch):
+    """Every file that is decoded."""
+    files, sample = [], decoding.sample
+    monkeypatch.setattr(decoding, "sample", lambda file, sampling: files.append(file) or sample(file, sampling))
+    return files
+
+
 WHY = {"type": "text", "text": "Why?"}
 BASE64 = base64.b64encode(MP4).decode()
 
@@ -176,12 +184,24 @@ def test_a_gif_is_a_picture_until_its_column_is_named_as_video(convert):
     assert (row.images, seen(row)) == ([], [OF_MP4])
 
 
-@pytest.mark.parametrize("text", ["Holiday", "absent.mp4", 12, True, {"title": "x"}, ["x", "y"], [], "[draft"])
+@pytest.mark.parametrize(
+    "text", ["Holiday", "frames", "absent.mp4", 12, True, {"title": "x"}, ["x", "y"], [], "[draft"]
+)
 def test_a_column_named_video_that_holds_none_is_not_used(convert, prepare, text):
     (row,) = convert([ASKED | {"image": "red.png", "video": text}])
     assert (row.prompt, row.videos) == ("<image>Why?", [])
     assert ("'video' is not used, as no cell of it leads to a video" in prepare.stdout) == bool(text)
     assert pq.read_schema(prepare.out / "train.parquet").equals(rows.SCHEMA)
+
+
+def test_a_question_on_html_stays_text(convert):
+    question = "What does <video>film.mp4</video> show?"
+    assert [(row.prompt, row.videos) for row in convert([ASKED | {"question": question}])] == [(question, [])]
+
+
+def test_a_wrong_path_in_a_table_that_also_has_pictures_is_not_passed_over(prepare, filmed):
+    table = write(filmed / "rows.csv", "photo,video,question,answer\nred.png,,Why?,1\n,absent.mp4,Why?,1\n")
+    assert "absent.mp4 does not exist" in prepare.error("custom", table, "--column", "image=photo")
 
 
 def test_ids_without_their_files_do_not_give_a_dataset_of_text(prepare, filmed):
@@ -208,7 +228,8 @@ def test_ids_without_their_files_do_not_give_a_dataset_of_text(prepare, filmed):
         ({"video": "", "question": "<video>Why?"}, "the video is empty"),
         ({"question": "<video><video>Why?"}, "2 <video> marker(s) for 1"),
         ({"question": "<video><audio>Why?"}, "placeholder"),
-        ({"question": chat({"type": "video"}, WHY)["messages"], "video": None}, "the video is empty"),
+        ({"question": chat(WHY, {"type": "video"})["messages"], "video": None}, "a video is empty"),
+        ({"question": [{"role": "system", "content": [{"type": "video"}]}, *chat(WHY)["messages"]]}, "system turn"),
     ],
 )
 def test_a_bad_row_is_named_and_can_be_skipped(convert, prepare, change, cause):
@@ -245,13 +266,16 @@ def test_a_prepared_file_is_prepared_again_without_loss(convert, prepare, filmed
 @pytest.mark.parametrize(
     "record", [ASKED | {"video": "a.mp4"}, ASKED | {"video": 7}, chat({"type": "video", "video": "inner/z.mp4"}, WHY)]
 )
-def test_a_file_that_several_rows_name_is_decoded_once(convert, prepare, monkeypatch, record):
-    files, sample = [], decoding.sample
-    monkeypatch.setattr(decoding, "sample", lambda file, sampling: files.append(file) or sample(file, sampling))
+def test_a_file_that_several_rows_name_is_decoded_once(convert, sampled, record):
     other = ASKED | {"video": "b.webm", "split": "train"}
     found = convert([record | {"split": "train"}, other, record | {"split": "train"}, record | {"split": "val"}])
     assert [seen(row) for row in found] == [[OF_MP4], [OF_SHORT], [OF_MP4]]
-    assert len(files) == 2
+    assert len(sampled) == 2
+
+
+def test_bytes_that_several_rows_hold_are_decoded_once(convert, sampled):
+    found = convert([ASKED | {"video": {"bytes": data}} for data in (MP4, SHORT, MP4)], suffix="parquet")
+    assert ([seen(row) for row in found], sampled) == ([[OF_MP4], [OF_SHORT], [OF_MP4]], [MP4, SHORT])
 
 
 def test_a_late_video_gives_the_whole_file_its_column(tmp_path):

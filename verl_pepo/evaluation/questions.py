@@ -16,6 +16,7 @@ from verl_pepo.data_preprocess.prompts import IMAGE_MARKER, MARKERS, VIDEO_MARKE
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import CUSTOM, PROTOCOLS
 from verl_pepo.models.prompts import picture_parts, prompt_text
+from verl_pepo.models.videos import video_parts
 from verl_pepo.rewards.rules import RULES
 from verl_pepo.rewards.tasks import GRADED_AS
 
@@ -33,8 +34,7 @@ class Item(NamedTuple):
     @property
     def videos(self) -> list[dict[str, Any]]:
         """The parts {"type": "video", "frames": [encoded images], "fps": their rate}."""
-        contents = (message["content"] for message in self.messages if isinstance(message["content"], list))
-        return [part for content in contents for part in content if part["type"] == "video"]
+        return video_parts(self.messages)
 
 
 def read_items(file: Path, dataset: str, limit: int | None = None) -> Iterator[Item]:

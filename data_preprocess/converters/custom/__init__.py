@@ -77,16 +77,14 @@ def _rows(source: Source, readers: Sequence[RowReader], split: str) -> Iterator[
             has_pictures |= isinstance(outcome, Row) and bool(outcome.images or outcome.videos)
             yield outcome
         if has_rows and not has_pictures:
-            _check_text_only(source, reader.survey, reader.clips.text_columns)
+            _check_text_only(source, reader.survey, reader.clips)
         before += reader.survey.size
 
 
-def _check_text_only(source: Source, survey: Survey, text_columns: set[str]) -> None:
-    if survey.named.keys() & {"image", "video"} or survey.columns.keys() & NAMES["image"]:
+def _check_text_only(source: Source, survey: Survey, clips: Clips) -> None:
+    if "image" in survey.named or survey.columns.keys() & NAMES["image"] or clips.has_column:
         return
-    if survey.video_columns - text_columns:
-        return
-    known = {name for names in NAMES.values() for name in names} - text_columns
+    known = {name for names in NAMES.values() for name in names} - clips.text_columns
     known |= {name for names in survey.named.values() for name in names}
     if unknown := [name for name in survey.columns if name not in known and not _NOT_PICTURES.fullmatch(name)]:
         raise UserError(

@@ -1,5 +1,6 @@
 """A video as a user's file gives it: a path, bytes, Base64, a list or a folder of frames, or an object around one."""
 
+import hashlib
 import math
 import os
 import pickle
@@ -24,8 +25,8 @@ from verl_pepo.data_preprocess.converters.custom.survey import Survey
 from verl_pepo.data_preprocess.folder import Folder
 from verl_pepo.data_preprocess.images import starts_like_picture
 from verl_pepo.data_preprocess.prompts import VIDEO_MARKER
-from verl_pepo.data_preprocess.readers.record import File, as_list, is_blank, unfold
-from verl_pepo.data_preprocess.videos import Clip, Sampling, clip_of
+from verl_pepo.data_preprocess.readers.record import File, is_blank, unfold
+from verl_pepo.data_preprocess.videos import MAX_FRAMES, Clip, Sampling, clip_of
 from verl_pepo.errors import UserError
 
 _CONTENT_KEYS = ("bytes", "frames", "video", "video_url", "path", "url", "base64")
@@ -49,10 +50,10 @@ class Decoded:
         self._mentions = sum((survey.video_names for survey in surveys), Counter[int]())
         self._kept: dict[tuple[str, Sampling], int | str] = {}  # a place in the store, or the file's fault
 
-    def clip(self, file: File, sampling: Sampling) -> Clip:
-        if self._mentions[hash(file.stem)] < 2:
+    def clip(self, file: decoding.VideoFile, sampling: Sampling) -> Clip:
+        if self._mentions[hash(file if isinstance(file, bytes) else file.stem)] < 2:
             return decoding.sample(file, sampling)
-        key = os.path.abspath(str(file)), sampling
+        key = hashlib.sha256(file).hexdigest() if isinstance(file, bytes) else os.path.abspath(str(file)), sampling
         try:
             if key not in self._kept:
                 self._kept[key] = self._keep(file, sampling)
@@ -63,7 +64,7 @@ class Decoded:
         except OSError as error:
             raise Unsettled(f"the shared videos cannot be kept ({error}). Point TMPDIR at a disk with room.") from None
 
-    def _keep(self, file: File, sampling: Sampling) -> int | str:
+    def _keep(self, file: decoding.VideoFile, sampling: Sampling) -> int | str:
         try:
             clip = decoding.sample(file, sampling)
         except UserError as error:
@@ -92,7 +93,7 @@ class Clips:
         for record in self._survey.table.records() if doubtful else ():
             cells = self._survey.cells(record)
             is_marked = any(_LEADING_MARKER.search(str(value)) for value in cells.values("question"))
-            needs_one = is_blank(cells.values("image")) and "image" not in self._survey.named
+            needs_one = is_blank(cells.values("image")) and self._survey.named.get("image") != []
             for name in [name for name in doubtful if not is_blank(record.fields.get(name))]:
                 with suppress(UserError):
                     if is_marked or self._holds_video(record.fields[name], needs_one):
@@ -100,6 +101,13 @@ class Clips:
             if not doubtful:
                 break
         return doubtful
+
+    @cached_property
+    def has_column(self) -> bool:
+        return bool(self._survey.named.get("video", self._survey.video_columns - self.text_columns))
+
+    def exists(self, name: str) -> bool:
+        return self._file(name) is not None
 
     def find(self, entry: Any) -> Clip:
         content, settings = _unwrapped(entry)
@@ -109,21 +117,20 @@ class Clips:
         if isinstance(file, Path) and file.is_dir():
             return self._of_frames(self._frames_in(file), settings)
         sampling = self._sampling(settings, Sampling(fps=math.inf) if "nframes" in settings else Sampling())
-        clip = decoding.sample(file, sampling) if isinstance(file, bytes) else self._decoded.clip(file, sampling)
-        return _with_unused(clip, settings.keys() - _SETTINGS.keys())
+        return _with_unused(self._decoded.clip(file, sampling), settings)
 
     def _of_frames(self, frames: list[Any], settings: dict[str, Any]) -> Clip:
         if settings.keys() & {"video_start", "video_end"}:
             raise UserError("video_start and video_end cannot cut a list of frames. List only the wanted frames.")
         default = Sampling()
         if settings.keys() == {"fps"} and all(isinstance(frame, bytes) for frame in frames):  # as `prepare` stores it
-            default = Sampling(max_frames=int(VIDEO_RANGES["max_frames"][1]), max_pixels=decoding.MAX_PIXELS)
-        sampling = self._sampling(settings, default, is_rate_known=bool(settings.keys() & {"fps", "sample_fps"}))
-        clip = clip_of(frames, sampling)
-        if not settings.keys() & {"fps", "sample_fps"} and self._flags.video_fps is None:
+            default = Sampling(max_frames=MAX_FRAMES, max_pixels=decoding.MAX_PIXELS)
+        is_rate_known = bool(settings.keys() & {"fps", "sample_fps"})
+        clip = clip_of(frames, self._sampling(settings, default, is_rate_known))
+        if not is_rate_known and self._flags.video_fps is None:
             note = f"a list of frames is taken to have {default.fps:g} frames a second; --video-fps changes that"
             clip = replace(clip, notes=[*clip.notes, note])
-        return _with_unused(clip, settings.keys() - _SETTINGS.keys())
+        return _with_unused(clip, settings)
 
     def _sampling(self, settings: dict[str, Any], default: Sampling, is_rate_known: bool = False) -> Sampling:
         """A flag outranks an entry's own setting, but cannot change the rate at which listed frames were taken."""
@@ -139,6 +146,7 @@ class Clips:
         return sampling
 
     def _holds_video(self, value: Any, needs_one: bool) -> bool:
+        """Beside a picture, a missing file or a folder of frames may only say where that picture came from."""
         for entry in video_entries([value]):
             content, _ = _unwrapped(entry)
             if not isinstance(content, str) or decoded(content, _starts_like_video, "video"):
@@ -146,7 +154,7 @@ class Clips:
             if needs_one and content.lower().partition("?")[0].endswith((*decoding.SUFFIXES, ".gif")):
                 return True
             file = self._file(content)
-            if file and (file.is_file() or (isinstance(file, Path) and any(map(_is_frame, file.iterdir())))):
+            if file and (file.is_file() or (needs_one and any(map(_is_frame, file.iterdir())))):
                 return True
         return False
 
@@ -238,7 +246,7 @@ def _unwrapped(entry: Any) -> tuple[Any, dict[str, Any]]:
         raise UserError("a video is empty, or is not a path, a file's bytes or a list of frames. Fill it in.")
     if isinstance(entry, str):
         entry = unfold(entry.strip())
-    return as_list(entry) if isinstance(entry, dict) else entry, settings
+    return [entry] if isinstance(entry, dict) else entry, settings
 
 
 def _is_still(cell: Any) -> bool:
@@ -254,7 +262,7 @@ def _is_still(cell: Any) -> bool:
     return False
 
 
-def _is_frame(file: Path) -> bool:
+def _is_frame(file: File) -> bool:
     return file.suffix.lower() in PICTURE_SUFFIXES and not file.name.startswith(".")
 
 
@@ -271,5 +279,6 @@ def _number(value: Any, key: str, field: str) -> float:
     raise UserError(f"the video's {key} is {str(value)[:40]!r}. Write a number {allowed}.")
 
 
-def _with_unused(clip: Clip, keys: Iterable[str]) -> Clip:
+def _with_unused(clip: Clip, settings: dict[str, Any]) -> Clip:
+    keys = settings.keys() - _SETTINGS.keys()
     return replace(clip, notes=[*clip.notes, *(f"a video's '{key}' is not used" for key in sorted(keys))])

@@ -89,7 +89,7 @@ class Pictures:
         spellings = [name, *(unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD"))]
         with suppress(UnicodeError):  # file names are UTF-8 even where the locale is not
             spellings += [os.fsdecode(spelling.encode()) for spelling in spellings]
-        places = (folder / spelling for folder in self.folders for spelling in spellings)
+        places = (folder / spelling for folder in self.folders for spelling in dict.fromkeys(spellings))
         return next(filter(os.path.exists, places), None)
 
     def use(self, found: Path | zipfile.Path | bytes, name: str) -> None:

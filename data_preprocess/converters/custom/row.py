@@ -117,8 +117,9 @@ class RowReader:
             question = prompts.list_options(question, options)
         if not given:
             given, question = _INLINE_PICTURE.findall(question), _INLINE_PICTURE.sub(prompts.IMAGE_MARKER, question)
-        if not videos and "video" not in cells.named:
-            videos, question = _INLINE_VIDEO.findall(question), _INLINE_VIDEO.sub(prompts.VIDEO_MARKER, question)
+        inline = [] if videos or "video" in cells.named else _INLINE_VIDEO.findall(question)
+        if inline and (_INLINE_VIDEO.match(question) or self.clips.exists(inline[0])):  # or it is a question on HTML
+            videos, question = inline, _INLINE_VIDEO.sub(prompts.VIDEO_MARKER, question)
         self._check_videos(question, videos)
         if videos and not given and prompts.VIDEO_MARKER not in question:  # LLaVA marks a video as it does a picture
             question = question.replace(prompts.IMAGE_MARKER, prompts.VIDEO_MARKER)
@@ -132,8 +133,7 @@ class RowReader:
     def _check_videos(self, question: str, videos: list[Any]) -> None:
         if len(videos) > MAX_VIDEOS:
             raise UserError(f"the row has {len(videos):,} videos; the limit is {MAX_VIDEOS}. Shorten it.")
-        has_column = self.survey.named.get("video", self.survey.video_columns - self.clips.text_columns)
-        if has_column and not videos and question.startswith(prompts.VIDEO_MARKER):
+        if self.clips.has_column and not videos and question.startswith(prompts.VIDEO_MARKER):
             raise UserError(f"the question starts with {prompts.VIDEO_MARKER}, and the video is empty. Fill it in.")
 
     def _with_objects(self, row: Row, answer: Any, objects: Objects) -> tuple[Row, Any, list[Region] | None]:
@@ -239,7 +239,7 @@ def _unused_columns(cells: Cells, text_columns: set[str]) -> list[str]:
     unused = [name for name in (*cells.untaken(), *inner) if name != "key"]
     media = {*NAMES["image"], *NAMES["video"]}  # whose empty cell only says that the row has none
     unused = [name for name in unused if name not in media or not is_empty(cells.record.fields[name], "image")]
-    reasons = dict.fromkeys(text_columns, ", as no cell of it leads to a video; check the paths if it should be")
+    reasons = dict.fromkeys(text_columns, ", as no cell of it leads to a video; if it holds paths, check them")
     return [f"the column '{name}' is not used{reasons.get(name, '')}" for name in unused]
 
 

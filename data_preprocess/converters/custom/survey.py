@@ -11,7 +11,7 @@ from typing import Any
 from verl_pepo.data_preprocess.converters.custom.answers import Numbering, read_options
 from verl_pepo.data_preprocess.converters.custom.columns import NAMES, SPLIT_WORDS, Cells, Named
 from verl_pepo.data_preprocess.converters.custom.layouts import Table
-from verl_pepo.data_preprocess.decoding import SUFFIXES
+from verl_pepo.data_preprocess.decoding import SUFFIXES, demuxer_of
 from verl_pepo.data_preprocess.readers.record import Record, is_blank
 from verl_pepo.errors import UserError
 
@@ -27,7 +27,7 @@ class Survey:
         self.size = 0
         self.columns: dict[str, None] = {}  # in their order
         self.filled: set[str] = set()
-        self.video_names: Counter[int] = Counter()  # by the hash of a file's stem, how often it seems to be named
+        self.video_names: Counter[int] = Counter()  # how often a file seems to occur, by the hash of its stem or bytes
         splits: dict[str, None] = {}
         for record in table.records():
             self.size += 1
@@ -73,16 +73,19 @@ class Survey:
                 )
 
 
-def _video_names(record: Record, columns: Collection[str]) -> Iterator[str]:
+def _video_names(record: Record, columns: Collection[str]) -> Iterator[str | bytes]:
     for column, value in record.fields.items():
         for text in _texts(value):
+            if isinstance(text, bytes):
+                yield from [text] if column in columns and demuxer_of(text[:16]) else []
+                continue
             starts = _VIDEO_SUFFIX.split(text)[:-1] or ([text.removesuffix(".0")] if column in columns else [])
             yield from (_BEFORE_A_NAME.split(start[-300:])[-1].strip() for start in starts)
 
 
-def _texts(value: Any, depth: int = 5) -> Iterator[str]:
-    if isinstance(value, str | int | float):
-        yield str(value)[:10_000]
+def _texts(value: Any, depth: int = 5) -> Iterator[str | bytes]:
+    if isinstance(value, bytes | str | int | float):
+        yield value if isinstance(value, bytes) else str(value)[:10_000]
     elif isinstance(value, list | dict) and depth:
         for item in value.values() if isinstance(value, dict) else value:
             yield from _texts(item, depth - 1)

@@ -138,6 +138,15 @@ def test_a_large_frame_is_scaled_down_and_keeps_its_shape():
     assert numbers(clip.frames) == [5, 5]
 
 
+@pytest.mark.parametrize("size", [(1920, 1080), (1080, 1920), (640, 480), (1000, 1000), (2560, 1080)])
+def test_a_default_video_leaves_room_for_text_in_4096_tokens_of_qwen(size):
+    from transformers import Qwen2VLVideoProcessor
+
+    width, height = Sampling().size(*size)
+    pair = Qwen2VLVideoProcessor()(videos=[np.zeros((2, height, width, 3), np.uint8)], do_sample_frames=False)
+    assert int(pair["video_grid_thw"].prod()) // 4 * Sampling().max_frames // 2 <= 3200
+
+
 @pytest.mark.parametrize(("space", "full"), [(1, False), (5, False), (1, True)])
 def test_colours_follow_the_files_matrix_and_range(space, full):
     buffer, colour = BytesIO(), (200, 40, 90)

@@ -7,6 +7,8 @@ import torch
 from PIL import Image
 
 from tests import plain
+from verl_pepo.data_preprocess.rows import Row
+from verl_pepo.data_preprocess.videos import Sampling, clip_of
 
 
 def noise(seed, width=84, height=56):
@@ -36,11 +38,11 @@ def plain_inputs(processor, messages):
     parts = [part for turn in messages for part in turn["content"] if part["type"] != "text"]
     if type(processor).__name__ == "SmolVLMProcessor" and any(part["type"] == "video" for part in parts):
         return _part_by_part(processor, messages, parts)
-    inputs = _processed(processor, processor.apply_chat_template(messages, add_generation_prompt=True), parts)
+    inputs = processed(processor, processor.apply_chat_template(messages, add_generation_prompt=True), parts)
     return inputs.input_ids[0].tolist(), plain.pixels_in(inputs)
 
 
-def _processed(processor, text, parts, **options):
+def processed(processor, text, parts, **options):
     images = [part["image"] for part in parts if part["type"] == "image"]
     if videos := [part for part in parts if part["type"] == "video"]:
         options["videos"] = [np.stack([Image.open(BytesIO(frame)) for frame in own["frames"]]) for own in videos]
@@ -63,7 +65,23 @@ def _part_by_part(processor, messages, parts):
     written = ""
     for part in parts:
         before, mark, text = text.partition(f"<{part['type']}>")
-        inputs = _processed(processor, mark, [part], **unsplit if part["type"] == "image" else {})
+        inputs = processed(processor, mark, [part], **unsplit if part["type"] == "image" else {})
         written += before + processor.decode(inputs.input_ids[0])
         pixels.append(inputs.pixel_values)
     return processor.tokenizer(written + text).input_ids, {"pixel_values": torch.cat(pixels, 1)}
+
+
+def video_rows():
+    """One video, the same frames at another rate, a picture between two videos, and text alone."""
+
+    def clip(*args, **kwargs):
+        part = video(*args, **kwargs)
+        return clip_of(part["frames"], Sampling(fps=part["fps"]))
+
+    around = [clip(4, seed=2), clip(4, 0.5, seed=3, width=112)]
+    return [
+        Row("slow", "<video>What happens?", [], "1", videos=[clip(7, 2.4)]),
+        Row("fast", "<video>What happens?", [], "1", videos=[clip(7, 5.0)]),
+        Row("mixed", "<video>Then<image><video>What differs?", [picture(6)["image"]], "2", videos=around),
+        Row("text", "What is 1 + 2?", [], "3"),
+    ]

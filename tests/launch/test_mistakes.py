@@ -11,6 +11,7 @@ import pytest
 from PIL import Image
 
 from tests.runs.launcher import ROOT, small_run
+from tests.videos import video_rows
 from verl_pepo.cli import main
 from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
 from verl_pepo.launch import train as launch
@@ -124,6 +125,17 @@ def test_a_picture_over_the_prompt_limit_is_counted_before_training(attempt, tmp
     assert "1 of 5 prompts" in error and "row huge" in error
     assert attempt(*options, "data.filter_overlong_prompts=True") is None
     assert "1 of 5 prompts" in caplog.text
+
+
+def test_what_cannot_take_a_video_is_named_before_training(attempt, tiny, tmp_path):
+    write_rows(video_rows(), "generated", tmp_path / "videos.parquet")
+    videos = f"data.train_files={tmp_path / 'videos.parquet'}", "data.max_prompt_length=1024"
+    assert attempt(*videos) is None and attempt(*videos, "algorithm=vgpo") is None
+    assert "papo_grpo masks pictures. A video cannot" in attempt(*videos, "algorithm=papo_grpo")
+    assert "Gemma 3 (model type 'gemma3') takes no videos" in attempt(
+        *videos, f"actor_rollout_ref.model.path={tiny('gemma3')}"
+    )
+    assert "3 of 4 prompts" in attempt(videos[0], "data.max_prompt_length=50")
 
 
 def test_an_earlier_run_is_neither_overwritten_nor_resumed_under_other_settings(attempt, tmp_path):

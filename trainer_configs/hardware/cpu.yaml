@@ -33,7 +33,6 @@ actor_rollout_ref:
       vllm:
         distributed_executor_backend: uni
         skip_mm_profiling: true
-        limit_mm_per_prompt: {video: 0}
 
 reward:
   num_workers: 1

@@ -51,20 +51,22 @@ class SmolVLM(Family):
 
         Splitting is one option for a whole prompt, so a picture beside a video is not split either.
         """
-        images, videos = iter(media.images), enumerate(media.videos)
+        images, videos, pictures = iter(media.images), enumerate(media.videos), []
 
-        def shown(part: dict[str, Any]) -> Iterator[dict[str, Any]]:
-            if part["type"] == "video":
-                yield from _spelt_out(processor, *next(videos))
-            else:
-                yield part | {"shown": next(images)} if part["type"] == "image" else part
+        def shown(parts: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+            for part in parts:
+                if part["type"] == "video":
+                    spelt = list(_spelt_out(processor, *next(videos)))
+                    pictures.extend(own["image"] for own in spelt if "image" in own)
+                    yield from spelt
+                else:
+                    pictures.extend([next(images)] if part["type"] == "image" else [])
+                    yield part
 
-        messages, pictures = [], []
-        for turn in media.messages:
-            if isinstance(turn["content"], list):
-                turn = turn | {"content": [new for part in turn["content"] for new in shown(part)]}
-                pictures += [part.pop("shown") for part in turn["content"] if "shown" in part]
-            messages.append(turn)
+        messages = [
+            turn | {"content": list(shown(turn["content"]))} if isinstance(turn["content"], list) else turn
+            for turn in media.messages
+        ]
         tile = dict(media.options.get("max_image_size") or processor.image_processor.max_image_size)
         return Media(messages, pictures, [], media.options | {"do_image_splitting": False, "size": tile})
 
@@ -75,14 +77,15 @@ def _spelt_out(processor: Any, index: int, video: Video) -> Iterator[dict[str, A
 
     length = timedelta(seconds=int(video.metadata.get("duration") or video.times[-1]))
     text = words.DEFAULT_VIDEO_INTRO.format(frame_count=num2words(len(video.frames)), video_duration=length)
-    resizing = processor.video_processor
-    frames = video.frames if video.is_blank else resizing.resize(video.frames, resizing.size, resizing.resample)
+    if not video.is_blank:
+        only_resize = dict.fromkeys(("do_rescale", "do_normalize", "do_pad", "do_sample_frames"), False)
+        video = video._replace(frames=processor.video_processor([video.frames], **only_resize)["pixel_values"][0])
     for place, seconds in enumerate(video.times):
         text += words.FRAME_TIMESTAMP_MESSAGE.format(timestamp="{:02d}:{:02d}".format(*divmod(int(seconds), 60)))
-        picture = Image.new("RGB", (64, 64)) if video.is_blank else video._replace(frames=frames).picture(place)
+        picture = Image.new("RGB", (64, 64)) if video.is_blank else video.picture(place)
         picture.info[FRAME] = index, place
         yield {"type": "text", "text": text}
-        yield {"type": "image", "image": picture, "shown": picture}
+        yield {"type": "image", "image": picture}
         text = ""
     yield {"type": "text", "text": words.DEFAULT_MEDIA_OUTTRO}
 

@@ -1,0 +1,160 @@
+"""Every reader of a row with videos sees the tokens and pixels of plain Transformers, and samples as it would."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests import plain
+from tests.evaluation.helpers import prepared
+from tests.processes import isolated
+from tests.published import SMOLVLM2, download
+from tests.tiny_models import FAMILIES, VIDEO_FAMILIES, load
+from tests.videos import asking, picture, plain_inputs, processed, video, video_rows
+from verl_pepo.checkpoints.model import Model
+from verl_pepo.errors import UserError
+from verl_pepo.evaluation.questions import read_items
+from verl_pepo.models.marks import collapse_marks, views_in
+from verl_pepo.patches import video_positions
+from verl_pepo.sampling import Engine, Request
+from verl_pepo.sampling.generation import Generator, Prompt, Sampling
+from verl_pepo.sampling.prompts import Prompter
+
+
+@pytest.fixture(scope="module")
+def prompts(tmp_path_factory):
+    file = prepared(tmp_path_factory.mktemp("videos") / "test.parquet", video_rows())
+    return [item.messages for item in read_items(file, "custom")]
+
+
+def prompter_of(folder, options=None):
+    return Prompter(Model.find(str(folder)), options)
+
+
+def exact_log_probs(folder, messages, response):
+    """Where the banned tokens have no share."""
+    from verl_pepo.models.chat import banned_tokens
+
+    model, processor = load(folder)
+    if isinstance(messages[0]["content"], str):
+        messages = [messages[0] | {"content": [{"type": "text", "text": messages[0]["content"]}]}]
+    prompt, pixels = plain_inputs(processor, messages)
+    logits = plain.outputs(model, prompt + response, pixels).logits[0, len(prompt) - 1 : -1].detach()
+    logits[:, banned_tokens(processor, model.config)] = -torch.inf
+    return logits.log_softmax(-1)[range(len(response)), response].tolist()
+
+
+@pytest.mark.parametrize("family", VIDEO_FAMILIES)
+def test_the_transformers_rollout_has_the_models_log_probs(family, tiny, prompts):
+    prompter = prompter_of(tiny(family))
+    rendered = [prompter.render(messages) for messages in prompts]
+    batch = [
+        Prompt(prompter.token_ids(own), 0, own.images, prompter.options_for(own), None, own.videos) for own in rendered
+    ]
+    replies = Generator(load(tiny(family))[0], prompter.processor)(batch, Sampling(4))
+    for messages, prompt, reply in zip(prompts, batch, replies, strict=True):
+        assert prompter.length(messages) == len(prompt.token_ids)
+        assert prompter.counts(messages) == (len(prompt.images), len(prompt.videos))
+        assert reply.log_probs == pytest.approx(exact_log_probs(tiny(family), messages, reply.token_ids), abs=1e-5)
+
+
+def _on_vllm(folder, prompts, patched=True):
+    """Each prompt's tokens, reply and log-probs: from its text as in `eval`, then from its tokens as in training."""
+    from verl_pepo.sampling.vllm import Backend
+
+    if not patched:
+        video_positions.apply_to_vllm = lambda _: None
+    prompter = prompter_of(folder)
+    backend = Backend(Engine(str(folder), "float32", 1024, 16, max_videos=2 * ("smol" not in str(folder))), prompter)
+    from vllm import SamplingParams
+
+    rendered = [prompter.render(messages) for messages in prompts]
+    requests = [Request(own, 0, tokens) for own in rendered for tokens in (None, prompter.token_ids(own))]
+    params = SamplingParams(temperature=0, max_tokens=4, logprobs=0, detokenize=False)
+    outputs = backend._llm.generate(list(map(backend._prompt, requests)), params, use_tqdm=False)
+    return [
+        (output.prompt_token_ids, list(reply.token_ids), [next(iter(own.values())).logprob for own in reply.logprobs])
+        for output in outputs
+        for reply in output.outputs
+    ]
+
+
+def _errors_of_vllm(folder, prompts, **options):
+    model, processor = load(folder)
+    found = isolated(_on_vllm, folder, prompts[:3], **options, timeout=600)
+    for messages, (tokens, reply, log_probs) in zip([own for own in prompts[:3] for _ in "ab"], found, strict=True):
+        prompt, pixels = plain_inputs(processor, messages)
+        assert tokens == prompt
+        yield float(
+            (plain.forward(model, prompt, reply, pixels).log_probs.detach() - torch.tensor(log_probs)).abs().max()
+        )
+
+
+@pytest.mark.vllm
+@pytest.mark.parametrize(
+    "family", [pytest.param(name, marks=[pytest.mark.slow] * (name != "qwen2_5_vl")) for name in VIDEO_FAMILIES]
+)
+def test_vllm_has_the_models_tokens_and_log_probs(family, tiny, prompts):
+    assert max(_errors_of_vllm(tiny(family), prompts)) < 2e-5
+
+
+@pytest.mark.vllm
+@pytest.mark.slow
+def test_vllm_loses_the_frame_rate_without_the_patch(tiny, prompts):
+    assert min(_errors_of_vllm(tiny(), prompts, patched=False)) > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("fps", "offsets"), [(1.0, [0, 4, 8]), (2.0, [0, 2, 4]), (4.0, [0, 1, 2]), (2.4, [0, 1, 3, 5])]
+)
+def test_qwen2_5_vls_time_positions_count_seconds(fps, offsets, tiny):
+    model, prompter = load(tiny())[0], prompter_of(tiny())
+    model.config.vision_config.tokens_per_second = 2
+    prompt = prompter.render(asking(video(2 * len(offsets), fps)))
+    ids = torch.tensor([prompter.token_ids(prompt)])
+    layout = Generator(model, prompter.processor).encoder([], {}, prompt.videos, ids[0].tolist()).layout
+    times = prompter.family.position_ids(model, ids, torch.ones_like(ids), layout)[0, 0]
+    (in_video,) = (ids[0] == model.config.video_token_id).nonzero(as_tuple=True)
+    assert (times[in_video].unique() - in_video[0]).tolist() == offsets
+    assert times[in_video[-1] + 1] == in_video[0] + max(offsets[-1], 2) + 1  # the frames are three tokens wide
+
+
+@pytest.mark.parametrize("family", VIDEO_FAMILIES)
+def test_each_picture_and_frame_is_found_in_the_prompt(family, tiny):
+    prompter = prompter_of(tiny(family))
+    processor, prompt = prompter.processor, prompter.render(asking(video(4), picture(0), video(4, 1.0, seed=1)))
+    tokens, media = prompter.token_ids(prompt), (prompt.images, prompt.videos, prompter.options_for(prompt))
+    assert collapse_marks(processor, tokens, *media) == processor.tokenizer(prompt.text).input_ids
+
+    views, frames = (
+        views_in(processor, tokens, *media),
+        [(0, 1), (2, 3)] if "qwen" in family else [(0,), (1,), (2,), (3,)],
+    )
+    assert [(view.video, view.frames) for view in views] == [
+        *((0, at) for at in frames),
+        (None, ()),
+        *((1, at) for at in frames),
+    ]
+    placeholders = [at for at, token in enumerate(tokens) if token in prompter.family.visual_ids(prompter.config)]
+    held = [at for view in views for at in view.positions]
+    assert held == sorted(set(held) & set(placeholders))
+    assert len(placeholders) - len(held) == 2 * (family == "llava_onevision")
+
+
+@pytest.mark.parametrize("family", sorted({*FAMILIES} - {*VIDEO_FAMILIES}))
+def test_a_family_without_video_refuses_it_by_name(family, tiny):
+    prompter = prompter_of(tiny(family))
+    for read in (prompter.length, prompter.render):
+        with pytest.raises(UserError, match=f"'{family}'.* takes no videos"):
+            read(asking(video(2)))
+
+
+@pytest.mark.pretrained
+def test_smolvlm2s_frames_as_pictures_are_what_its_processor_makes_of_the_video():
+    from transformers import AutoProcessor
+
+    prompter, messages = prompter_of(download(SMOLVLM2)), asking(video(3, 0.03, width=640, height=360))
+    prompt, theirs = prompter.render(messages), AutoProcessor.from_pretrained(SMOLVLM2)
+    ours = prompter.processor(text=[prompt.text], images=prompt.images, return_tensors="pt", **prompt.options)
+    want = processed(theirs, theirs.apply_chat_template(messages, add_generation_prompt=True), messages[0]["content"])
+    assert ours.input_ids.tolist() == want.input_ids.tolist() and prompter.length(messages) == len(want.input_ids[0])
+    assert_close(ours.pixel_values, want.pixel_values)

@@ -14,7 +14,8 @@ from tests.megatron_engine.models import N_LAYERS, save_splittable
 from tests.megatron_engine.step import ENGINE, LEARNING_RATE, on_actor, sizes
 from tests.processes import RankFailed
 from tests.tiny_models import load
-from tests.workers.actor_step import ACTOR, MODEL, replies
+from tests.videos import picture
+from tests.workers.actor_step import ACTOR, MODEL, replies, scripted
 from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.workers.masking import MASKING, MaskingRequest
 from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, SimilarityRequest
@@ -51,10 +52,11 @@ OTHERS = (
 @pytest.fixture(scope="module")
 def expected(tiny, tmp_path_factory):
     @cache
-    def plain_step(family):
+    def plain_step(family, with_tools=False):
         folder = save_splittable(tiny(family), tmp_path_factory.mktemp(family))
         model, processor = load(folder)
-        rows = replies(processor)
+        turns = [([picture(0)], [picture(1), picture(2)], []), ([], [picture(3)], [])]
+        rows = scripted(folder, turns) if with_tools else replies(processor)
 
         def forward(request):
             layers = slice(request.layers.start, request.layers.stop)
@@ -122,6 +124,17 @@ def test_a_step_equals_the_plain_one(layout, expected):
             assert_close(change[clear], -LEARNING_RATE * gradient[clear].sign(), atol=1e-5, rtol=0, msg=name)
         else:
             assert not change.any(), f"{name} is in the frozen tower"
+
+
+@pytest.mark.parametrize(("family", "overrides"), [("qwen2_5_vl", ()), ("qwen3_vl", (PACKED,))])
+def test_a_tools_picture_counts_from_where_it_appears(family, overrides, expected):
+    want = expected(family, with_tools=True)
+    given = {"rows": want.rows, "advantages": want.advantages}
+    signals, _, _ = on_actor(whole_step, want.folder, *sizes(2, 1), *overrides, ranks=2, **given)[0]
+    for name, column in (("similarity", SIMILARITY), ("log_probs", "log_probs")):
+        for row, found, wanted in zip(want.rows, signals[column], want.signals, strict=True):
+            written = torch.tensor(row.mask).bool()
+            assert_rows_close([found[written]], [getattr(wanted, name)[written]])
 
 
 def masked_pass_and_loss_term(actor, rows, image_token_id):

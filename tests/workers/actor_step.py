@@ -15,7 +15,11 @@ from torch.testing import assert_close
 from tests import plain
 from tests.methods.steps import driver_step, nested
 from tests.processes import ON_GPU, in_ranks
+from tests.tiny_models import load
+from tests.videos import asking, plain_inputs
 from verl_pepo.launch.config import load_config
+from verl_pepo.models import load_processor
+from verl_pepo.models.prompts import load_media
 from verl_pepo.patches import loopback_rendezvous
 
 ACTOR, MODEL = "actor_rollout_ref.actor", "actor_rollout_ref.model"
@@ -67,6 +71,27 @@ def replies(processor, pictures=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6),
             tokens = [rng.randrange(256) for _ in range(length)]
             made.append(Reply(group, reward, inputs.input_ids[0].tolist(), tokens, mask, images, pixels))
     return made
+
+
+def scripted(folder, prompts):
+    """Two responses to each prompt. `prompts` has its parts, and for each response the parts that tools return."""
+    (_, theirs), ours, rng, rows = load(folder), load_processor(str(folder)), random.Random(0), []
+
+    def words():
+        return [rng.randrange(256) for _ in range(rng.randint(2, 6))]
+
+    for group, (parts, *returned) in enumerate(prompts):
+        prompt_ids, _ = plain_inputs(theirs, asking(*parts))
+        for reward, own in enumerate(returned or [(), ()]):
+            tokens = words()
+            mask = [1] * len(tokens)
+            for part in own:
+                turn, more = plain_inputs(theirs, asking(part))[0], words()
+                tokens, mask = tokens + turn + more, mask + [0] * len(turn) + [1] * len(more)
+            _, pixels = plain_inputs(theirs, asking(*parts, *own))
+            _, images, videos, options = load_media(ours, asking(*parts, *own), {})
+            rows.append(Reply(group, float(reward), prompt_ids, tokens, mask, images, pixels, videos, options))
+    return rows
 
 
 def plain_step(model, rows):

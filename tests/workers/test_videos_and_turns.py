@@ -1,6 +1,5 @@
 """With videos, and with pictures that tools return, a step is that of a plain forward pass and all pairs of tokens."""
 
-import random
 from collections import Counter
 from functools import cache
 
@@ -11,13 +10,12 @@ from torch.testing import assert_close
 from tests import plain
 from tests.processes import isolated
 from tests.tiny_models import FAMILIES, VIDEO_FAMILIES, in_tower, load
-from tests.videos import asking, picture, plain_inputs, video
+from tests.videos import picture, video
 from tests.workers.actor_step import (
     ACTOR,
     MODEL,
     PACKED,
     SAVINGS,
-    Reply,
     actor_config,
     as_batch,
     attention_of,
@@ -26,34 +24,12 @@ from tests.workers.actor_step import (
     plain_step,
     run_step,
     run_steps,
+    scripted,
 )
-from verl_pepo.models import load_processor
-from verl_pepo.models.prompts import load_media
 
 FOUR_AT_ONCE = f"{ACTOR}.ppo_micro_batch_size_per_gpu=4"
 IN_CI = {*VIDEO_FAMILIES, "gemma3"} - {"qwen2_vl"}
 ULYSSES = f"{ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2"
-
-
-def scripted(folder, prompts):
-    """Two responses to each prompt. `prompts` has its parts, and for each response the parts that tools return."""
-    (_, theirs), ours, rng, rows = load(folder), load_processor(str(folder)), random.Random(0), []
-
-    def words():
-        return [rng.randrange(256) for _ in range(rng.randint(2, 6))]
-
-    for group, (parts, *returned) in enumerate(prompts):
-        prompt_ids, _ = plain_inputs(theirs, asking(*parts))
-        for reward, own in enumerate(returned or [(), ()]):
-            tokens = words()
-            mask = [1] * len(tokens)
-            for part in own:
-                turn, more = plain_inputs(theirs, asking(part))[0], words()
-                tokens, mask = tokens + turn + more, mask + [0] * len(turn) + [1] * len(more)
-            _, pixels = plain_inputs(theirs, asking(*parts, *own))
-            _, images, videos, options = load_media(ours, asking(*parts, *own), {})
-            rows.append(Reply(group, float(reward), prompt_ids, tokens, mask, images, pixels, videos, options))
-    return rows
 
 
 @pytest.fixture(scope="module")

@@ -55,7 +55,10 @@ def load_video(part: dict[str, Any], patch_size: int, blank: bool = False) -> Vi
     if part.get("frames") is None:
         from qwen_vl_utils import fetch_video
 
-        return Video(*fetch_video(part, patch_size, return_video_metadata=True))
+        try:
+            return Video(*fetch_video(part, patch_size, return_video_metadata=True))
+        except (AttributeError, RuntimeError) as error:  # it ends with torchvision's reader, which no longer exists
+            raise ValueError("veRL cannot decode its video. It needs a sound file, and torchcodec or decord") from error
     pictures, fps = [Image.open(BytesIO(frame)) for frame in part["frames"][: 1 if blank else None]], part["fps"]
     count = len(part["frames"])
     if blank:

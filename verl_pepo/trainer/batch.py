@@ -77,8 +77,10 @@ def cut_off(responses: torch.Tensor, limit: int, stop_ids: Collection[int]) -> l
 @contextmanager
 def truncated_masked(batch: KVBatchMeta, limit: int, stop_ids: Collection[int]) -> Iterator[int]:
     """Within this block, responses that the length limit cut off are out of the loss. Yields their number."""
-    fields = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=["responses", *_MASKS])
-    cut = cut_off(fields["responses"], limit, stop_ids)
+    fields = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=["responses", "extra_fields", *_MASKS])
+    # A tool's result that does not fit ends a response before the limit.
+    ends = zip(cut_off(fields["responses"], limit, stop_ids), fields.pop("extra_fields").tolist(), strict=True)
+    cut = [is_cut or bool(extra.get("out_of_room")) for is_cut, extra in ends]
     masked = {
         name: torch.nested.as_nested_tensor(
             [mask * (not is_cut) for mask, is_cut in zip(fields[name].unbind(), cut, strict=True)], layout=torch.jagged

@@ -88,10 +88,12 @@ def write_hour(file: Path) -> None:
         container.mux(stream.encode())
     with av.open(file, "w") as hour:
         for start in range(0, 3600, 5):
-            with av.open(BytesIO(buffer.getvalue())) as pan:
+            with av.open(BytesIO(buffer.getvalue()), "r") as pan:
                 if not start:
                     track = hour.add_stream_from_template(pan.streams.video[0])
-                for packet in (packet for packet in pan.demux() if packet.size):
+                for packet in pan.demux():
+                    if packet.pts is None or packet.dts is None:  # the empty one at the end
+                        continue
                     ticks = int(start / packet.time_base)
                     packet.pts, packet.dts, packet.stream = packet.pts + ticks, packet.dts + ticks, track
                     hour.mux(packet)

@@ -17,6 +17,7 @@ from verl_pepo.models.prompts import load_videos_and_pictures, prompt_length, sh
 from verl_pepo.patches import (
     expanded_vllm_prompt,
     nested_processor_options,
+    patch_vllm_models,
     placeholder_past_vocabulary,
     reference_first,
     repeated_processing,
@@ -39,7 +40,7 @@ register_post_import_hook(placeholder_past_vocabulary.apply, _VLLM_SERVER)
 register_post_import_hook(repeated_processing.apply, "verl.utils.tokenizer.continuous_token")
 register_post_import_hook(scattered_groups.apply, "verl.workers.rollout.llm_server")
 register_post_import_hook(vllm_weight_sync_hang.apply, "verl.workers.rollout.vllm_rollout.vllm_rollout")
-register_post_import_hook(video_positions.apply_to_vllm, "vllm.model_executor.models.qwen2_5_vl")
+patch_vllm_models()
 register_post_import_hook(reference_first.apply, "verl.workers.engine.fsdp.transformer_impl")
 register_post_import_hook(rounded_adapters.apply, "verl.workers.engine.fsdp.transformer_impl")
 register_post_import_hook(failures.report_from, "verl.trainer.ppo.v1.agent_loop_tq")

@@ -175,7 +175,7 @@ def test_greedy_replies_are_those_of_plain_generate(family, tiny, tmp_path):
     (model, processor), prompter = load(tiny(family)), Prompter(Model.find(str(tiny(family))))
     banned = [processor.image_token_id, *range(len(processor.tokenizer), model.config.text_config.vocab_size)]
     for item, row in zip(read_items(data, "custom"), read_lines(tmp_path / "out/custom-test.jsonl"), strict=True):
-        text, images = prompter.render(item.messages)
+        text, images, *_ = prompter.render(item.messages)
         inputs = processor(text=[text], images=images or None, return_tensors="pt")
         tokens = model.generate(**inputs, max_new_tokens=5, do_sample=False, suppress_tokens=banned)
         assert row["response"] == processor.decode(tokens[0, inputs.input_ids.shape[1] :], skip_special_tokens=True)

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from tests import plain
 from tests.evaluation.helpers import prepared
-from tests.processes import isolated
+from tests.processes import RankFailed, isolated
 from tests.published import SMOLVLM2, download
 from tests.tiny_models import FAMILIES, VIDEO_FAMILIES, load
 from tests.videos import asking, picture, plain_inputs, processed, video, video_rows
@@ -14,8 +14,7 @@ from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import read_items
 from verl_pepo.models.marks import collapse_marks, views_in
-from verl_pepo.patches import video_positions
-from verl_pepo.sampling import Engine, Request
+from verl_pepo.sampling import Engine, Request, vllm
 from verl_pepo.sampling.generation import Generator, Prompt, Sampling
 from verl_pepo.sampling.prompts import Prompter
 
@@ -59,12 +58,12 @@ def test_the_transformers_rollout_has_the_models_log_probs(family, tiny, prompts
 
 def _on_vllm(folder, prompts, patched=True):
     """Each prompt's tokens, reply and log-probs: from its text as in `eval`, then from its tokens as in training."""
-    from verl_pepo.sampling.vllm import Backend
-
     if not patched:
-        video_positions.apply_to_vllm = lambda _: None
+        vllm.patch_vllm_models = lambda: None
     prompter = prompter_of(folder)
-    backend = Backend(Engine(str(folder), "float32", 1024, 16, max_videos=2 * ("smol" not in str(folder))), prompter)
+    backend = vllm.Backend(
+        Engine(str(folder), "float32", 1024, 16, max_videos=2 * ("smol" not in str(folder))), prompter
+    )
     from vllm import SamplingParams
 
     rendered = [prompter.render(messages) for messages in prompts]
@@ -101,6 +100,14 @@ def test_vllm_has_the_models_tokens_and_log_probs(family, tiny, prompts):
 @pytest.mark.slow
 def test_vllm_loses_the_frame_rate_without_the_patch(tiny, prompts):
     assert min(_errors_of_vllm(tiny(), prompts, patched=False)) > 1e-4
+
+
+@pytest.mark.vllm
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "fault"), [("smolvlm", "tensor of 0 elements"), ("llava_onevision", "2D tensors")])
+def test_vllm_crashes_without_the_patch(family, fault, tiny, prompts):
+    with pytest.raises(RankFailed, match=fault):
+        max(_errors_of_vllm(tiny(family), prompts, patched=False))
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ video's span of time, also for Qwen2-VL. vLLM drops a video's metadata, and take
 """
 
 from collections.abc import Callable, Mapping
-from functools import cache
 from typing import Any
 
 import torch
@@ -28,7 +27,6 @@ def apply_to_verl(agent_loop: Any, positions: Callable[[Any, Tensor, Tensor, Map
     agent_loop.AgentLoopWorker._compute_position_ids = compute
 
 
-@cache
 def apply_to_vllm(qwen2_5_vl: Any) -> None:
     """The metadata stays with the frames, so vLLM's caches also tell two rates apart."""
     info, processing = qwen2_5_vl.Qwen2_5_VLProcessingInfo, qwen2_5_vl.Qwen2_5_VLMultiModalProcessor

@@ -7,13 +7,12 @@ from typing import Any
 
 import torch
 from transformers import PreTrainedConfig
-from wrapt import register_post_import_hook
 
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import INSTALL_GPU
 from verl_pepo.models.chat import banned_tokens
 from verl_pepo.models.marks import collapse_marks
-from verl_pepo.patches import loopback_rendezvous, video_positions, vllm_cpu_distribution
+from verl_pepo.patches import loopback_rendezvous, patch_vllm_models, vllm_cpu_distribution
 from verl_pepo.sampling import Engine, Protocol, Request, Sampled
 from verl_pepo.sampling.prompts import Prompter
 
@@ -60,7 +59,7 @@ class Backend:
         fixes = prompter.family.config_fixes(PreTrainedConfig.get_config_dict(engine.weights)[0])
         options["hf_overrides"] = fixes | options.get("hf_overrides", {})
         loopback_rendezvous.apply()
-        register_post_import_hook(video_positions.apply_to_vllm, "vllm.model_executor.models.qwen2_5_vl")
+        patch_vllm_models()
         self._llm = LLM(
             engine.weights,
             dtype=engine.dtype,

@@ -10,6 +10,12 @@ defaults:
 
 seed: 0
 
+tools: null  # zoom, a file with tools of your own, or a list of those
+tool_limits:  # the others are under actor_rollout_ref.rollout.multi_turn
+  images: 4  # returned, in one response
+  seconds: 30  # for one call
+  processes: 4  # that run tools, for each of the rollout's agent workers
+
 algorithm:
   method: null  # a file with a method of your own
   options: {}  # that method's

@@ -9,6 +9,7 @@ TRAINER_MODE = "pepo_sync"
 ASYNC_TRAINER_MODE = "pepo_colocate_async"
 Changes = dict[str, Any]  # new values for a config, by dotted key
 LAUNCH = "VERL_PEPO_LAUNCH"  # the variable that names a launch of `train` in each of its processes
+TOOL_DESCRIPTION = "tool_description"  # under `data`; the launch writes it for the dataset
 LAUNCHER_KEYS = ("stall_timeout_s", "stop_grace_s")  # under `trainer`; only that launch carries them out
 
 

@@ -30,7 +30,7 @@ class Graded:
 def sampled(job: Job, backend: Backend) -> Iterator[Graded]:
     pending = job.requests()
     while batch := list(islice(pending, backend.batch_size)):
-        rows, requests = zip(*batch, strict=True)
+        rows, requests, _ = zip(*batch, strict=True)
         for row, drawn in zip(rows, backend.sample(requests, job.protocol), strict=True):
             reply = Reply(f"{job.file}, row {row['id']}", job.completed(row, drawn))
             (reply,) = graded([reply], job.benchmark.dataset, "default")

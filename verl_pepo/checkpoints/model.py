@@ -80,18 +80,22 @@ class Model:
         if not self._record:
             return None
         data_keys = "mm_processor_kwargs", "apply_chat_template_kwargs", "max_response_length"
-        temperature = self.run_setting("actor_rollout_ref.rollout.temperature")
+        rollout = {"temperature": self.run_setting("actor_rollout_ref.rollout.temperature")}
         algorithm, method = self.run_setting("algorithm") or {}, self.run_setting("algorithm.method")
         reward = {
             "name": self.run_setting("reward.custom_reward_function.name"),
             "reward_kwargs": {"coordinates": self.box_coordinates()},
         }
-        config = {
+        config: dict[str, Any] = {
             "data": {key: self.run_setting(f"data.{key}") for key in data_keys},
             "reward": {"custom_reward_function": reward},
             "algorithm": algorithm | {"method": method and Path(method).name},
-            "actor_rollout_ref": {"rollout": {"temperature": temperature}},
+            "actor_rollout_ref": {"rollout": rollout},
         }
+        if tools := self.run_setting("tools"):
+            config["tools"] = [Path(source).name for source in ([tools] if isinstance(tools, str) else tools)]
+            config["tool_limits"] = self.run_setting("tool_limits")
+            rollout["multi_turn"] = self.run_setting("actor_rollout_ref.rollout.multi_turn")
         return {"format_version": FORMAT_VERSION, "config": config}
 
     def box_coordinates(self) -> str | None:

@@ -39,9 +39,10 @@ _PATHS = {
     "data.train_files": 2,
     "reward.custom_reward_function.path": 1,
     "algorithm.method": 1,
+    "tools": 1,
 }
 # Not in an older record, whose run was trained with these values.
-_ADDED_LATER = {"algorithm.method": None, "algorithm.reward_part": None}
+_ADDED_LATER = {"algorithm.method": None, "algorithm.reward_part": None, "tools": None}
 _LENGTH = ("trainer.total_training_steps", "trainer.total_epochs")
 
 

@@ -39,6 +39,9 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=user_path, default="data", metavar="PATH", help="prepared data (default: data)")
     parser.add_argument("--out", type=user_path, metavar="DIR", help="new, or to resume (default: runs/eval-MODEL)")
     parser.add_argument("--limit", type=int, metavar="N", help="only the first N questions of each benchmark")
+    parser.add_argument(
+        "--tools", action="append", metavar="TOOL", help="repeatable: zoom, a .py file, or none (default: the run's)"
+    )
     _add_shared(parser)
 
     protocol = parser.add_argument_group("to depart from the paper's protocol")

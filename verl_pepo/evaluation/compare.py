@@ -9,7 +9,7 @@ from verl_pepo.evaluation.intervals import Estimate, accuracies, tally
 from verl_pepo.evaluation.replies import Reply, read_replies
 from verl_pepo.evaluation.tables import comparison_table
 
-_PROTOCOL = ("samples", "temperature", "max_tokens", "processor_kwargs")
+_PROTOCOL = ("samples", "temperature", "max_tokens", "processor_kwargs", "tools")
 
 
 def compare(baseline: Path, other: Path) -> None:

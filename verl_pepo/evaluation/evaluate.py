@@ -20,6 +20,7 @@ from verl_pepo.evaluation.job import Job
 from verl_pepo.evaluation.options import Options
 from verl_pepo.evaluation.replies import read_replies
 from verl_pepo.evaluation.tables import Result, results_table
+from verl_pepo.evaluation.tools import Tools
 from verl_pepo.gpus import USE_CPU, check_bfloat16, usable_gpus
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter
@@ -44,30 +45,33 @@ def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) 
 
     model = Model.find(model_name)
     prompter = Prompter(model, options.processor_kwargs)
-    identity = _identity(prompter)
+    tools, weights_identity = Tools.chosen(prompter, options.tools), identity(prompter)
     jobs = [
-        Job(benchmark, protocol, file, prompter, options.seed or 0, options.limit)
+        Job(benchmark, protocol, file, prompter, options.seed or 0, options.limit, tools)
         for benchmark, protocol, file in zip(benchmarks, protocols, files, strict=True)
     ]
     out = options.out or Path("runs", f"eval-{model.label}")
     place = gpus[0].name if gpus else "the CPU"
     print(f"Evaluating {model.path} with {backend_name} in {dtype} on {place}, into {out}", file=sys.stderr)
+    if tools.toolbox:
+        print(f"The model can call: {', '.join(tools.toolbox.names)}", file=sys.stderr)
     with locked(out):
-        folder = Folder(out, identity)
+        folder = Folder(out, weights_identity)
         for job in jobs:
-            job.survey(folder.resume(job.benchmark.name, _settings(job) | {"backend": backend_name, "dtype": dtype}))
+            settings = _settings(job) | {"backend": backend_name, "dtype": dtype, "tools": tools.settings()}
+            job.survey(folder.resume(job.benchmark.name, settings))
         if unfinished := [job for job in jobs if job.missing]:
             with loadable(model, out, dtype) as weights:
                 longest, most = max(job.max_length for job in jobs), max(job.max_images for job in jobs)
                 engine = Engine(weights, dtype, longest, most, options.vllm_kwargs or {})
                 backend = import_module(f"verl_pepo.sampling.{backend_name}").Backend(engine, prompter)
                 for job in unfinished:
-                    _sample(job, backend, folder, options.batch_size or backend.batch_size)
+                    _sample(job, tools, backend, folder, options.batch_size or backend.batch_size)
         results = {job.benchmark.name: _finish(job, folder, options.rule) for job in jobs}
     print(results_table(results))
 
 
-def _identity(prompter: Prompter) -> dict[str, str]:
+def identity(prompter: Prompter) -> dict[str, str]:
     model = prompter.model
     if not Path(model.path).is_dir():
         return {"name": model.path, "fingerprint": f"{model.path}@{prompter.config._commit_hash}"}
@@ -86,15 +90,19 @@ def _settings(job: Job) -> dict[str, Any]:
     }
 
 
-def _sample(job: Job, backend: Any, folder: Folder, batch_size: int) -> None:
+def _sample(job: Job, tools: Tools, backend: Any, folder: Folder, batch_size: int) -> None:
     name, total, pending = job.benchmark.name, len(job.ids) * job.protocol.samples, job.requests()
     if saved := total - len(job.missing):
         print(f"{name}: resuming after {saved} of {total} replies", file=sys.stderr)
     with tqdm(desc=name, total=total, initial=saved, unit=" replies", mininterval=1) as progress:
         while batch := list(islice(pending, batch_size)):
-            rows, requests = zip(*batch, strict=True)
-            folder.append(name, map(job.completed, rows, backend.sample(requests, job.protocol)))
+            rows, requests, messages = zip(*batch, strict=True)
+            replies = zip(rows, tools.sample(backend, requests, messages, job.protocol), strict=True)
+            folder.append(
+                name, [job.completed(row, reply) | tools.columns(reply, folder.path) for row, reply in replies]
+            )
             progress.update(len(batch))
+    tools.report(name)
 
 
 def _finish(job: Job, folder: Folder, rule: str) -> Result:

@@ -11,6 +11,7 @@ from verl_pepo.evaluation.benchmarks import CUSTOM, Benchmark, asks_for_box
 from verl_pepo.evaluation.grading import graded
 from verl_pepo.evaluation.questions import Item, read_items
 from verl_pepo.evaluation.replies import FORMAT_VERSION, VERSION_COLUMN, Reply
+from verl_pepo.evaluation.tools import Tools, graded_text
 from verl_pepo.rewards.tasks import CLASS_NAME, GRADED_AS, could_be_class, is_true_box
 from verl_pepo.sampling import Protocol, Request, Sampled
 from verl_pepo.sampling.prompts import Prompter
@@ -26,6 +27,7 @@ class Job:
     prompter: Prompter
     seed: int
     limit: int | None
+    tools: Tools | None = None
     ids: set[str] = field(default_factory=set)
     missing: set[tuple[str, int]] = field(default_factory=set)  # question id and sample number
     max_length: int = 0
@@ -40,22 +42,25 @@ class Job:
                 self.missing |= wanted
                 self._check(item)
 
-    def requests(self) -> Iterator[tuple[Row, Request]]:
-        """For each missing reply, its row so far and what to ask the backend."""
+    def requests(self) -> Iterator[tuple[Row, Request, list[dict]]]:
+        """For each missing reply, its row so far, what to ask the backend, and the question's messages."""
         for item in self._items():
             if samples := [sample for sample in range(self.protocol.samples) if (item.id, sample) in self.missing]:
-                prompt, row = self.prompter.render(item.messages), self._row(item)
+                prompt, row = self.prompter.render(self._told(item)), self._row(item)
                 for sample in samples:
                     # From the question, not its turn: a resumed run draws what an unbroken one would have.
                     digest = hashlib.sha256(repr((self.seed, self.benchmark.name, item.id, sample)).encode()).digest()
-                    yield row | {"sample": sample}, Request(prompt, int.from_bytes(digest[:4]))
+                    yield row | {"sample": sample}, Request(prompt, int.from_bytes(digest[:4])), item.messages
 
     def completed(self, row: Row, reply: Sampled) -> Row:
-        text = self.prompter.processor.tokenizer.decode(reply.token_ids, skip_special_tokens=True)
+        text = graded_text(self.prompter.processor.tokenizer, reply)
         return row | {"response": text, "tokens": len(reply.token_ids), "truncated": reply.truncated}
 
     def _items(self) -> Iterator[Item]:
         return read_items(self.file, self.benchmark.dataset, self.limit)
+
+    def _told(self, item: Item) -> list[dict]:
+        return self.tools.told(item.messages) if self.tools else item.messages
 
     def _row(self, item: Item) -> Row:
         row = item.details | {VERSION_COLUMN: FORMAT_VERSION, "id": item.id, "answer": item.answer}
@@ -75,7 +80,7 @@ class Job:
     def _check(self, item: Item) -> None:
         where = f"{self.file}, row {item.id}"
         try:
-            length, row = self.prompter.length(item.messages), self._row(item)
+            length, row = self.prompter.length(self._told(item)), self._row(item)
         except (ValueError, TypeError, LookupError) as error:
             raise UserError(
                 f"{where} cannot be shown to the model. Check it and --processor-kwargs. ({error})"
@@ -88,4 +93,4 @@ class Job:
                 f"model's {context}. Shrink the pictures with --processor-kwargs, or lower --max-tokens."
             )
         self.max_length = max(self.max_length, length + self.protocol.max_tokens)
-        self.max_images = max(self.max_images, len(item.pictures))
+        self.max_images = max(self.max_images, len(item.pictures) + (self.tools.max_images if self.tools else 0))

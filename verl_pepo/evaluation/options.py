@@ -22,6 +22,7 @@ class Options:
     temperature: float | None = None
     max_tokens: int | None = None
     seed: int | None = None
+    tools: list[str] | None = None
     backend: str | None = None
     dtype: str | None = None
     batch_size: int | None = None

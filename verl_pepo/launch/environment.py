@@ -11,6 +11,7 @@ from verl_pepo.checkpoints.run_folder import METRICS
 from verl_pepo.errors import UserError
 from verl_pepo.network import NO_TELEMETRY
 from verl_pepo.settings import Changes, reference_gpus
+from verl_pepo.tools.toolbox import sources_in
 
 LOOPBACK_ONLY = {
     "VERL_PEPO_LOOPBACK": "1",
@@ -115,6 +116,8 @@ def absolute_paths(config: DictConfig) -> Changes:
             if key in outputs and _JOB_CONFIG in os.environ:
                 _check_outlives_the_job(key, str(path))
             changes[key] = fixed(path)
+    if sources := sources_in(config.tools):
+        changes["tools"] = [fixed(source) if source.endswith(".py") else source for source in sources]
     for key in ("train_files", "val_files"):
         files = config.data[key]
         changes[f"data.{key}"] = fixed(files) if isinstance(files, str) else [fixed(file) for file in files or []]

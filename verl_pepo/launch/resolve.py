@@ -27,6 +27,7 @@ from verl_pepo.launch.checks.workers import check_trainer, check_with_verl, chec
 from verl_pepo.launch.config import load_config
 from verl_pepo.launch.memory import Shape
 from verl_pepo.launch.savings import chosen_savings
+from verl_pepo.launch.tools import check_tool_overrides, check_tools_reach_the_model, tool_settings
 from verl_pepo.methods.loading import chosen
 from verl_pepo.methods.running import blaming
 from verl_pepo.models import family_of
@@ -56,6 +57,7 @@ def checked_config(overrides: Sequence[str]) -> DictConfig:
     check_method(config)
     check_workers(config)
     check_overrides(config, overrides)
+    check_tool_overrides(config, overrides)
     _record_options(config)
     return config
 
@@ -75,6 +77,7 @@ def resolved(overrides: Sequence[str]) -> Iterator[DictConfig]:
     apply(config, environment.absolute_paths(config))
     apply(config, environment.ray_settings(config))
     environment.enter(config)
+    apply(config, tool_settings(config))
     check_data(config)
     check_data_fits_task(config)
     local = environment.is_local(config)
@@ -86,6 +89,7 @@ def resolved(overrides: Sequence[str]) -> Iterator[DictConfig]:
         _check_fit(config, overrides, hf_config, gpus, {})
         check_unused_or_resumable(config)
         check_with_verl(writable(config))
+        check_tools_reach_the_model(writable(config))
         is_open = data_settings.is_custom(overrides) and data_settings.left_open(overrides, *_PROMPT_LIMITS)
         if limits := check_prompts(writable(config), may_raise_limit=is_open):
             apply(config, limits)

@@ -16,6 +16,7 @@ _REWARDS = {
 _LOSS = {"actor/loss": "loss {:.3f}"}  # in their place, where the responses are given
 _FIGURES = {
     "response_length/mean": "length {:.0f}",
+    "tools/calls": "tool calls {:.1f}",
     "actor/entropy": "entropy {:.2f}",
     "pepo/vs_mean": "VS {:.2f}",
 }

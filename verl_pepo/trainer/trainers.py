@@ -25,6 +25,7 @@ from verl_pepo.launch.checks.workers import check_workers
 from verl_pepo.launch.data_settings import given_response
 from verl_pepo.launch.resolve import apply, fit_to_model, shown_as
 from verl_pepo.launch.terminal import say
+from verl_pepo.launch.tools import check_tools_reach_the_model, tool_settings
 from verl_pepo.models.chat import end_tokens, response_tokens
 from verl_pepo.patches import file_logger_truncation
 from verl_pepo.settings import (
@@ -52,6 +53,7 @@ from verl_pepo.trainer.resilience import Resilient
 from verl_pepo.trainer.reward_watch import RewardWatch
 from verl_pepo.trainer.sampler import replace_buffer
 from verl_pepo.trainer.shaded_replies import save_shaded_replies
+from verl_pepo.trainer.tool_use import ToolUse
 from verl_pepo.workers.actor import PepoActorRolloutRefWorker, PepoActorRolloutWorker
 from verl_pepo.workers.rollout import GIVEN_RESPONSE
 from verl_pepo.workers.savings.single_pass import MEASURED
@@ -69,7 +71,9 @@ class _Pepo(Resilient):
     def __init__(self, config: DictConfig) -> None:
         check_method(config)
         check_workers(config)
+        apply(config, tool_settings(config))
         self.method = MethodDriver(config, fit_to_model(config))
+        self._tool_use = ToolUse() if config.get("tools") else None
         for_verl = {
             # The name has found this class; the base class compares it with "sync" to choose its behaviour.
             "trainer.v1.trainer_mode": config.trainer.v1.trainer_mode.removeprefix("pepo_"),
@@ -84,6 +88,7 @@ class _Pepo(Resilient):
         model = omega_conf_to_dataclass(self.config.actor_rollout_ref.model)
         self.tokenizer, self.processor = model.tokenizer, model.processor
         self._end_tokens = end_tokens(model.tokenizer, model.generation_config)
+        check_tools_reach_the_model(self.config)
 
     def _build_replay_buffer(self) -> ReplayBuffer:
         limit = max_batches(self.config.algorithm)
@@ -234,6 +239,8 @@ class _Pepo(Resilient):
         # veRL logs the reward's components for validation only.
         components = reward_values(real_keys(batch), batch.partition_id)
         metrics.update({f"reward/{name}": fmean(values) for name, values in components.items()})
+        if self._tool_use:
+            metrics.update(self._tool_use.metrics(batch))
         return components
 
     def _compute_metrics(

@@ -1,0 +1,160 @@
+"""A tiny model learns by RL where to zoom. It runs on a CPU: python examples/zoom.py
+
+Each image has four squares of fine stripes, each in another pair of colours, and one square has a white frame. The
+question is that square's colour. At the size at which the model sees the image, every square is the same grey.
+
+A supervised warm-up stands in for pretraining. It teaches the model to call `zoom` and to name the colour that comes
+back, with a poor habit: most examples zoom into the first square, wherever the frame is. It also teaches the true
+answers without the tool, so that whatever can be learnt without zooming is learnt.
+"""
+
+import argparse
+import json
+import random
+import subprocess
+import sys
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw
+
+from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
+from verl_pepo.demo.model import build_model, build_processor
+from verl_pepo.tools.toolbox import Limits, Toolbox, described
+from verl_pepo.tools.zoom import zoom
+
+QUESTION = "What colour is the framed square?"
+# How far a stripe is from grey. The next one is as far the other way.
+COLOURS = {"red": (90, -90, -90), "green": (-90, 90, -90), "blue": (-90, -90, 90), "white": (90, 90, 90)}
+SIDE, SEEN = 448, 112  # as stored, and as the processor shows it
+BOXES = [[left, top, left + 250, top + 250] for top in (125, 625) for left in (125, 625)]
+CALL = '<tool_call>{"name": "zoom", "arguments": {"box": ', "}}</tool_call>"
+TRAIN_ROWS, TEST_ROWS = 256, 200
+WARM_UP_STEPS, RL_STEPS = 300, 20
+
+
+def draw(rng: random.Random) -> tuple[Image.Image, list[str], int]:
+    """An image, its squares' colours, and which square has the frame."""
+    colours, framed = rng.sample(list(COLOURS), 4), rng.randrange(4)
+    pixels = np.full((SIDE, SIDE, 3), 128.0) + rng.randint(-15, 15)
+    fade = np.minimum(1, 3 * np.sin(np.linspace(0, np.pi, SEEN)) ** 2)  # a sharp edge would keep a trace of the colour
+    for box, colour in zip(BOXES, colours, strict=True):
+        left, top, right, bottom = (value * SIDE // 1000 for value in box)
+        stripes = fade * np.cos(np.pi / 2 * (np.arange(SEEN) + rng.randrange(4)))
+        pixels[top:bottom, left:right] += stripes[:, None, None] * COLOURS[colour]
+    image = Image.fromarray(pixels.round().astype(np.uint8))
+    left, top, right, bottom = (value * SIDE // 1000 for value in BOXES[framed])
+    width = rng.randint(20, 40)
+    ImageDraw.Draw(image).rectangle((left - 48, top - 48, right + 48, bottom + 48), outline="white", width=width)
+    return image, colours, framed
+
+
+def answer(colour: str) -> str:
+    return f"<think>I see {colour}.</think><answer>{colour}</answer>"
+
+
+def example(place: int, description: str, rng: random.Random) -> tuple[list[dict], list[Image.Image]]:
+    """Of each batch of 16, 4 have no tool, 4 zoom into the frame, and 8 zoom into the first square."""
+    image, colours, framed = draw(rng)
+    chat: list[dict] = [{"role": "user", "content": [{"type": "image"}, {"type": "text", "text": QUESTION}]}]
+    if place < 4:
+        return [*chat, {"role": "assistant", "content": answer(colours[framed])}], [image]
+    square = framed if place < 8 else 0
+    before, after = ({"type": "text", "text": text} for text in ("<tool_response>\n", "\n</tool_response>"))
+    chat += [
+        {"role": "assistant", "content": str(BOXES[square]).join(CALL)},
+        {"role": "user", "content": [before, {"type": "image"}, after]},
+        {"role": "assistant", "content": answer(colours[square])},
+    ]
+    return described(chat, description), [image, zoom([image], BOXES[square])]
+
+
+def warmed_up(seed: int) -> tuple[Any, Any]:
+    processor, description = build_processor(), Toolbox(["zoom"], Limits()).description
+    processor.image_processor.size["longest_edge"] = SEEN * SEEN
+    # Whole phrases as tokens keep this quick. The tokenizer has only bytes otherwise.
+    phrases = description, QUESTION, *CALL, *map(str, BOXES), *COLOURS, "<tool_response>\n", "\n</tool_response>"
+    processor.tokenizer.add_tokens([*phrases, "system\n", "user\n", "assistant\n"])
+    model, rng = build_model(processor, seed), random.Random(f"warm-up {seed}")
+    optimizer = torch.optim.AdamW(model.parameters())
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, total_steps=WARM_UP_STEPS)
+    for _ in range(WARM_UP_STEPS):
+        chats, images = zip(*(example(place, description, rng) for place in range(16)), strict=True)
+        texts = [processor.apply_chat_template(chat) for chat in chats]
+        batch = processor(text=texts, images=list(chain(*images)), padding=True, return_tensors="pt")
+        ignored = (batch.attention_mask == 0) | (batch.input_ids == processor.image_token_id)
+        model(**batch, labels=batch.input_ids.masked_fill(ignored, -100)).loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step()
+        schedule.step()
+        optimizer.zero_grad()
+    return model, processor
+
+
+def build(out: Path, seed: int) -> None:
+    """Writes out/data and out/model."""
+    rng = random.Random(seed)
+    (out / "data").mkdir(parents=True)
+    for split, count in (("train", TRAIN_ROWS), ("test", TEST_ROWS)):
+        drawn = enumerate(draw(rng) for _ in range(count))
+        rows = (
+            Row(str(at), IMAGE_MARKER + QUESTION, [image], colours[framed]) for at, (image, colours, framed) in drawn
+        )
+        write_rows(rows, "stripes", out / "data" / f"{split}.parquet")
+    for part in warmed_up(seed):
+        part.save_pretrained(out / "model")
+
+
+def verl_pepo(*arguments: object) -> None:
+    print("\n$ verl-pepo", *arguments, flush=True)
+    if code := subprocess.run([sys.executable, "-m", "verl_pepo", *map(str, arguments)]).returncode:
+        sys.exit(code)
+
+
+def train(out: Path, name: str, seed: int, *overrides: str) -> Path:
+    verl_pepo(
+        *("train", "task=demo", "hardware=cpu", *overrides, f"seed={seed}"),
+        *(f"data.dir={out}/data", f"data.val_files={out}/data/test.parquet", "data.max_response_length=64"),
+        *(f"trainer.default_local_dir={out / name}", f"trainer.total_training_steps={RL_STEPS}"),
+        *("trainer.val_before_train=False", "trainer.test_freq=-1"),
+    )
+    return out / name
+
+
+def accuracy(out: Path, model: Path, tools: str) -> float:
+    """Greedy, on the held-out images."""
+    folder = out / f"eval-{model.name}-{tools}"
+    data = "--benchmark", "custom", "--data", out / "data" / "test.parquet"
+    verl_pepo("eval", model, "--tools", tools, *data, "--max-tokens", 64, "--backend", "transformers", "--out", folder)
+    lines = (folder / "custom-test.jsonl").read_text().splitlines()
+    return sum(json.loads(line)["correct"] for line in lines) / len(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--out", type=Path, default=Path("runs/zoom"), help="a new folder (default: runs/zoom)")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--control", action="store_true", help="also train for as many steps without the tool")
+    args = parser.parse_args()
+    if (out := args.out).exists():
+        parser.error(f"{out} exists. Choose another --out, or delete it.")
+
+    print(f"Drawing the images and warming up a tiny Qwen2.5-VL, in {out}", flush=True)
+    build(out, args.seed)
+    results = {"before RL, with zoom": accuracy(out, out / "model", "zoom")}
+    run = train(out, "run", args.seed, "tools=zoom")
+    results["after RL, with zoom"] = accuracy(out, run, "zoom")
+    results["after RL, zoom taken away"] = accuracy(out, run, "none")
+    if args.control:
+        results["after RL without zoom"] = accuracy(out, train(out, "control", args.seed), "none")
+    (out / "summary.json").write_text(json.dumps(results, indent=2) + "\n")
+    print(f"\nAccuracy on {TEST_ROWS} held-out images; chance is 25%")
+    for name, value in results.items():
+        print(f"  {name:28}{value:6.1%}")
+
+
+if __name__ == "__main__":
+    main()

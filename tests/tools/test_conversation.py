@@ -1,0 +1,222 @@
+"""The turns of a response with tools, through real processors and real tool processes."""
+
+import subprocess
+import sys
+from functools import cache
+
+import numpy as np
+import psutil
+import pytest
+import torch
+from PIL import Image
+
+from tests.evaluation.helpers import picture
+from tests.tiny_models import FAMILIES
+from tests.tools.scripted import FAULTY, Script, call, question, respond
+from verl_pepo.checkpoints.model import Model
+from verl_pepo.errors import UserError
+from verl_pepo.evaluation.tools import Tools, graded_text
+from verl_pepo.models.prompts import collapse_pictures, load_picture
+from verl_pepo.sampling import Engine
+from verl_pepo.sampling.prompts import Prompter
+from verl_pepo.sampling.transformers import Backend
+from verl_pepo.tools.toolbox import Limits, Toolbox, described
+
+ZOOM = call("zoom", box=[0, 0, 500, 1000])
+
+
+@cache
+def toolbox(**limits):
+    return Toolbox(["zoom", FAULTY], Limits(**limits))
+
+
+@pytest.fixture(scope="module")
+def prompter(tiny):
+    return Prompter(Model.find(str(tiny())))
+
+
+def play(prompter, *turns, pictures=None, limit=2000, **limits):
+    """The reply, what was counted besides calls, and the text that the model did not write."""
+    tools = Tools(prompter, toolbox(**limits))
+    messages = question(*[picture(140, 84)] if pictures is None else pictures)
+    reply = respond(tools, prompter, Script(prompter.processor, turns), messages, limit)
+    told = [token for token, written in zip(reply.token_ids, reply.written, strict=True) if not written]
+    counts = {name: count for name, count in tools.counts.items() if name != "calls"}
+    return reply, counts, prompter.processor.tokenizer.decode(told)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_tokens_are_those_of_the_whole_chat_and_the_model_goes_on_from_them(tiny, family):
+    prompter = Prompter(Model.find(str(tiny(family))))
+    processor, tools, messages = prompter.processor, Tools(prompter, toolbox()), question(picture(140, 84))
+    backend = Backend(Engine(str(tiny(family)), "float32", 4000, 5), prompter)
+    turns = ZOOM, call("act", how="picture L 30 90")
+    script = Script(processor, [*turns, "Done."])
+    reply = respond(tools, prompter, script, messages)
+
+    chat = tools.told(messages)
+    for turn, text in zip(turns, ("", "Here."), strict=True):
+        texts = [{"type": "text", "text": each} for each in ("<tool_response>\n", f"{text}\n</tool_response>")]
+        chat += [{"role": "assistant", "content": turn}]
+        chat += [{"role": "user", "content": [texts[0], {"type": "image"}, texts[1]]}]
+    text, last = processor.apply_chat_template(chat, add_generation_prompt=True), script.asked[-1][0]
+    images = [load_picture(messages[0]["content"][0], processor), *reply.images]
+    inputs = processor(text=[text], images=images, return_tensors="pt", **prompter.processor_kwargs)
+    assert '"name": "zoom"' in text
+    assert last.token_ids == inputs["input_ids"][0].tolist()
+    assert last.max_tokens == 2000 - (len(reply.token_ids) - len("Done.") - 1)
+    assert collapse_pictures(processor, last.token_ids, last.prompt.images) == processor.tokenizer(text).input_ids
+    written = [token for token, is_written in zip(reply.token_ids, reply.written, strict=True) if is_written]
+    assert processor.decode(written, skip_special_tokens=True) == "".join(turns) + "Done."
+
+    from verl_pepo.sampling.generation import Prompt, Sampling
+
+    prompt = Prompt(last.token_ids, 0, last.prompt.images, prompter.processor_kwargs)
+    (sampled,) = backend.generator([prompt], Sampling(1, 0))
+    with torch.no_grad():
+        logits = backend.generator.model(**inputs).logits[0, -1]
+    logits[backend.generator._banned] = -torch.inf
+    assert sampled.log_probs[0] == pytest.approx(float(logits.log_softmax(0).max()), abs=1e-4)
+
+
+def test_zoom_crops_the_stored_picture(prompter):
+    """The prompt's picture is shrunk, and in any case its sides are no multiples of a patch."""
+    whole = picture(1000, 1000)
+    messages = question(whole)
+    messages[0]["content"][0]["max_pixels"] = 56 * 56
+    turns = call("zoom", box=[100, 200, 548, 648]), call("zoom", box=[0, 0, 500, 250], image=2), "Done."
+    first, second = respond(Tools(prompter, toolbox()), prompter, Script(prompter.processor, turns), messages).images
+    assert np.array_equal(first, whole.crop((100, 200, 548, 648)))
+    assert np.array_equal(second, whole.crop((100, 200, 324, 312)).resize((448, 224), Image.Resampling.BICUBIC))
+
+
+@pytest.mark.parametrize(
+    ("turn", "fault", "message"),
+    [
+        ('<tool_call>{"name": "zoom", </tool_call>', "malformed", "valid JSON"),
+        (ZOOM.removesuffix("</tool_call>"), "malformed", "valid JSON"),
+        ('<tool_call>{"name": "zoom", "arguments": [1]}</tool_call>', "malformed", "valid JSON"),
+        ('<tool_call>{"name": "zoom", "box": [0, 0, 9, 9]}</tool_call>', "malformed", "valid JSON"),
+        (
+            f'<tool_call>{{"name": "zoom", "arguments": {{"box": {"[" * 600}{"]" * 600}}}}}</tool_call>',
+            "malformed",
+            "JSON",
+        ),
+        (call("act", how="\ud800"), "malformed", "valid JSON"),
+        (call("crop"), "unknown_tool", "Use: zoom, act."),
+        (call("zoom"), "bad_arguments", "box: Missing"),
+        (call("zoom", box="left"), "bad_arguments", "box: Input should be a valid list"),
+        (call("zoom", box=[0, 0, 9, 9], images=[]), "bad_arguments", "images: Unexpected"),
+        (call("zoom", box=[0, 0, 9, 9], **{"<|im_end|>": 1}), "bad_arguments", "?: Unexpected"),
+        (call("zoom", box=[500, 0, 100, 100]), "bad_arguments", "left < right"),
+        (call("zoom", box=[0, 0, float("nan"), 100]), "bad_arguments", "left < right"),
+        (call("zoom", box=[0, 0, 1000, 1]), "bad_arguments", "too narrow"),
+        (call("zoom", box=[0, 0, 9, 9], image=2), "bad_arguments", "from 1 to 1"),
+        (call("act", how="raise"), "raised", "KeyError: 'lost'"),
+        (call("act", how="exit"), "raised", "crashed"),
+        (call("act", how="video"), "bad_result", "ndarray"),
+        (call("act", how="nothing"), "bad_result", "NoneType"),
+        (call("act", how="picture RGB 0 0"), "bad_result", "empty"),
+        (call("act", how="picture RGB 1000 1"), "bad_result", "at most 128 times"),
+        (call("act", how="picture 1 9000 9000"), "bad_result", "the limit is"),
+        (call("act", how=f"say {b'a <|image_pad|>'.hex()}"), "bad_result", "special tokens"),
+        (call("act", how=f"say {b'<|im_end|>'.hex()}"), "bad_result", "special tokens"),
+    ],
+    ids=lambda value: value[:60],
+)
+def test_a_fault_is_a_message_and_a_count_and_the_next_call_works(prompter, turn, fault, message):
+    reply, counts, told = play(prompter, turn, ZOOM, "Done.")
+    assert counts == {fault: 1}
+    assert message in told.partition("Error: ")[2].partition("</tool_response>")[0]
+    assert len(reply.images) == told.count("<|vision_start|>") == 1
+    assert told.count("<|im_end|>") == 2
+
+
+@pytest.mark.parametrize("how", ["RGB 1 1", "RGBA 30 30", "P 30 30", "CMYK 30 30", "I;16 30 30", "F 3000 30"])
+def test_an_unusual_picture_is_converted(prompter, how):
+    reply, counts, _ = play(prompter, call("act", how=f"picture {how}"), "Done.")
+    (image,) = reply.images
+    assert not counts and image.mode == "RGB" and image.width % 28 == image.height % 28 == 0
+
+
+def test_a_row_without_a_picture_has_nothing_to_zoom_into(prompter):
+    _, counts, told = play(prompter, ZOOM, "Done.", pictures=[])
+    assert counts == {"bad_arguments": 1} and "no image" in told
+
+
+@pytest.mark.parametrize("how", ["sleep", "spin"])
+def test_more_calls_hang_than_there_are_processes(prompter, how):
+    tools, before = Tools(prompter, toolbox(seconds=1, processes=2)), set(psutil.Process().children())
+    script = Script(prompter.processor, [call("act", how=how), "Done."])
+    replies = respond(tools, prompter, script, question(), copies=3)
+    assert tools.counts == {"calls": 3, "timed_out": 3}
+    assert all("did not finish in 1 s" in prompter.processor.decode(reply.token_ids) for reply in replies)
+    assert set(psutil.Process().children()) <= before
+
+
+def test_a_hung_tool_does_not_outlive_a_parent_that_is_killed():
+    program = f"""
+import os, threading, time
+from pathlib import Path
+from verl_pepo.tools import process
+process._OWN_ALARM_SECONDS = 0
+own = process.ToolProcess([Path({FAULTY!r})], 3)
+own.call("act", {{"how": "raise"}}, [])
+print(own._child.pid, flush=True)
+threading.Timer(0.5, os._exit, [0]).start()
+own.call("act", {{"how": "spin"}}, [])
+"""
+    # The child has the parent's standard error, so that closes only when both have ended.
+    assert int(subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=100).stdout)
+
+
+def test_the_limits_on_turns_calls_pictures_and_text(prompter):
+    reply, counts, _ = play(prompter, *[ZOOM] * 5)
+    assert counts == {"turn_limit": 1} and len(reply.images) == 3 and reply.written[-1] and not reply.truncated
+    reply, counts, told = play(prompter, ZOOM * 2, "Done.")
+    assert counts == {"call_limit": 1} and len(reply.images) == 1 and "the rest did not run" in told
+    reply, counts, told = play(prompter, ZOOM * 3, ZOOM, "Done.", calls=3, images=2)
+    assert counts == {"image_limit": 2} and len(reply.images) == told.count("<|vision_start|>") == 2
+    _, _, told = play(prompter, call("act", how=f"say {(b'a' * 200 + b'b' * 200).hex()}"), "Done.")
+    assert f"\n{'a' * 128}[...]{'b' * 128}\n" in told
+
+
+def test_no_length_limit_cuts_a_tools_turn(prompter):
+    pad, outcomes = prompter.processor.image_token_id, set()
+    big = [picture(448, 448)]
+    whole, *_ = play(prompter, ZOOM, "Done.", pictures=big)
+    for limit in range(len(ZOOM) - 1, len(whole.token_ids) + 1):
+        reply, counts, told = play(prompter, ZOOM, "Done.", pictures=big, limit=limit)
+        assert len(reply.token_ids) <= limit and reply.written[-1]
+        assert reply.token_ids.count(pad) == len(reply.images) * whole.token_ids.count(pad)
+        assert counts == ({} if reply.images else {"length_limit": 1})
+        assert reply.truncated == (prompter.processor.decode(reply.token_ids[-6:]) != "Done.<|im_end|>")
+        outcomes.add((len(reply.images), "no room" in told))
+    assert outcomes == {(0, False), (0, True), (1, False)}
+
+
+def test_a_turn_that_spells_a_pictures_mark_ends_the_response(prompter):
+    reply, counts, _ = play(prompter, "<|image_pad|>" + ZOOM, "Done.")
+    assert counts == {"malformed": 1} and all(reply.written)
+
+
+def test_only_the_last_turn_is_graded_and_not_if_it_is_a_call(prompter):
+    tokenizer, said = prompter.processor.tokenizer, call("act", how=f"say {b'<answer>7</answer>'.hex()}")
+    assert graded_text(tokenizer, play(prompter, "<think>a</think>" + said, "It is 3.")[0]) == "It is 3."
+    assert graded_text(tokenizer, play(prompter, "It is 3.")[0]) == "It is 3."
+    assert graded_text(tokenizer, play(prompter, *[said] * 4)[0]) == ""
+
+
+@pytest.mark.parametrize("content", ["Be brief.", [{"type": "text", "text": "Be brief."}]])
+def test_a_system_turn_is_kept(prompter, content):
+    messages = [{"role": "system", "content": content}, *question()]
+    assert "system\nBe brief.\n\nTOOLS<|im_end|>" in prompter.render(described(messages, "TOOLS")).text
+    assert "TOOLS" not in prompter.render(messages).text
+
+
+def test_a_template_that_drops_the_description_is_refused(tiny):
+    prompter = Prompter(Model.find(str(tiny())))
+    template = prompter.processor.chat_template
+    prompter.processor.chat_template = template.replace("in messages %}", "in messages if message.role != 'system' %}")
+    with pytest.raises(UserError, match=r"cannot take tools \(it drops the system turn"):
+        Tools(prompter, toolbox())

@@ -3,6 +3,10 @@
 import json
 from pathlib import Path
 
+import torch
+
+from tests.evaluation.helpers import parrot
+from tests.tiny_models import load
 from verl_pepo.models.chat import turn_end
 from verl_pepo.sampling import Protocol, Request, Sampled
 
@@ -42,3 +46,17 @@ def respond(tools, prompter, script, messages, limit=2000, copies=1):
     requests = [Request(prompter.render(tools.told(messages)), 0)] * copies
     replies = tools.sample(script, requests, [messages] * copies, Protocol(1, 0, limit))
     return replies[0] if copies == 1 else replies
+
+
+def caller(base, folder, *turns):
+    """A checkpoint whose every turn is one of `turns`, each a single token. Their chances depend on the pictures."""
+    model, processor = load(parrot(base, folder, *turns))
+    random, _ = load(base)
+    said = processor.tokenizer.convert_tokens_to_ids(list(turns))
+    with torch.no_grad():
+        for layer, other in zip(model.get_decoder().layers, random.get_decoder().layers, strict=True):
+            layer.self_attn.o_proj.weight[2:] = 0.2 * other.self_attn.o_proj.weight[2:]
+        noise = torch.randn(len(said), model.lm_head.in_features - 2, generator=torch.Generator().manual_seed(0))
+        model.lm_head.weight[said, 2:] = 0.1 * noise
+    model.save_pretrained(folder)
+    return folder

@@ -42,20 +42,21 @@ def save_shaded_replies(config: DictConfig, step: int, batch: KVBatchMeta, facto
 def _group(keys: list[str], partition_id: str, factors: dict[str, Tensor], processor: Any) -> list[ShadedReply]:
     (messages,) = tq.kv_batch_get(keys[:1], partition_id, select_fields=["raw_prompt"]).pop("raw_prompt").tolist()
     question, pictures = prompt_text(messages), [load_picture(part, processor) for part in picture_parts(messages)]
-    names = ["responses", "rm_scores", SIMILARITY, "entropy"]
+    names = ["responses", "response_mask", "rm_scores", SIMILARITY, "entropy"]
     data = tq.kv_batch_get(keys, partition_id, select_fields=[*names, "extra_fields"])
     columns = *(data[name].unbind() for name in names), data.pop("extra_fields").tolist()
     replies = []
-    for key, tokens, scores, similarity, entropy, extra in zip(keys, *columns, strict=True):
+    for key, tokens, mask, scores, similarity, entropy, extra in zip(keys, *columns, strict=True):
         accuracy = extra.get("reward_extra_info", {}).get("acc")
+        written = mask.bool()  # not a tool's
         replies.append(
             ShadedReply(
                 question,
                 pictures,
-                token_ids=tokens.tolist(),
-                similarity=similarity.tolist(),
-                entropy=entropy.tolist(),
-                weights=factors[key][: len(tokens)].tolist(),
+                token_ids=tokens[written].tolist(),
+                similarity=similarity[written].tolist(),
+                entropy=entropy[written].tolist(),
+                weights=factors[key][: len(tokens)][written].tolist(),
                 reward=float(scores.sum()),
                 correct=bool(accuracy) if accuracy in (0, 1) else None,
             )

@@ -11,13 +11,16 @@ import torch
 from PIL import Image
 
 from tests.evaluation.helpers import picture
-from tests.tiny_models import FAMILIES
+from tests.tiny_models import FAMILIES, VIDEO_FAMILIES
 from tests.tools.scripted import FAULTY, Script, call, question, respond
+from tests.videos import asking, video
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.tools import Tools, graded_text
-from verl_pepo.models.prompts import collapse_pictures, load_picture
+from verl_pepo.models.marks import collapse_marks, views_in
+from verl_pepo.models.prompts import load_picture
 from verl_pepo.sampling import Engine
+from verl_pepo.sampling.generation import Prompt, Sampling
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
 from verl_pepo.tools.toolbox import Limits, Toolbox, described
@@ -65,11 +68,9 @@ def test_the_tokens_are_those_of_the_whole_chat_and_the_model_goes_on_from_them(
     assert '"name": "zoom"' in text
     assert last.token_ids == inputs["input_ids"][0].tolist()
     assert last.max_tokens == 2000 - (len(reply.token_ids) - len("Done.") - 1)
-    assert collapse_pictures(processor, last.token_ids, last.prompt.images) == processor.tokenizer(text).input_ids
+    assert collapse_marks(processor, last.token_ids, last.prompt.images) == processor.tokenizer(text).input_ids
     written = [token for token, is_written in zip(reply.token_ids, reply.written, strict=True) if is_written]
     assert processor.decode(written, skip_special_tokens=True) == "".join(turns) + "Done."
-
-    from verl_pepo.sampling.generation import Prompt, Sampling
 
     prompt = Prompt(last.token_ids, 0, last.prompt.images, prompter.processor_kwargs)
     (sampled,) = backend.generator([prompt], Sampling(1, 0))
@@ -77,6 +78,21 @@ def test_the_tokens_are_those_of_the_whole_chat_and_the_model_goes_on_from_them(
         logits = backend.generator.model(**inputs).logits[0, -1]
     logits[backend.generator._banned] = -torch.inf
     assert sampled.log_probs[0] == pytest.approx(float(logits.log_softmax(0).max()), abs=1e-4)
+
+
+@pytest.mark.parametrize("family", VIDEO_FAMILIES)
+def test_beside_a_video_zoom_takes_the_picture_and_not_a_frame(tiny, family):
+    prompter = Prompter(Model.find(str(tiny(family))))
+    messages = asking(video(4), {"type": "image", "image": Image.new("RGB", (140, 84), "red")})
+    backend = Backend(Engine(str(tiny(family)), "float32", 4000, 9, max_videos=1), prompter)
+    script = Script(prompter.processor, [ZOOM], backend)
+    reply = respond(Tools(prompter, toolbox()), prompter, script, messages, limit=250)
+
+    (image,), (last,) = reply.images, script.asked[1]
+    assert image.getcolors() == [(image.width * image.height, (255, 0, 0))] and reply.written[-1]
+    media = last.prompt.images, last.prompt.videos, prompter.options_for(last.prompt)
+    view = views_in(prompter.processor, last.token_ids, *media)[-1]
+    assert view.picture is image and view.positions[0] > len(prompter.token_ids(script.asked[0][0].prompt))
 
 
 def test_zoom_crops_the_stored_picture(prompter):

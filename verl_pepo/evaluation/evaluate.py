@@ -63,7 +63,8 @@ def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) 
         if unfinished := [job for job in jobs if job.missing]:
             with loadable(model, out, dtype) as weights:
                 longest, most = max(job.max_length for job in jobs), max(job.max_images for job in jobs)
-                engine = Engine(weights, dtype, longest, most, options.vllm_kwargs or {})
+                videos = max(job.max_videos for job in jobs)
+                engine = Engine(weights, dtype, longest, most, options.vllm_kwargs or {}, videos)
                 backend = import_module(f"verl_pepo.sampling.{backend_name}").Backend(engine, prompter)
                 for job in unfinished:
                     _sample(job, tools, backend, folder, options.batch_size or backend.batch_size)

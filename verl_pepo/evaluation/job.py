@@ -32,6 +32,7 @@ class Job:
     missing: set[tuple[str, int]] = field(default_factory=set)  # question id and sample number
     max_length: int = 0
     max_images: int = 0
+    max_videos: int = 0
 
     def survey(self, saved: list[Reply]) -> None:
         """Goes through the questions once, so that a bad one stops the run before the model is loaded."""
@@ -81,6 +82,9 @@ class Job:
         where = f"{self.file}, row {item.id}"
         try:
             length, row = self.prompter.length(self._told(item)), self._row(item)
+            images, videos = self.prompter.counts(item.messages)
+        except UserError as error:
+            raise UserError(f"{where}: {error}") from None
         except (ValueError, TypeError, LookupError) as error:
             raise UserError(
                 f"{where} cannot be shown to the model. Check it and --processor-kwargs. ({error})"
@@ -93,4 +97,5 @@ class Job:
                 f"model's {context}. Shrink the pictures with --processor-kwargs, or lower --max-tokens."
             )
         self.max_length = max(self.max_length, length + self.protocol.max_tokens)
-        self.max_images = max(self.max_images, len(item.pictures) + (self.tools.max_images if self.tools else 0))
+        self.max_videos = max(self.max_videos, videos)
+        self.max_images = max(self.max_images, images + (self.tools.max_images if self.tools else 0))

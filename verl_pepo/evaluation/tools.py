@@ -72,7 +72,7 @@ class Tools:
         prompter = self._prompter
         prompts = {id(request.prompt): request.prompt for request in requests}
         tokens = {key: prompter.token_ids(prompt) for key, prompt in prompts.items()}
-        options = (request.prompt.options or prompter.processor_kwargs for request in requests)
+        options = (prompter.options_for(request.prompt) for request in requests)
         talks = [
             Conversation(toolbox, self._template, own, protocol.max_tokens, given)
             for own, given in zip(messages, options, strict=True)

@@ -13,7 +13,6 @@ import json
 import random
 import subprocess
 import sys
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +22,7 @@ from PIL import Image, ImageDraw
 
 from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
 from verl_pepo.demo.model import build_model, build_processor
+from verl_pepo.models import family_of
 from verl_pepo.tools.toolbox import Limits, Toolbox, described
 from verl_pepo.tools.zoom import zoom
 
@@ -32,7 +32,8 @@ COLOURS = {"red": (90, -90, -90), "green": (-90, 90, -90), "blue": (-90, -90, 90
 SIDE, SEEN = 448, 112  # as stored, and as the processor shows it
 BOXES = [[left, top, left + 250, top + 250] for top in (125, 625) for left in (125, 625)]
 CALL = '<tool_call>{"name": "zoom", "arguments": {"box": ', "}}</tool_call>"
-TRAIN_ROWS, TEST_ROWS = 256, 200
+RESULT = "<tool_response>\n", "\n</tool_response>"
+WARM_UP_IMAGES, TRAIN_ROWS, TEST_ROWS = 128, 160, 200
 WARM_UP_STEPS, RL_STEPS = 300, 20
 
 
@@ -56,37 +57,58 @@ def answer(colour: str) -> str:
     return f"<think>I see {colour}.</think><answer>{colour}</answer>"
 
 
-def example(place: int, description: str, rng: random.Random) -> tuple[list[dict], list[Image.Image]]:
-    """Of each batch of 16, 4 have no tool, 4 zoom into the frame, and 8 zoom into the first square."""
+def examples(description: str, rng: random.Random) -> list[tuple[list[dict], list[Image.Image]]]:
+    """For one image: a chat without the tool, one that zooms into the frame, and one that takes the first square."""
     image, colours, framed = draw(rng)
-    chat: list[dict] = [{"role": "user", "content": [{"type": "image"}, {"type": "text", "text": QUESTION}]}]
-    if place < 4:
-        return [*chat, {"role": "assistant", "content": answer(colours[framed])}], [image]
-    square = framed if place < 8 else 0
-    before, after = ({"type": "text", "text": text} for text in ("<tool_response>\n", "\n</tool_response>"))
-    chat += [
-        {"role": "assistant", "content": str(BOXES[square]).join(CALL)},
-        {"role": "user", "content": [before, {"type": "image"}, after]},
-        {"role": "assistant", "content": answer(colours[square])},
-    ]
-    return described(chat, description), [image, zoom([image], BOXES[square])]
+    question = {"role": "user", "content": [{"type": "image"}, {"type": "text", "text": QUESTION}]}
+    chats = [([question, {"role": "assistant", "content": answer(colours[framed])}], [image])]
+    before, after = ({"type": "text", "text": text} for text in RESULT)
+    for square in (framed, 0):
+        turns = [
+            {"role": "assistant", "content": str(BOXES[square]).join(CALL)},
+            {"role": "user", "content": [before, {"type": "image"}, after]},
+            {"role": "assistant", "content": answer(colours[square])},
+        ]
+        chats.append((described([question, *turns], description), [image, zoom([image], BOXES[square])]))
+    return chats
+
+
+@torch.no_grad()
+def encoded(model: Any, processor: Any, chat: list[dict], images: list[Image.Image]) -> tuple[torch.Tensor, ...]:
+    """Tokens, positions and image features. The vision tower stays random, so it reads each image only once."""
+    inputs = processor(text=[processor.apply_chat_template(chat)], images=images, return_tensors="pt")
+    positions, _ = model.model.get_rope_index(inputs.input_ids, inputs.mm_token_type_ids, inputs.image_grid_thw)
+    features = model.model.get_image_features(inputs.pixel_values, inputs.image_grid_thw).pooler_output
+    return inputs.input_ids[0], positions[:, 0], torch.cat(features)
+
+
+def loss(model: Any, batch: list[tuple[torch.Tensor, ...]]) -> torch.Tensor:
+    """Of chats that have one length."""
+    tokens, positions, features = map(torch.stack, zip(*batch, strict=True))
+    inputs = {"position_ids": positions.transpose(0, 1), "use_cache": False}
+    states = family_of(model.config).last_states(model, tokens, [features.flatten(0, 1)], **inputs)
+    is_text = tokens[:, 1:] != model.config.image_token_id
+    return torch.nn.functional.cross_entropy(model.lm_head(states[:, :-1][is_text]), tokens[:, 1:][is_text])
 
 
 def warmed_up(seed: int) -> tuple[Any, Any]:
     processor, description = build_processor(), Toolbox(["zoom"], Limits()).description
     processor.image_processor.size["longest_edge"] = SEEN * SEEN
-    # Whole phrases as tokens keep this quick. The tokenizer has only bytes otherwise.
-    phrases = description, QUESTION, *CALL, *map(str, BOXES), *COLOURS, "<tool_response>\n", "\n</tool_response>"
-    processor.tokenizer.add_tokens([*phrases, "system\n", "user\n", "assistant\n"])
-    model, rng = build_model(processor, seed), random.Random(f"warm-up {seed}")
+    # Whole phrases as tokens keep this quick. The tokenizer has little but bytes otherwise.
+    phrases = description, QUESTION, *CALL, *RESULT, *map(str, BOXES), *COLOURS, "system\n", "user\n", "assistant\n"
+    processor.tokenizer.add_tokens(list(phrases))
+    demo = build_model(processor, seed)
+    # With the usual base, the few columns of so small an image have all but the same position.
+    demo.config.text_config.rope_parameters["rope_theta"] = 4.0
+    model, rng = type(demo)(demo.config), random.Random(f"warm-up {seed}")
+    chats = ([encoded(model, processor, *chat) for chat in examples(description, rng)] for _ in range(WARM_UP_IMAGES))
+    unaided, framed, first = zip(*chats, strict=True)
+
     optimizer = torch.optim.AdamW(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, total_steps=WARM_UP_STEPS)
     for _ in range(WARM_UP_STEPS):
-        chats, images = zip(*(example(place, description, rng) for place in range(16)), strict=True)
-        texts = [processor.apply_chat_template(chat) for chat in chats]
-        batch = processor(text=texts, images=list(chain(*images)), padding=True, return_tensors="pt")
-        ignored = (batch.attention_mask == 0) | (batch.input_ids == processor.image_token_id)
-        model(**batch, labels=batch.input_ids.masked_fill(ignored, -100)).loss.backward()
+        zooming = rng.sample(framed, 4) + rng.sample(first, 8)
+        (loss(model, zooming) + loss(model, rng.sample(unaided, 4))).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
         schedule.step()

@@ -1,10 +1,10 @@
 """A tiny model learns by RL where to zoom. It runs on a CPU: python examples/zoom.py
 
-Each image has four squares of fine stripes, each in another pair of colours, and one square has a white frame. The
-question is that square's colour. At the size at which the model sees the image, every square is the same grey.
+Each image has four squares of fine stripes, each in another pair of colours, and the question asks for the colour of
+one of them. At the size at which the model sees the image, every square is the same grey.
 
 A supervised warm-up stands in for pretraining. It teaches the model to call `zoom` and to name the colour that comes
-back, with a poor habit: most examples zoom into the first square, wherever the frame is. It also teaches the true
+back, with a poor habit: most examples zoom into the first square, whichever was asked for. It also teaches the true
 answers without the tool, so that whatever can be learnt without zooming is learnt.
 """
 
@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image, ImageDraw
+from PIL import Image
 
 from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
 from verl_pepo.demo.model import build_model, build_processor
@@ -26,7 +26,7 @@ from verl_pepo.models import family_of
 from verl_pepo.tools.toolbox import Limits, Toolbox, described
 from verl_pepo.tools.zoom import zoom
 
-QUESTION = "What colour is the framed square?"
+QUESTIONS = [f"What colour is the {row} {side} square?" for row in ("top", "bottom") for side in ("left", "right")]
 # How far a stripe is from grey. The next one is as far the other way.
 COLOURS = {"red": (90, -90, -90), "green": (-90, 90, -90), "blue": (-90, -90, 90), "white": (90, 90, 90)}
 SIDE, SEEN = 448, 112  # as stored, and as the processor shows it
@@ -38,19 +38,15 @@ WARM_UP_STEPS, RL_STEPS = 300, 20
 
 
 def draw(rng: random.Random) -> tuple[Image.Image, list[str], int]:
-    """An image, its squares' colours, and which square has the frame."""
-    colours, framed = rng.sample(list(COLOURS), 4), rng.randrange(4)
+    """An image, its squares' colours, and the square to ask about."""
+    colours, asked = rng.sample(list(COLOURS), 4), rng.randrange(4)
     pixels = np.full((SIDE, SIDE, 3), 128.0) + rng.randint(-15, 15)
     fade = np.minimum(1, 3 * np.sin(np.linspace(0, np.pi, SEEN)) ** 2)  # a sharp edge would keep a trace of the colour
     for box, colour in zip(BOXES, colours, strict=True):
         left, top, right, bottom = (value * SIDE // 1000 for value in box)
         stripes = fade * np.cos(np.pi / 2 * (np.arange(SEEN) + rng.randrange(4)))
         pixels[top:bottom, left:right] += stripes[:, None, None] * COLOURS[colour]
-    image = Image.fromarray(pixels.round().astype(np.uint8))
-    left, top, right, bottom = (value * SIDE // 1000 for value in BOXES[framed])
-    width = rng.randint(20, 40)
-    ImageDraw.Draw(image).rectangle((left - 48, top - 48, right + 48, bottom + 48), outline="white", width=width)
-    return image, colours, framed
+    return Image.fromarray(pixels.round().astype(np.uint8)), colours, asked
 
 
 def answer(colour: str) -> str:
@@ -58,12 +54,12 @@ def answer(colour: str) -> str:
 
 
 def examples(description: str, rng: random.Random) -> list[tuple[list[dict], list[Image.Image]]]:
-    """For one image: a chat without the tool, one that zooms into the frame, and one that takes the first square."""
-    image, colours, framed = draw(rng)
-    question = {"role": "user", "content": [{"type": "image"}, {"type": "text", "text": QUESTION}]}
-    chats = [([question, {"role": "assistant", "content": answer(colours[framed])}], [image])]
+    """For one image: a chat without the tool, one that zooms into the right square, and one that takes the first."""
+    image, colours, asked = draw(rng)
+    question = {"role": "user", "content": [{"type": "image"}, {"type": "text", "text": QUESTIONS[asked]}]}
+    chats = [([question, {"role": "assistant", "content": answer(colours[asked])}], [image])]
     before, after = ({"type": "text", "text": text} for text in RESULT)
-    for square in (framed, 0):
+    for square in (asked, 0):
         turns = [
             {"role": "assistant", "content": str(BOXES[square]).join(CALL)},
             {"role": "user", "content": [before, {"type": "image"}, after]},
@@ -95,19 +91,16 @@ def warmed_up(seed: int) -> tuple[Any, Any]:
     processor, description = build_processor(), Toolbox(["zoom"], Limits()).description
     processor.image_processor.size["longest_edge"] = SEEN * SEEN
     # Whole phrases as tokens keep this quick. The tokenizer has little but bytes otherwise.
-    phrases = description, QUESTION, *CALL, *RESULT, *map(str, BOXES), *COLOURS, "system\n", "user\n", "assistant\n"
+    phrases = description, *QUESTIONS, *CALL, *RESULT, *map(str, BOXES), *COLOURS, "system\n", "user\n", "assistant\n"
     processor.tokenizer.add_tokens(list(phrases))
-    demo = build_model(processor, seed)
-    # With the usual base, the few columns of so small an image have all but the same position.
-    demo.config.text_config.rope_parameters["rope_theta"] = 4.0
-    model, rng = type(demo)(demo.config), random.Random(f"warm-up {seed}")
+    model, rng = build_model(processor, seed), random.Random(f"warm-up {seed}")
     chats = ([encoded(model, processor, *chat) for chat in examples(description, rng)] for _ in range(WARM_UP_IMAGES))
-    unaided, framed, first = zip(*chats, strict=True)
+    unaided, right, first = zip(*chats, strict=True)
 
     optimizer = torch.optim.AdamW(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, total_steps=WARM_UP_STEPS)
     for _ in range(WARM_UP_STEPS):
-        zooming = rng.sample(framed, 4) + rng.sample(first, 8)
+        zooming = rng.sample(right, 4) + rng.sample(first, 8)
         (loss(model, zooming) + loss(model, rng.sample(unaided, 4))).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
@@ -123,7 +116,8 @@ def build(out: Path, seed: int) -> None:
     for split, count in (("train", TRAIN_ROWS), ("test", TEST_ROWS)):
         drawn = enumerate(draw(rng) for _ in range(count))
         rows = (
-            Row(str(at), IMAGE_MARKER + QUESTION, [image], colours[framed]) for at, (image, colours, framed) in drawn
+            Row(str(at), IMAGE_MARKER + QUESTIONS[asked], [image], colours[asked])
+            for at, (image, colours, asked) in drawn
         )
         write_rows(rows, "stripes", out / "data" / f"{split}.parquet")
     for part in warmed_up(seed):

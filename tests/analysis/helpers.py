@@ -1,12 +1,17 @@
 """Replies whose signals are given, and the report as a function."""
 
 import json
+from contextlib import redirect_stderr
+from io import StringIO
+from itertools import count
 
 import numpy as np
 import pyarrow.parquet as pq
+import pytest
 
 from verl_pepo.analysis.measured import Measured, Signals
 from verl_pepo.analysis.pieces import Piece
+from verl_pepo.cli import main
 
 
 def measured(similarity, name="q", correct=True, *, entropy=None, shift=None, weight=None, texts=None):
@@ -32,3 +37,22 @@ def settings(out):
 
 def figure(out, name):
     return (out / "figures" / f"{name}.svg").read_text()
+
+
+def contents(out):
+    return {file.relative_to(out): file.read_bytes() for file in out.rglob("*") if file.is_file()}
+
+
+def interrupted(command, owner, name, *, after):
+    """Ctrl-C comes in the call of `owner.name` that follows the first `after`. Returns what was printed."""
+    real, calls = getattr(owner, name), count()
+
+    def stopping(*arguments):
+        if next(calls) == after:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch, redirect_stderr(StringIO()) as printed:
+        patch.setattr(owner, name, stopping)
+        assert main([str(argument) for argument in command]) == 130
+    return printed.getvalue()

@@ -12,18 +12,20 @@ import torch
 from tqdm import tqdm
 
 from verl_pepo.analysis import sources
-from verl_pepo.analysis.measured import Measured
+from verl_pepo.analysis.folder import Journal, check_usable, working_in
+from verl_pepo.analysis.measured import Measured, Signals
 from verl_pepo.analysis.options import Options
 from verl_pepo.analysis.pieces import Speller
 from verl_pepo.analysis.probe import Probe
-from verl_pepo.analysis.report.page import PAGE, check_empty, new_folder
+from verl_pepo.analysis.report.page import PAGE
 from verl_pepo.analysis.report.selection import shown_questions
 from verl_pepo.analysis.report.tokens import write_report
 from verl_pepo.analysis.weights import weighed
 from verl_pepo.checkpoints.export import loadable
-from verl_pepo.checkpoints.model import Model
+from verl_pepo.checkpoints.model import Model, fingerprint
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import Benchmark
+from verl_pepo.evaluation.evaluate import _identity
 from verl_pepo.evaluation.job import Job
 from verl_pepo.evaluation.questions import Item, dataset_of, read_items
 from verl_pepo.evaluation.replies import as_lines
@@ -40,9 +42,9 @@ REPLIES = "replies.jsonl"
 
 
 def analyze(model_name: str, data: Path, out: Path, options: Options | None = None, *, quiet: bool = False) -> Path:
-    """Writes the report into `out`, which must be new or empty, and returns its page. `quiet` hides the progress."""
+    """Returns the report's page. `out` is new, empty, or holds this report unfinished. `quiet` hides the progress."""
     options = options or Options()
-    check_empty(out)
+    check_usable(out)
     gpus = usable_gpus(instead=USE_CPU)
     dataset = dataset_of(data)
     model = Model.find(model_name)
@@ -60,7 +62,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     job.survey([])
     replies = sources.saved(options.replies, job) if options.replies else []
     items = partial(read_items, data, dataset, options.limit)
-    progress = partial(tqdm, unit=" replies", mininterval=1, disable=quiet)
+    progress = partial(_progress, quiet=quiet)
     dtype = "bfloat16" if gpus and gpus[0].has_bfloat16 else "float32"
     if not quiet:
         print(f"Analysing {model.path} in {dtype} on {gpus[0].name if gpus else 'the CPU'}", file=sys.stderr)
@@ -79,15 +81,27 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
         "overrides": list(options.overrides),
         "retokenized": sum(_length_differs(reply) for reply in replies),
     }
+    guarded = {
+        "data_fingerprint": fingerprint([data]),
+        "replies_fingerprint": fingerprint([options.replies]) if options.replies else None,
+        "limit": options.limit,
+        **asdict(protocol),
+        **{name: settings[name] for name in ("dtype", "processor_kwargs")},
+        "template_kwargs": prompter.template_kwargs,
+        **{f"algorithm.{pepo.section}.{name}": value for name, value in settings["pepo"].items()},
+        "method": Path(checked.source).name,
+        "method_options": settings["method"] and settings["method"]["options"],
+        "signals": list(map(repr, checked.signals.values())),
+    }
 
-    with new_folder(out), _model_failures():
+    with working_in(out, _identity(prompter), guarded) as (sampling, measuring), _model_failures():
         backend = _load(job, out, dtype)
         if not options.replies:
-            replies = list(progress(sources.sampled(job, backend), "sampling", len(job.missing)))
+            replies = sources.sampled(job, backend, sampling, progress)
             write_whole(out / REPLIES, as_lines(reply.source.row for reply in replies))
         probe = Probe(backend.generator, prompter, pepo.similarity(), checked.signals, protocol.temperature)
-        measuring = _measured(items(), replies, probe, Speller(prompter.processor.tokenizer))
-        measured = weighed(list(progress(measuring, "measuring", len(replies))), checked)
+        speller = Speller(prompter.processor.tokenizer)
+        measured = weighed(_measured(items(), replies, probe, speller, measuring, progress), checked)
         shown = shown_questions(items(), measured, {item.id: len(item.pictures) for item in items()})
         with writing_to(out):
             write_report(out, measured, shown, settings)
@@ -100,18 +114,39 @@ def _load(job: Job, out: Path, dtype: str) -> Backend:
 
 
 def _measured(
-    items: Iterable[Item], replies: Sequence[sources.Graded], probe: Probe, speller: Speller
-) -> Iterator[Measured]:
-    groups = defaultdict(list)
+    items: Iterable[Item],
+    replies: Sequence[sources.Graded],
+    probe: Probe,
+    speller: Speller,
+    journal: Journal,
+    progress: sources.Progress,
+) -> list[Measured]:
+    done = {(name, sample): Signals.unpacked(text, probe.asked) for name, sample, text in journal.recover()}
+    groups, measured = defaultdict(list), []
     for reply in replies:
         groups[reply.id].append(reply)
-    for item in items:
-        if group := groups[item.id]:
-            for reply, signals in zip(group, probe.measure(item, [reply.token_ids for reply in group]), strict=True):
-                pieces = speller.pieces(reply.token_ids)
-                yield Measured(
-                    item.id, reply.sample, reply.correct, bool(item.pictures), reply.token_ids, pieces, signals
+    with progress("measuring", len(done), len(replies)) as bar:
+        for item in items:
+            if missing := [reply for reply in groups[item.id] if (item.id, reply.sample) not in done]:
+                found = probe.measure(item, [reply.token_ids for reply in missing])
+                for reply, signals in zip(missing, found, strict=True):
+                    journal.append([item.id, reply.sample, signals.packed()])
+                    done[item.id, reply.sample] = signals
+                    bar.update()
+            for reply in groups[item.id]:
+                pieces, signals = speller.pieces(reply.token_ids), done[item.id, reply.sample]
+                measured.append(
+                    Measured(
+                        item.id, reply.sample, reply.correct, bool(item.pictures), reply.token_ids, pieces, signals
+                    )
                 )
+    return measured
+
+
+def _progress(stage: str, done: int, total: int, *, quiet: bool) -> tqdm:
+    if done and not quiet:
+        print(f"{stage}: resuming after {done} of {total} responses", file=sys.stderr)
+    return tqdm(desc=stage, initial=done, total=total, unit=" responses", mininterval=1, disable=quiet)
 
 
 def _length_differs(reply: sources.Graded) -> bool:

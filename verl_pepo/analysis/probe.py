@@ -53,7 +53,7 @@ class Probe:
         model, family, self._encoder = generator.model, prompter.family, generator.encoder
         decoder = family.decoder(model)
         self._model, self._prompter, self._temperature = model, prompter, temperature
-        self._shown, self._asked = shown, asked
+        self._shown, self.asked = shown, asked
         self._image_token = family.image_token_id(model.config)
         self._taps, self._n_layers = LayerTaps(decoder), len(decoder.layers)
 
@@ -82,7 +82,7 @@ class Probe:
             is_image = is_image.masked_scatter(is_image, slots.to(is_image.device))
         images = TokenSet.from_mask(torch.cat([is_image, in_reply], 1))
         responses = TokenSet.from_mask(torch.cat([torch.zeros_like(is_image), ~in_reply], 1))
-        own = self._asked.get(Similarity, self._shown)
+        own = self.asked.get(Similarity, self._shown)
         layers: dict[str, list[Tensor]] = {self._shown.measure: [], own.measure: []}
         shifts = []
 
@@ -105,7 +105,7 @@ class Probe:
         by_layer = torch.stack(layers[self._shown.measure]).mean(1)
         columns = mean(self._shown), entropy, torch.ones_like(entropy), shift, by_layer, log_probs
         arrays: list[Any] = [values.cpu().numpy() for values in columns]
-        arrays.append({kind: answers[kind].cpu().numpy() for kind in self._asked})
+        arrays.append({kind: answers[kind].cpu().numpy() for kind in self.asked})
         return Signals(*arrays)
 
     def _forward(self, prompt: Inputs, reply: Tensor, take: Callable[[int, Tensor], None]) -> Tensor:
@@ -129,10 +129,10 @@ class Probe:
         return torch.cat(entropies), torch.cat(log_probs)
 
     def _masked(self, item: Item, prompt: Inputs, token_ids: list[int]) -> Inputs | None:
-        if MaskedLogProbs not in self._asked or not item.pictures:
+        if MaskedLogProbs not in self.asked or not item.pictures:
             return None
         options = self._prompter.processor_kwargs
-        masker = Masker(MaskingRequest(self._asked[MaskedLogProbs], "analysis", options), self._prompter.processor)
+        masker = Masker(MaskingRequest(self.asked[MaskedLogProbs], "analysis", options), self._prompter.processor)
         encoded = self._encoder(masker.pictures(item.messages, token_ids), options)
         return prompt._replace(features=join_features([encoded], self._model.device))
 

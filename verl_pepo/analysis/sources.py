@@ -2,12 +2,13 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from verl_pepo.analysis.folder import Journal
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.folder import RECORD, read_record
 from verl_pepo.evaluation.grading import graded
@@ -16,6 +17,8 @@ from verl_pepo.evaluation.questions import read_items
 from verl_pepo.evaluation.replies import Reply, read_replies
 from verl_pepo.models.chat import turn_end
 from verl_pepo.sampling.transformers import Backend
+
+Progress = Callable[[str, int, int], Any]  # the bar of a stage, from the replies that are done and their total
 
 
 @dataclass(frozen=True)
@@ -27,14 +30,29 @@ class Graded:
     source: Reply
 
 
-def sampled(job: Job, backend: Backend) -> Iterator[Graded]:
+def sampled(job: Job, backend: Backend, journal: Journal, progress: Progress) -> list[Graded]:
+    """A record is a whole batch, so that a resumed command pads and rounds as an unbroken one does."""
+    replies = [_from_record(record, job) for batch in journal.recover() for record in batch]
+    job.missing -= {(reply.id, reply.sample) for reply in replies}
     pending = job.requests()
-    while batch := list(islice(pending, backend.batch_size)):
-        rows, requests = zip(*batch, strict=True)
-        for row, drawn in zip(rows, backend.sample(requests, job.protocol), strict=True):
-            reply = Reply(f"{job.file}, row {row['id']}", job.completed(row, drawn))
-            (reply,) = graded([reply], job.benchmark.dataset, "default")
-            yield Graded(row["id"], row["sample"], drawn.token_ids, reply.row["correct"], reply)
+    with progress("sampling", len(replies), len(replies) + len(job.missing)) as bar:
+        while batch := list(islice(pending, backend.batch_size)):
+            rows, requests = zip(*batch, strict=True)
+            records = []
+            for row, drawn in zip(rows, backend.sample(requests, job.protocol), strict=True):
+                reply = Reply(f"{job.file}, row {row['id']}", job.completed(row, drawn))
+                (reply,) = graded([reply], job.benchmark.dataset, "default")
+                records.append({"row": reply.row, "token_ids": drawn.token_ids})
+            journal.append(records)
+            replies += [_from_record(record, job) for record in records]
+            bar.update(len(records))
+    return replies
+
+
+def _from_record(record: dict[str, Any], job: Job) -> Graded:
+    row = record["row"]
+    source = Reply(f"{job.file}, row {row['id']}", row)
+    return Graded(row["id"], row["sample"], record["token_ids"], row["correct"], source)
 
 
 def saved(file: Path, job: Job) -> list[Graded]:

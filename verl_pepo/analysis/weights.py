@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
+from verl.trainer.ppo.core_algos import compute_grpo_outcome_advantage
 
 from verl_pepo.analysis.measured import Measured
 from verl_pepo.methods import Step
@@ -18,10 +19,7 @@ def weighed(replies: Sequence[Measured], checked: Checked) -> list[Measured]:
     indices: dict[str, int] = {}
     groups = torch.tensor([indices.setdefault(reply.id, len(indices)) for reply in replies])
     rewards = torch.tensor([float(reply.correct) for reply in replies])
-    advantages = torch.zeros_like(rewards)
-    for group in indices.values():
-        if len(own := rewards[groups == group]) > 1:
-            advantages[groups == group] = (own - own.mean()) / (own.std() + 1e-6)
+    advantages, _ = compute_grpo_outcome_advantage(rewards.unsqueeze(1), torch.ones(len(replies), 1), groups.numpy())
     step = Step(
         mask=_padded(np.ones(len(reply.token_ids), bool) for reply in replies),
         has_picture=torch.tensor([reply.has_picture for reply in replies]),
@@ -29,7 +27,7 @@ def weighed(replies: Sequence[Measured], checked: Checked) -> list[Measured]:
         answers={kind: _padded(reply.signals.answers[kind] for reply in replies) for kind in checked.signals},
         groups=groups,
         rewards=rewards,
-        advantages=advantages,
+        advantages=advantages.squeeze(1),
         number=1,
         total=1,
     )

@@ -20,7 +20,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 def _add_analyze(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", required=True, help="a Hugging Face folder or hub id, a run, or a checkpoint")
     parser.add_argument("--data", type=user_path, metavar="FILE", required=True, help="a Parquet file from prepare")
-    parser.add_argument("--out", type=user_path, metavar="DIR", required=True, help="a new or empty folder")
+    parser.add_argument("--out", type=user_path, metavar="DIR", required=True, help="new, empty, or one to resume")
     parser.add_argument("--replies", type=user_path, metavar="FILE", help="those that eval saved, instead of sampling")
     parser.add_argument("--limit", type=int, metavar="N", help="only the first N questions")
     parser.add_argument("--samples", type=int, metavar="N", help="replies to each question (default: 8)")

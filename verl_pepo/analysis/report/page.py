@@ -2,15 +2,13 @@
 
 import os
 from base64 import b64encode
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from verl_pepo.errors import UserError
-from verl_pepo.storage import ANOTHER_OUT, locked, writing_to
+from verl_pepo.storage import ANOTHER_OUT, writing_to
 
 PAGE = "index.html"
 _TEMPLATES = Environment(
@@ -45,10 +43,3 @@ def check_empty(out: Path) -> None:
     with writing_to(out):
         if out.exists() and (not out.is_dir() or set(os.listdir(out)) - {".lock"}):
             raise UserError(f"{out} exists and is not an empty folder. {ANOTHER_OUT}, or delete it.")
-
-
-@contextmanager
-def new_folder(out: Path) -> Iterator[None]:
-    check_empty(out)
-    with locked(out):
-        yield

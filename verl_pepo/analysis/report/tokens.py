@@ -12,6 +12,7 @@ from verl_pepo.analysis.report.charts import draw
 from verl_pepo.analysis.report.page import PAGE, write_page
 from verl_pepo.analysis.report.tables import write_tables
 from verl_pepo.analysis.report.view import Entry, view_data
+from verl_pepo.storage import flush, flush_tree
 
 _TITLES = dict(zip(statistics.AGGREGATES, ("Mean VS", "Top-K VS", "Bottom-K VS"), strict=True))
 
@@ -33,8 +34,9 @@ def write_report(out: Path, replies: Sequence[Measured], shown: list[Entry], set
     charts["weights"] = draw(out, "weights", "Spread of the weights", partial(figures.weights, pictured))
 
     weights = statistics.pooled(pictured, "weight")
+    draft = out / f".{PAGE}"
     write_page(
-        out / PAGE,
+        draft,
         "analyze",
         title="Token report",
         settings=settings,
@@ -53,3 +55,6 @@ def write_report(out: Path, replies: Sequence[Measured], shown: list[Entry], set
         rules={"questions": statistics.MIN_QUESTIONS, "count": words.MIN_COUNT, "top": words.TOP},
         view=view_data(shown),
     )
+    flush_tree(out)
+    draft.replace(out / PAGE)
+    flush(out)

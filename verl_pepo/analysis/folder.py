@@ -1,0 +1,85 @@
+"""A report's folder. Until the page is there, it holds the work so far, from which the same command goes on."""
+
+import json
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from verl_pepo.analysis.report.page import PAGE, check_empty, is_page
+from verl_pepo.errors import UserError
+from verl_pepo.evaluation.folder import differences
+from verl_pepo.storage import ANOTHER_OUT, locked, read_versioned, write_whole, writing_to
+
+UNFINISHED = "unfinished-analysis"
+_RECORD, _FORMAT_VERSION = "settings.json", 1
+
+
+class Journal:
+    """Records in the order in which they were made, one a line."""
+
+    def __init__(self, file: Path) -> None:
+        self._file = file
+
+    def recover(self) -> Iterator[Any]:
+        """The records before the first one that an interruption broke. The file is cut there."""
+        with writing_to(self._file), self._file.open("a+b") as file:
+            file.seek(size := 0)
+            for line in file:
+                try:
+                    record = json.loads(line) if line.endswith(b"\n") else None
+                except ValueError:
+                    record = None
+                if record is None:
+                    break
+                size += len(line)
+                yield record
+            file.truncate(size)
+
+    def append(self, record: Any) -> None:
+        with writing_to(self._file, "Make room, and repeat the command"), self._file.open("a") as file:
+            file.write(json.dumps(record) + "\n")
+
+
+def check_usable(out: Path) -> None:
+    with writing_to(out):
+        if is_page(out / PAGE, "analyze"):
+            raise UserError(f"{out} holds a finished report, {PAGE}. {ANOTHER_OUT}, or delete it.")
+        if (out / PAGE).exists() or not (out / UNFINISHED).is_dir():
+            check_empty(out)
+
+
+@contextmanager
+def working_in(out: Path, model: Mapping[str, str], settings: Mapping[str, Any]) -> Iterator[tuple[Journal, Journal]]:
+    """The journals of sampling and of measuring. They are removed if the block ends without an error.
+
+    `model` is as in `eval`'s record, and `settings` has whatever else a record depends on.
+    """
+    work = out / UNFINISHED
+    files = work / "sampled.jsonl", work / "measured.jsonl"
+    record = json.loads(json.dumps({"format_version": _FORMAT_VERSION, "model": model, "settings": settings}))
+    with locked(out):
+        check_usable(out)  # another command may have finished since this one began
+        if any(file.is_file() and file.stat().st_size for file in files):
+            _check_same(out, record)
+        write_whole(work / _RECORD, [json.dumps(record, indent=2), "\n"])
+        yield Journal(files[0]), Journal(files[1])
+        with writing_to(out):
+            shutil.rmtree(work)
+
+
+def _check_same(out: Path, new: Mapping[str, Any]) -> None:
+    remedy = f"{ANOTHER_OUT}, or delete it"
+    sections = {"model": ("name", "fingerprint"), "settings": ()}
+    old = read_versioned(out / UNFINISHED / _RECORD, _FORMAT_VERSION, sections, f"Delete {out} to start again")
+    if old["model"]["fingerprint"] != new["model"]["fingerprint"]:
+        raise UserError(
+            f"{out} holds an unfinished report on other weights ({old['model']['name']}). Give that model to go on. "
+            f"{remedy} to start again."
+        )
+    if changes := differences(old["settings"], new["settings"]):
+        raise UserError(
+            f"{out} holds an unfinished report with other settings ({changes}). Repeat the first command to go on. "
+            f"{remedy} to start again."
+        )

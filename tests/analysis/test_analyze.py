@@ -71,7 +71,7 @@ def test_questions_without_pictures_give_a_report_that_says_so(tiny, tmp_path):
     data = prepared(tmp_path / "text.parquet", [Row("sum", "What is 1 + 2?", [], "3")])
     run(*analyze(tiny(), data, tmp_path / "out", "--max-tokens", 2))
     assert ["Too little data" in file.read_text() for file in (tmp_path / "out" / "figures").iterdir()] == [True] * 6
-    assert "Replies without a picture (8)" in (tmp_path / "out" / "index.html").read_text()
+    assert "Responses without an image or a video (8)" in (tmp_path / "out" / "index.html").read_text()
 
 
 def test_a_run_brings_its_own_settings(data, tmp_path):
@@ -114,6 +114,8 @@ def test_a_used_folder_is_left_alone(tiny, data, tmp_path):
     [
         (["--samples", 0], "Give 1 or more"),
         (["--replies", "any.jsonl", "--max-tokens", 9], "--max-tokens has no effect with --replies"),
+        (["--replies", "any.jsonl", "--tools", "zoom"], "--tools has no effect with --replies"),
+        (["--tools", "zoom", "algorithm=vppo"], "takes no responses with tools"),
         (["--replies", "missing.jsonl"], "missing.jsonl is not a file"),
         (["--data", "missing.parquet"], "missing.parquet is not a file"),
         (["--data", __file__], "as Parquet"),

@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 
 from tests import plain
-from tests.analysis.helpers import analyze, rows, settings
+from tests.analysis.helpers import analyze, columns, near, rows, settings
 from tests.evaluation.helpers import picture, prepared, run
 from tests.methods import reference
 from tests.methods.test_own_file import EXAMPLE
@@ -17,6 +17,7 @@ from verl_pepo.checkpoints.model import Model
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.evaluation.questions import read_items
 from verl_pepo.methods import Similarity
+from verl_pepo.sampling import Sampled
 from verl_pepo.sampling.generation import Generator
 from verl_pepo.sampling.prompts import Prompter
 
@@ -55,15 +56,6 @@ def reply_states(folder, pictures, reply):
     model, (prompt_ids, pixels) = loaded(folder)[0], prompt(folder, pictures)
     layers = plain.outputs(model, prompt_ids + reply, pixels).hidden_states
     return torch.cat(layers[1:])[:, len(prompt_ids) :]
-
-
-def columns(out, name, sample=0):
-    tokens = rows(out, "tokens", id=name, sample=sample)
-    return {column: [token[column] for token in tokens] for column in tokens[0]}
-
-
-def near(values):
-    return pytest.approx(torch.as_tensor(values).tolist(), rel=1e-4, abs=1e-5)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -109,7 +101,7 @@ def test_bfloat16_agrees_and_only_reply_positions_get_logits(family, tiny, data)
     model.lm_head.register_forward_hook(lambda _, __, logits: logit_rows.append(len(logits)))
     prompter = Prompter(Model.find(str(tiny(family))))
     probe = Probe(Generator(model, prompter.processor), prompter, Similarity(), {}, 1.0)
-    (found,) = probe.measure(next(read_items(data, "custom")), [reply])
+    (found,) = probe.measure(next(read_items(data, "custom")), [Sampled(reply, False)])
     expected = plain_signals(tiny(family), PICTURES["one"], reply)
     assert found.similarity == pytest.approx(expected.similarity.numpy(), abs=0.01)
     assert found.entropy == pytest.approx(expected.entropy.numpy(), abs=0.01)

@@ -1,11 +1,12 @@
 """`verl-pepo analyze`: get replies, measure their tokens, and write the report."""
 
 import sys
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
 import torch
@@ -20,17 +21,20 @@ from verl_pepo.analysis.probe import Probe
 from verl_pepo.analysis.report.page import PAGE
 from verl_pepo.analysis.report.selection import shown_questions
 from verl_pepo.analysis.report.tokens import write_report
+from verl_pepo.analysis.visuals import written_in
 from verl_pepo.analysis.weights import weighed
 from verl_pepo.checkpoints.export import loadable
 from verl_pepo.checkpoints.model import Model, fingerprint
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import Benchmark
-from verl_pepo.evaluation.evaluate import _identity
+from verl_pepo.evaluation.evaluate import identity
 from verl_pepo.evaluation.job import Job
 from verl_pepo.evaluation.questions import Item, dataset_of, read_items
 from verl_pepo.evaluation.replies import as_lines
+from verl_pepo.evaluation.tools import Tools
 from verl_pepo.gpus import USE_CPU, usable_gpus
-from verl_pepo.methods import Similarity
+from verl_pepo.methods import MaskedLogProbs, Similarity
+from verl_pepo.methods.loading import Default
 from verl_pepo.methods.pepo import GATE_OPTIONS
 from verl_pepo.methods.running import Checked
 from verl_pepo.sampling import Engine
@@ -58,10 +62,13 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     if options.replies and options.processor_kwargs is None:
         sources.check_same_pictures(options.replies, prompter.processor_kwargs)
     surveyed = replace(protocol, samples=1, max_tokens=0) if options.replies else protocol
-    job = Job(Benchmark(dataset, data.stem), surveyed, data, prompter, 0, options.limit)
+    tools = Tools(prompter) if options.replies else Tools.chosen(prompter, options.tools)
+    job = Job(Benchmark(dataset, data.stem), surveyed, data, prompter, 0, options.limit, tools)
     job.survey([])
     replies = sources.saved(options.replies, job) if options.replies else []
     items = partial(read_items, data, dataset, options.limit)
+    if MaskedLogProbs in checked.signals:
+        _check_maskable(checked.source, items(), bool(tools.toolbox) or any(reply.has_tools for reply in replies))
     progress = partial(_progress, quiet=quiet)
     dtype = "bfloat16" if gpus and gpus[0].has_bfloat16 else "float32"
     if not quiet:
@@ -71,6 +78,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
         "data": str(data),
         "replies": options.replies and str(options.replies),
         "sampling": None if options.replies else asdict(protocol),
+        "tools": tools.settings(),
         "entropy_temperature": protocol.temperature,
         "dtype": dtype,
         "processor_kwargs": prompter.processor_kwargs,
@@ -86,7 +94,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
         "replies_fingerprint": fingerprint([options.replies]) if options.replies else None,
         "limit": options.limit,
         **asdict(protocol),
-        **{name: settings[name] for name in ("dtype", "processor_kwargs")},
+        **{name: settings[name] for name in ("dtype", "processor_kwargs", "tools")},
         "template_kwargs": prompter.template_kwargs,
         **{f"algorithm.{pepo.section}.{name}": value for name, value in settings["pepo"].items()},
         "method": Path(checked.source).name,
@@ -94,15 +102,18 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
         "signals": list(map(repr, checked.signals.values())),
     }
 
-    with working_in(out, _identity(prompter), guarded) as (sampling, measuring), _model_failures():
+    with working_in(out, identity(prompter), guarded) as (sampling, measuring), _model_failures():
         backend = _load(job, out, dtype)
         if not options.replies:
-            replies = sources.sampled(job, backend, sampling, progress)
+            replies = sources.sampled(job, tools, backend, out, sampling, progress)
+            if not quiet:
+                tools.report("sampling")
             write_whole(out / REPLIES, as_lines(reply.source.row for reply in replies))
         probe = Probe(backend.generator, prompter, pepo.similarity(), checked.signals, protocol.temperature)
         speller = Speller(prompter.processor.tokenizer)
         measured = weighed(_measured(items(), replies, probe, speller, measuring, progress), checked)
-        shown = shown_questions(items(), measured, {item.id: len(item.pictures) for item in items()})
+        saved = {(reply.id, reply.sample): reply for reply in replies}
+        shown = shown_questions(items(), measured, lambda item, sample: saved[item.id, sample].as_seen(item)[1].images)
         with writing_to(out):
             write_report(out, measured, shown, settings)
     return out / PAGE
@@ -122,25 +133,36 @@ def _measured(
     progress: sources.Progress,
 ) -> list[Measured]:
     done = {(name, sample): Signals.unpacked(text, probe.asked) for name, sample, text in journal.recover()}
-    groups, measured = defaultdict(list), []
-    for reply in replies:
-        groups[reply.id].append(reply)
+    groups, measured = sources.by_question(replies), []
     with progress("measuring", len(done), len(replies)) as bar:
         for item in items:
-            if missing := [reply for reply in groups[item.id] if (item.id, reply.sample) not in done]:
-                found = probe.measure(item, [reply.token_ids for reply in missing])
-                for reply, signals in zip(missing, found, strict=True):
-                    journal.append([item.id, reply.sample, signals.packed()])
-                    done[item.id, reply.sample] = signals
+            seen = {reply.sample: reply.as_seen(item) for reply in groups[item.id]}
+            missing = [(sample, *own) for sample, own in seen.items() if (item.id, sample) not in done]
+            for messages, run in groupby(missing, itemgetter(1)):
+                samples, _, drawn = zip(*run, strict=True)
+                for sample, signals in zip(
+                    samples, probe.measure(item._replace(messages=messages), drawn), strict=True
+                ):
+                    journal.append([item.id, sample, signals.packed()])
+                    done[item.id, sample] = signals
                     bar.update()
             for reply in groups[item.id]:
-                pieces, signals = speller.pieces(reply.token_ids), done[item.id, reply.sample]
+                (_, own), signals = seen[reply.sample], done[item.id, reply.sample]
+                pieces = speller.pieces(own.token_ids, own.written)
                 measured.append(
-                    Measured(
-                        item.id, reply.sample, reply.correct, bool(item.pictures), reply.token_ids, pieces, signals
-                    )
+                    Measured(item.id, reply.sample, reply.correct, own.token_ids, written_in(own), pieces, signals)
                 )
     return measured
+
+
+def _check_maskable(method: str, items: Iterable[Item], with_tools: bool) -> None:
+    """As in training."""
+    if with_tools or any(item.videos for item in items):
+        kind = "responses with tools" if with_tools else "rows with a video"
+        raise UserError(
+            f"{method} masks the prompt's images, so it takes no {kind}. Give algorithm={Default.estimators[0]} for "
+            "PEPO's weights."
+        )
 
 
 def _progress(stage: str, done: int, total: int, *, quiet: bool) -> tqdm:
@@ -150,7 +172,7 @@ def _progress(stage: str, done: int, total: int, *, quiet: bool) -> tqdm:
 
 
 def _length_differs(reply: sources.Graded) -> bool:
-    return reply.source.columns.get("tokens") not in (None, len(reply.token_ids))
+    return not reply.has_tools and reply.source.columns.get("tokens") not in (None, len(reply.token_ids))
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from verl_pepo.storage import locked, writing_to
 
 CURVES = {
     "reward": ("Reward", "critic/score/mean"),
-    "length": ("Reply length in tokens", "response_length/mean"),
+    "length": ("Response length in tokens", "response_length/mean"),
     "vs": ("Visual similarity", "pepo/vs_mean"),
     "entropy": ("Entropy", "actor/entropy"),
 }

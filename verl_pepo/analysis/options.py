@@ -30,6 +30,7 @@ class Options:
     max_tokens: int | None = None
     processor_kwargs: dict[str, Any] | None = None
     overrides: Sequence[str] = ()
+    tools: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         for name in ("limit", "samples", "max_tokens"):
@@ -38,6 +39,8 @@ class Options:
                 raise UserError(f"{flag} is {value}. Give 1 or more.")
             if value is not None and self.replies and name != "limit":
                 raise UserError(f"{flag} has no effect with --replies, as nothing is sampled. Leave it out.")
+        if self.tools and self.replies:
+            raise UserError("--tools has no effect with --replies, which hold what the tools returned. Leave it out.")
 
     def protocol(self, model: Model, dataset: str) -> Protocol:
         """Its temperature is also the one at which entropy is taken, as in training."""

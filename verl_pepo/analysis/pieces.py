@@ -21,11 +21,13 @@ class Speller:
         self._decode = cache(lambda *ids: tokenizer.decode(list(ids), clean_up_tokenization_spaces=False))
         self._special = {number for number, token in tokenizer.added_tokens_decoder.items() if token.special}
 
-    def pieces(self, token_ids: Sequence[int]) -> list[Piece]:
+    def pieces(self, token_ids: Sequence[int], written: Sequence[bool] | None = None) -> list[Piece]:
+        """No piece joins a token that the model has `written` with one of a tool's."""
         pieces: list[Piece] = []
         for at, token in enumerate(token_ids):
             text = self._decode(token)
-            if pieces and (last := pieces[-1]).text.endswith(BROKEN):
+            same_author = written is None or written[at] == written[at - 1]
+            if pieces and same_author and (last := pieces[-1]).text.endswith(BROKEN):
                 joined = self._decode(*token_ids[last.start : at + 1])
                 if joined != last.text + text:  # otherwise the bytes before were no character's beginning
                     pieces[-1] = Piece(joined, last.start, at + 1, False)

@@ -1,9 +1,9 @@
-"""Each token's signals, from one forward pass with the picture and one without, and a third for a method that masks it.
+"""Each token's signals, from one forward pass with the pictures and one without, and a third for a method that masks.
 
 A pass takes one reply. It keeps that reply's states for the comparison, and nothing of the prompt's.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,12 +13,14 @@ from torch import Tensor
 
 from verl_pepo.algorithm.similarity import SimilarityMeter
 from verl_pepo.algorithm.tokens import TokenSet
-from verl_pepo.analysis.measured import Signals
+from verl_pepo.analysis.measured import Signals, Visual
+from verl_pepo.analysis.visuals import blind_messages, blind_reply, locate, written_in
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import Item
 from verl_pepo.methods import Entropy, MaskedLogProbs, Similarity
-from verl_pepo.models.family import Features
-from verl_pepo.models.features import join_features
+from verl_pepo.models.family import among
+from verl_pepo.models.features import Encoded, join_features
+from verl_pepo.sampling import Rendered, Sampled
 from verl_pepo.sampling.generation import Generator
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.workers.masking import Masker, MaskingRequest
@@ -27,10 +29,16 @@ from verl_pepo.workers.signals import LayerTaps, Stopwatch
 _LOGIT_ROWS = 128
 
 
-class Inputs(NamedTuple):
+class _Prompt(NamedTuple):
+    rendered: Rendered
+    token_ids: list[int]
+    encoded: Encoded | None
+
+
+class _Sequence(NamedTuple):
     input_ids: Tensor  # [1, S]
-    features: Features
-    layout: dict[str, Tensor]
+    encoded: list[Encoded]  # the prompt's pictures and videos, and then the tools' pictures
+    own: Tensor  # the positions of the reply's tokens that the model wrote
 
 
 @dataclass
@@ -54,36 +62,35 @@ class Probe:
         decoder = family.decoder(model)
         self._model, self._prompter, self._temperature = model, prompter, temperature
         self._shown, self.asked = shown, asked
-        self._image_token = family.image_token_id(model.config)
         self._taps, self._n_layers = LayerTaps(decoder), len(decoder.layers)
 
-    def measure(self, item: Item, replies: Iterable[list[int]]) -> Iterator[Signals]:
-        prompt = self._inputs(item)
-        blind = self._inputs(_without_pictures(item)) if item.pictures else None
+    def measure(self, item: Item, replies: Iterable[Sampled]) -> Iterator[Signals]:
+        prompt = self._prompt(item.messages)
+        blind_prompt = self._prompt(blind_messages(item.messages)) if prompt.encoded else prompt
         known: dict[tuple[int, ...], Signals] = {}
-        for token_ids in replies:
-            if (key := tuple(token_ids)) not in known:
-                reply = torch.tensor([token_ids], device=self._model.device)
-                known[key] = self._signals(prompt, blind, self._masked(item, prompt, token_ids), reply)
-            if not np.isfinite(known[key].similarity + known[key].entropy).all():
+        for reply in replies:
+            if reply.images or (signals := known.get(tuple(reply.token_ids))) is None:
+                signals = known[tuple(reply.token_ids)] = self._signals(item, prompt, blind_prompt, reply)
+            if not np.isfinite(signals.similarity + signals.entropy).all():
                 raise UserError(f"The model's output for question {item.id} is not finite. Use an earlier checkpoint.")
-            yield known[key]
+            yield signals
 
     @torch.no_grad()
-    def _signals(self, prompt: Inputs, blind: Inputs | None, masked: Inputs | None, reply: Tensor) -> Signals:
-        length = reply.shape[1]
+    def _signals(self, item: Item, prompt: _Prompt, blind_prompt: _Prompt, reply: Sampled) -> Signals:
+        sequence, visuals = (
+            self._sequence(prompt, reply),
+            locate(self._prompter, prompt.rendered, prompt.token_ids, reply),
+        )
         without: dict[int, Tensor] = {}
-        if blind:
-            self._forward(blind, reply, lambda layer, states: without.update({layer: states[-length:].clone()}))
+        if visuals:
+            blind = self._sequence(blind_prompt, blind_reply(self._prompter, reply, visuals))
+            self._forward(blind, lambda layer, states: without.update({layer: states[blind.own]}))
 
-        in_reply = torch.zeros_like(reply, dtype=torch.bool)
-        is_image = prompt.input_ids == self._image_token
-        if blind and (slots := self._prompter.family.visual_slots(self._model.config, prompt.layout)) is not None:
-            is_image = is_image.masked_scatter(is_image, slots.to(is_image.device))
-        images = TokenSet.from_mask(torch.cat([is_image, in_reply], 1))
-        responses = TokenSet.from_mask(torch.cat([torch.zeros_like(is_image), ~in_reply], 1))
-        own = self.asked.get(Similarity, self._shown)
-        layers: dict[str, list[Tensor]] = {self._shown.measure: [], own.measure: []}
+        own, is_visual = sequence.own, self._is_visual(sequence)
+        images, responses = _tokens(is_visual.nonzero()[:, 0]), _tokens(own)
+        asked = self.asked.get(Similarity, self._shown)
+        layers: dict[str, list[Tensor]] = {self._shown.measure: [], asked.measure: []}
+        singly = self._meters(visuals, len(prompt.token_ids), is_visual, own) if len(visuals) > 1 else []
         shifts = []
 
         def take(layer: int, states: Tensor) -> None:
@@ -91,60 +98,104 @@ class Probe:
                 meter = SimilarityMeter(images, responses, 1, measure)
                 meter.add_layer(states)
                 values.append(meter.result())
-            if blind and layer:
-                shifts.append((states[-length:].float() - without.pop(layer).float()).norm(dim=-1))
+            if layer in self._shown.layers(self._n_layers):
+                for meter in singly:
+                    meter.add_layer(states)
+            if visuals and layer:
+                shifts.append((states[own].float() - without.pop(layer).float()).norm(dim=-1))
 
         def mean(signal: Similarity) -> Tensor:
             return torch.stack(layers[signal.measure])[list(signal.layers(self._n_layers))].mean(0)
 
-        entropy, log_probs = self._scores(self._forward(prompt, reply, take), reply)
-        answers = {Entropy: entropy, Similarity: mean(own), MaskedLogProbs: log_probs}
-        if masked:
-            answers[MaskedLogProbs] = self._scores(self._forward(masked, reply, lambda *_: None), reply)[1]
-        shift = torch.stack(shifts).mean(0) if blind else torch.full_like(entropy, torch.nan)
-        by_layer = torch.stack(layers[self._shown.measure]).mean(1)
-        columns = mean(self._shown), entropy, torch.ones_like(entropy), shift, by_layer, log_probs
-        arrays: list[Any] = [values.cpu().numpy() for values in columns]
-        arrays.append({kind: answers[kind].cpu().numpy() for kind in self.asked})
-        return Signals(*arrays)
+        entropy, log_probs = self._scores(sequence, take)
+        answers = {Entropy: entropy, Similarity: mean(asked), MaskedLogProbs: log_probs}
+        if MaskedLogProbs in self.asked and visuals:
+            masked = sequence._replace(encoded=[self._masked(item, prompt, reply)])
+            answers[MaskedLogProbs] = self._scores(masked, lambda *_: None)[1]
 
-    def _forward(self, prompt: Inputs, reply: Tensor, take: Callable[[int, Tensor], None]) -> Tensor:
+        similarity, in_reply = mean(self._shown), own - len(prompt.token_ids)
+        by_visual = entropy.new_full((len(own), len(visuals)), torch.nan)
+        for column, visual in enumerate(visuals):
+            after = in_reply >= visual.stop
+            by_visual[after, column] = singly[column].result() if singly else similarity[after]
+        sighted = in_reply >= (visuals[0].stop if visuals else 0)
+
+        def spread(values: Tensor, empty: float = 0) -> np.ndarray:
+            """Over the whole reply, with `empty` at the tools' tokens."""
+            whole = values.new_full((len(reply.token_ids), *values.shape[1:]), empty)
+            return whole.index_copy(0, in_reply, values).cpu().numpy()
+
+        return Signals(
+            similarity=spread(similarity),
+            entropy=spread(entropy),
+            weight=spread(torch.ones_like(entropy)),
+            shift=spread(torch.stack(shifts).mean(0) if visuals else torch.zeros_like(entropy)),
+            by_layer=torch.stack(layers[self._shown.measure])[:, sighted].mean(1).cpu().numpy(),
+            by_visual=spread(by_visual, torch.nan),
+            visuals=visuals,
+            log_probs=spread(log_probs),
+            answers={kind: spread(answers[kind]) for kind in self.asked},
+        )
+
+    def _meters(self, visuals: Sequence[Visual], start: int, is_visual: Tensor, own: Tensor) -> list[SimilarityMeter]:
+        """One for each visual alone, and the tokens after it. `start` is the reply's position."""
+        meters = []
+        for visual in visuals:
+            first, stop = start + visual.start, start + visual.stop
+            images = _tokens(first + is_visual[first:stop].nonzero()[:, 0])
+            meters.append(SimilarityMeter(images, _tokens(own[own >= stop]), 1, self._shown.measure))
+        return meters
+
+    def _is_visual(self, sequence: _Sequence) -> Tensor:
+        """[S], the tokens that VS pools."""
+        family, config = self._prompter.family, self._model.config
+        found = among(sequence.input_ids[0], family.visual_ids(config))
+        if sequence.encoded and (slots := family.visual_slots(config, self._layout(sequence))) is not None:
+            return found.masked_scatter(found, slots.to(found.device))
+        return found
+
+    def _layout(self, sequence: _Sequence) -> dict[str, Tensor]:
+        return self._prompter.family.join_pictures([encoded.layout for encoded in sequence.encoded])
+
+    def _forward(self, sequence: _Sequence, take: Callable[[int, Tensor], None]) -> Tensor:
         """[S, D], the states that the output layer takes."""
-        family, input_ids = self._prompter.family, torch.cat([prompt.input_ids, reply], 1)
-        mask = torch.ones_like(input_ids)
-        positions = family.position_ids(self._model, input_ids, mask, prompt.layout)
+        family, input_ids = self._prompter.family, sequence.input_ids
+        mask, features = torch.ones_like(input_ids), join_features(sequence.encoded, self._model.device)
+        positions = family.position_ids(self._model, input_ids, mask, self._layout(sequence))
         inputs = {"attention_mask": mask, "position_ids": positions, "use_cache": False}
         sink: Any = _Sink(take)
         with self._taps.feeding(sink, range(self._n_layers + 1), Stopwatch("cpu")):
-            return family.last_states(self._model, input_ids, prompt.features, **inputs)[0]
+            return family.last_states(self._model, input_ids, features, **inputs)[0]
 
-    def _scores(self, states: Tensor, reply: Tensor) -> tuple[Tensor, Tensor]:
-        """The entropy and the log-prob of each token of the reply."""
+    def _scores(self, sequence: _Sequence, take: Callable[[int, Tensor], None]) -> tuple[Tensor, Tensor]:
+        """The entropy and the log-prob of each token that the model wrote."""
         head, entropies, log_probs = self._model.get_output_embeddings(), [], []
-        before = states[-reply.shape[1] - 1 : -1]
-        for rows, tokens in zip(before.split(_LOGIT_ROWS), reply[0].split(_LOGIT_ROWS), strict=True):
-            logits = head(rows).float() / self._temperature
+        states = self._forward(sequence, take)
+        for positions in sequence.own.split(_LOGIT_ROWS):
+            logits = head(states[positions - 1]).float() / self._temperature
             entropies.append(torch.special.entr(logits.softmax(-1)).sum(-1))
-            log_probs.append(logits.log_softmax(-1).gather(1, tokens.unsqueeze(1)).squeeze(1))
+            log_probs.append(logits.log_softmax(-1).gather(1, sequence.input_ids[0, positions, None]).squeeze(1))
         return torch.cat(entropies), torch.cat(log_probs)
 
-    def _masked(self, item: Item, prompt: Inputs, token_ids: list[int]) -> Inputs | None:
-        if MaskedLogProbs not in self.asked or not item.pictures:
-            return None
-        options = self._prompter.processor_kwargs
+    def _masked(self, item: Item, prompt: _Prompt, reply: Sampled) -> Encoded:
+        options = self._prompter.options_for(prompt.rendered)
         masker = Masker(MaskingRequest(self.asked[MaskedLogProbs], "analysis", options), self._prompter.processor)
-        encoded = self._encoder(masker.pictures(item.messages, token_ids), options)
-        return prompt._replace(features=join_features([encoded], self._model.device))
+        return self._encoder(masker.pictures(item.messages, reply.token_ids), options)
 
-    def _inputs(self, item: Item) -> Inputs:
-        prompt, device = self._prompter.render(item.messages), self._model.device
-        encoded = self._encoder(prompt.images, self._prompter.processor_kwargs) if prompt.images else None
-        input_ids = torch.tensor([self._prompter.token_ids(prompt)], device=device)
-        return Inputs(input_ids, join_features([encoded], device), encoded.layout if encoded else {})
+    def _prompt(self, messages: list[dict]) -> _Prompt:
+        rendered = self._prompter.render(messages)
+        token_ids, options = self._prompter.token_ids(rendered), self._prompter.options_for(rendered)
+        if not (rendered.images or rendered.videos):
+            return _Prompt(rendered, token_ids, None)
+        return _Prompt(rendered, token_ids, self._encoder(rendered.images, options, rendered.videos, token_ids))
+
+    def _sequence(self, prompt: _Prompt, reply: Sampled) -> _Sequence:
+        encoded, device = [prompt.encoded] if prompt.encoded else [], self._model.device
+        if reply.images:
+            encoded.append(self._encoder(reply.images, self._prompter.options_for(prompt.rendered)))
+        own = torch.from_numpy(len(prompt.token_ids) + np.flatnonzero(written_in(reply))).to(device)
+        return _Sequence(torch.tensor([prompt.token_ids + reply.token_ids], device=device), encoded, own)
 
 
-def _without_pictures(item: Item) -> Item:
-    turns = [
-        turn | {"content": [part for part in turn["content"] if part["type"] != "image"]} for turn in item.messages
-    ]
-    return item._replace(messages=turns)
+def _tokens(positions: Tensor) -> TokenSet:
+    return TokenSet(positions, torch.zeros_like(positions))

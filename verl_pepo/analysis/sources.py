@@ -1,8 +1,8 @@
 """The replies to analyse, with their verdicts: sampled now, or read from a file that `eval` wrote."""
 
 import json
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -13,9 +13,14 @@ from verl_pepo.errors import UserError
 from verl_pepo.evaluation.folder import RECORD, read_record
 from verl_pepo.evaluation.grading import graded
 from verl_pepo.evaluation.job import Job
-from verl_pepo.evaluation.questions import read_items
+from verl_pepo.evaluation.questions import Item, read_items
 from verl_pepo.evaluation.replies import Reply, read_replies
+from verl_pepo.evaluation.tools import COLUMN as TOOL_COLUMN
+from verl_pepo.evaluation.tools import Tools, restored
 from verl_pepo.models.chat import turn_end
+from verl_pepo.models.prompts import blank_media
+from verl_pepo.sampling import Rendered, Sampled
+from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
 
 Progress = Callable[[str, int, int], Any]  # the bar of a stage, from the replies that are done and their total
@@ -25,34 +30,42 @@ Progress = Callable[[str, int, int], Any]  # the bar of a stage, from the replie
 class Graded:
     id: str  # of the question
     sample: int
-    token_ids: list[int]
+    token_ids: list[int]  # empty with tools, where the row has them
     correct: bool
     source: Reply
+    folder: Path  # where the tools' pictures are, which are read only when they are needed
+
+    @property
+    def has_tools(self) -> bool:
+        return self.source.columns.get(TOOL_COLUMN) is not None
+
+    def as_seen(self, item: Item) -> tuple[list[dict], Sampled]:
+        """The prompt, with the tools' description if it had one, and the reply."""
+        return restored(self.source, self.folder, item.messages) or (item.messages, Sampled(self.token_ids, False))
 
 
-def sampled(job: Job, backend: Backend, journal: Journal, progress: Progress) -> list[Graded]:
+def sampled(job: Job, tools: Tools, backend: Backend, out: Path, journal: Journal, progress: Progress) -> list[Graded]:
     """A record is a whole batch, so that a resumed command pads and rounds as an unbroken one does."""
-    replies = [_from_record(record, job) for batch in journal.recover() for record in batch]
+
+    def recorded(row: dict[str, Any], token_ids: list[int]) -> Graded:
+        source = Reply(f"{job.file}, row {row['id']}", row)
+        return Graded(row["id"], row["sample"], token_ids, row["correct"], source, out)
+
+    replies = [recorded(*record) for batch in journal.recover() for record in batch]
     job.missing -= {(reply.id, reply.sample) for reply in replies}
     pending = job.requests()
     with progress("sampling", len(replies), len(replies) + len(job.missing)) as bar:
         while batch := list(islice(pending, backend.batch_size)):
-            rows, requests = zip(*batch, strict=True)
+            rows, requests, messages = zip(*batch, strict=True)
             records = []
-            for row, drawn in zip(rows, backend.sample(requests, job.protocol), strict=True):
-                reply = Reply(f"{job.file}, row {row['id']}", job.completed(row, drawn))
+            for row, drawn in zip(rows, tools.sample(backend, requests, messages, job.protocol), strict=True):
+                reply = Reply(f"{job.file}, row {row['id']}", job.completed(row, drawn) | tools.columns(drawn, out))
                 (reply,) = graded([reply], job.benchmark.dataset, "default")
-                records.append({"row": reply.row, "token_ids": drawn.token_ids})
+                records.append((reply.row, [] if TOOL_COLUMN in reply.row else drawn.token_ids))
             journal.append(records)
-            replies += [_from_record(record, job) for record in records]
+            replies += [recorded(*record) for record in records]
             bar.update(len(records))
     return replies
-
-
-def _from_record(record: dict[str, Any], job: Job) -> Graded:
-    row = record["row"]
-    source = Reply(f"{job.file}, row {row['id']}", row)
-    return Graded(row["id"], row["sample"], record["token_ids"], row["correct"], source)
 
 
 def saved(file: Path, job: Job) -> list[Graded]:
@@ -67,17 +80,29 @@ def saved(file: Path, job: Job) -> list[Graded]:
         name = _question_id(reply, questions, job.file)
         if name not in job.ids:
             continue
-        if len(token_ids := _token_ids(reply, tokenizer, end)) > room:
+        token_ids = _token_ids(reply, tokenizer, end) if reply.columns.get(TOOL_COLUMN) is None else []
+        if len(token_ids) > room:
             raise UserError(f"{reply.where}: the reply has {len(token_ids)} tokens, and {room} fit. Remove the line.")
         if (correct := _flag(reply, "correct")) is None:
             row = questions[name] | {key: value for key, value in reply.columns.items() if value is not None}
             correct = graded([Reply(reply.where, row)], dataset, "default")[0].row["correct"]
-        replies.append(Graded(name, counts[name], token_ids, correct, reply))
+        replies.append(Graded(name, counts[name], token_ids, correct, reply, file.parent))
         counts[name] += 1
     if not replies:
         scope = f"the first {job.limit} question(s) of " if job.limit else ""
         raise UserError(f"{file} has no reply to {scope}{job.file}. Give the file that `eval` wrote for these rows.")
+    if with_tools := by_question(reply for reply in replies if reply.has_tools):
+        for item in read_items(job.file, dataset, job.limit):
+            for own in with_tools[item.id]:
+                _check_tool_use(own, item, job.prompter)
     return replies
+
+
+def by_question(replies: Iterable[Graded]) -> defaultdict[str, list[Graded]]:
+    groups = defaultdict(list)
+    for reply in replies:
+        groups[reply.id].append(reply)
+    return groups
 
 
 def check_same_pictures(file: Path, processor_kwargs: dict[str, Any]) -> None:
@@ -89,6 +114,36 @@ def check_same_pictures(file: Path, processor_kwargs: dict[str, Any]) -> None:
                     f"{file} was sampled with other processor options than this model's, so the pictures would "
                     f"differ. Add --processor-kwargs '{json.dumps(theirs)}', or the options that you want."
                 )
+
+
+def _check_tool_use(reply: Graded, item: Item, prompter: Prompter) -> None:
+    """Such a reply is saved as token ids, which mean nothing under another tokenizer or at other sizes of picture."""
+    (messages, drawn), where, processor = reply.as_seen(item), reply.source.where, prompter.processor
+    if not any(drawn.written or ()):
+        raise UserError(f"{where}: {TOOL_COLUMN} has no token of the model's. Remove the line.")
+    size = max(len(processor.tokenizer), prompter.config.get_text_config().vocab_size)
+    if not all(0 <= token < size for token in drawn.token_ids) or any(
+        processor.tokenizer.decode(turn["token_ids"], skip_special_tokens=True) != turn.get("text")
+        for turn in reply.source.columns[TOOL_COLUMN]["turns"]
+    ):
+        raise UserError(
+            f"{where}: the token ids in {TOOL_COLUMN} do not spell its text in this model's tokenizer. Give --model "
+            "the model that wrote them, or one with its tokenizer."
+        )
+    visual_ids, wanted = prompter.family.visual_ids(prompter.config), []
+    if drawn.images:
+        options = blank_media(processor, messages, prompter.processor_kwargs).options
+        marks = prompter.family.picture_mark(processor) * len(drawn.images)
+        wanted = prompter.token_ids(Rendered(marks, list(drawn.images), options=options))
+    found, needed = (sum(token in visual_ids for token in tokens) for tokens in (drawn.token_ids, wanted))
+    if found != needed:
+        raise UserError(
+            f"{where}: the response has {found} image tokens, and the {len(drawn.images)} image(s) from its tools take "
+            f"{needed}. Give the --processor-kwargs that it was sampled with."
+        )
+    room = prompter.config.get_text_config().max_position_embeddings - prompter.length(messages)
+    if len(drawn.token_ids) > room:
+        raise UserError(f"{where}: the reply has {len(drawn.token_ids)} tokens, and {room} fit. Remove the line.")
 
 
 def _question_id(reply: Reply, questions: dict[str, dict[str, Any]], data: Path) -> str:

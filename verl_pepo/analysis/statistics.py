@@ -1,4 +1,4 @@
-"""The numbers of the paper's token analysis. Every function takes replies that had a picture."""
+"""The numbers of the paper's token analysis. Every function takes replies as `Measured.counted` leaves them."""
 
 import math
 from collections import defaultdict

@@ -21,8 +21,8 @@ def weighed(replies: Sequence[Measured], checked: Checked) -> list[Measured]:
     rewards = torch.tensor([float(reply.correct) for reply in replies])
     advantages, _ = compute_grpo_outcome_advantage(rewards.unsqueeze(1), torch.ones(len(replies), 1), groups.numpy())
     step = Step(
-        mask=_padded(np.ones(len(reply.token_ids), bool) for reply in replies),
-        has_picture=torch.tensor([reply.has_picture for reply in replies]),
+        mask=_padded(reply.written for reply in replies),
+        has_picture=torch.tensor([bool(reply.signals.visuals) for reply in replies]),
         old_log_probs=_padded(reply.signals.log_probs for reply in replies),
         answers={kind: _padded(reply.signals.answers[kind] for reply in replies) for kind in checked.signals},
         groups=groups,

@@ -26,6 +26,9 @@ def _add_analyze(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--samples", type=int, metavar="N", help="replies to each question (default: 8)")
     parser.add_argument("--max-tokens", type=int, metavar="N", help="the longest reply (default: the run's, or eval's)")
     parser.add_argument(
+        "--tools", action="append", metavar="TOOL", help="repeatable: zoom, a .py file, or none (default: the run's)"
+    )
+    parser.add_argument(
         "--processor-kwargs", type=json_object, metavar="JSON", help="in place of the run's data.mm_processor_kwargs"
     )
     parser.add_argument(

@@ -1,4 +1,4 @@
-"""The plots of the token report. Each takes replies that had a picture."""
+"""The plots of the token report. Each takes replies as `Measured.counted` leaves them."""
 
 from collections.abc import Sequence
 
@@ -23,7 +23,7 @@ def right_against_wrong(contrast: Contrast, axes: Axes) -> None:
     right, wrong = list(contrast.right.values()), list(contrast.wrong.values())
     if min(len(right), len(wrong)) < MIN_QUESTIONS:
         raise TooLittleData(
-            f"Too little data. Questions with a picture and a right reply: {len(right)}; with a wrong one: "
+            f"Too little data. Questions with a right response that has VS: {len(right)}; with a wrong one: "
             f"{len(wrong)}. This needs {MIN_QUESTIONS} of each."
         )
     edges = np.histogram_bin_edges(right + wrong, min(max(round(len(right + wrong) ** 0.5), 5), 30))
@@ -73,4 +73,4 @@ def weights(replies: Sequence[Measured], axes: Axes) -> None:
 
 def _require_tokens(replies: Sequence[Measured]) -> None:
     if (count := sum(len(reply.token_ids) for reply in replies)) < MIN_TOKENS:
-        raise TooLittleData(f"Too little data: the replies to pictures have {count} tokens. This needs {MIN_TOKENS}.")
+        raise TooLittleData(f"Too little data: {count} tokens follow an image or a video. This needs {MIN_TOKENS}.")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2.utils import htmlsafe_json_dumps
 
 from verl_pepo.errors import UserError
 from verl_pepo.storage import ANOTHER_OUT, writing_to
@@ -25,6 +26,11 @@ def write_page(path: Path, kind: str, **values: Any) -> None:
     """`kind` names the template."""
     html = _TEMPLATES.get_template(f"{kind}.html").render(kind=kind, **values)
     path.write_text(html, encoding="utf-8", errors="replace")
+
+
+def as_json(value: Any) -> str:
+    """As a page holds it."""
+    return htmlsafe_json_dumps(value, **_TEMPLATES.policies["json.dumps_kwargs"])
 
 
 def is_page(path: Path, kind: str) -> bool:

@@ -2,44 +2,107 @@
 
 import random
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate, groupby
 
-from verl_pepo.analysis.measured import Measured
-from verl_pepo.analysis.report.view import Entry, question_entry, reply_entry
+from PIL import Image
+
+from verl_pepo.analysis.measured import IMAGE, TOOL, VIDEO, Measured
+from verl_pepo.analysis.report.page import as_json
+from verl_pepo.analysis.report.view import (
+    MAX_VISUALS,
+    Entry,
+    Returned,
+    frame_entries,
+    image_entry,
+    question_entry,
+    reply_entry,
+)
 from verl_pepo.evaluation.questions import Item
 
 PAGE_BYTES = 8_000_000
 _TOKEN_BYTES, _PICTURE_BYTES, _REPLY_BYTES, _QUESTION_BYTES = 30, 30_000, 150, 1000
+_RETURNED_BYTES, _FRAME_BYTES, _LEAST_FRAME_BYTES, _COMPARISON_BYTES = 15_000, 5000, 400, 10
+ReturnedTo = Callable[[Item, int], Sequence[Image.Image]]  # the tools' pictures in a question's reply, by its sample
 
 
-def shown_questions(items: Iterable[Item], replies: Sequence[Measured], pictures: dict[str, int]) -> list[Entry]:
-    """In the order of `items`. `pictures` counts each question's."""
+def shown_questions(items: Iterable[Item], replies: Sequence[Measured], returned_to: ReturnedTo) -> list[Entry]:
+    """In the order of `items`."""
     groups = defaultdict(list)
     for reply in replies:
         groups[reply.id].append(reply)
-    chosen: set[str] = set()
-    size = 0
-    for name in random.Random(0).sample(list(groups), len(groups)):
-        size += _QUESTION_BYTES + _PICTURE_BYTES * pictures[name]
-        size += sum(_REPLY_BYTES + _TOKEN_BYTES * len(reply.token_ids) for reply in groups[name])
-        if chosen and size > PAGE_BYTES:
-            break
-        chosen.add(name)
-    return [_question(item, groups[item.id]) for item in items if item.id in chosen]
+    # Only the questions that are expected to fit are built. Pictures that compress badly then push out the last.
+    drawn = random.Random(0).sample(list(groups), len(groups))
+    drawn = drawn[: _fitting(_expected_bytes(groups[name]) for name in drawn)]
+    wanted = set(drawn)
+    entries = {item.id: _question(item, groups[item.id], returned_to) for item in items if item.id in wanted}
+    chosen = set(drawn[: _fitting(len(as_json(entries[name])) for name in drawn)])
+    return [entry for name, entry in entries.items() if name in chosen]
 
 
-def _question(item: Item, replies: Sequence[Measured]) -> Entry:
-    marker = "[picture]" if len(item.pictures) > 1 else ""
-    turns = [(turn["role"], _text(turn["content"], marker)) for turn in item.messages]
+def _fitting(sizes: Iterable[int]) -> int:
+    """How many questions of these sizes the page takes, and at least one."""
+    return max(sum(total <= PAGE_BYTES for total in accumulate(sizes)), 1)
+
+
+def _expected_bytes(replies: Sequence[Measured]) -> int:
+    visuals = replies[0].signals.visuals
+    frames = sum(visual.frames for visual in visuals if visual.source == VIDEO)
+    size = _QUESTION_BYTES + _PICTURE_BYTES * sum(visual.source == IMAGE for visual in visuals)
+    size += _FRAME_BYTES * min(frames, MAX_VISUALS) + _LEAST_FRAME_BYTES * frames
+    for reply in replies:
+        visuals = reply.signals.visuals
+        compared = min(len(visuals), MAX_VISUALS) if len(visuals) > 1 else 0
+        size += _REPLY_BYTES + _TOKEN_BYTES * len(reply.token_ids) + _COMPARISON_BYTES * compared * reply.written.sum()
+        size += _RETURNED_BYTES * sum(visual.source == TOOL for visual in visuals)
+    return size
+
+
+def _question(item: Item, replies: Sequence[Measured], returned_to: ReturnedTo) -> Entry:
+    turns = [(turn["role"], _text(turn["content"], len(item.pictures + item.videos) > 1)) for turn in item.messages]
     text = turns[0][1] if len(turns) == 1 else "\n\n".join(f"{role}: {words}" for role, words in turns)
     label = f"Question {item.id} · true answer: {item.answer}"
-    return question_entry(label, text, [part["image"] for part in item.pictures], list(map(_reply, replies)))
+    entries = [_reply(reply, returned_to(item, reply.sample)) for reply in replies]
+    return question_entry(label, text, _visuals(item, replies[0]), entries)
 
 
-def _reply(reply: Measured) -> Entry:
-    signals = {name: getattr(reply.signals, name).tolist() for name in ("similarity", "entropy", "weight")}
-    return reply_entry(reply.pieces, signals, reply.correct, f"sample {reply.sample}")
+def _visuals(item: Item, reply: Measured) -> list[Entry]:
+    """The prompt's."""
+    entries, total = [], sum(len(video["frames"]) for video in item.videos)
+    for (source, number), run in groupby(reply.signals.visuals, lambda visual: (visual.source, visual.number)):
+        if source == IMAGE:
+            entries.append(image_entry(f"Image {number + 1}", item.pictures[number]["image"]))
+        elif source == VIDEO:
+            frames, fps = item.videos[number]["frames"], item.videos[number]["fps"]
+            # A family that reads frames in pairs repeats an odd last one.
+            spans = (range(len(frames))[visual.first_frame :][: visual.frames] for visual in run)
+            entries += frame_entries(f"Video {number + 1}", frames, fps, spans, total)
+    return entries
 
 
-def _text(content: str | list[dict], marker: str) -> str:
-    return (content if isinstance(content, str) else "".join(part.get("text", marker) for part in content)).strip()
+def _reply(reply: Measured, images: Sequence[Image.Image]) -> Entry:
+    returned = [
+        Returned(
+            image_entry(f"Tool image {visual.number + 1}", images[visual.number], returned=True),
+            visual.start,
+            visual.stop,
+        )
+        for visual in reply.signals.visuals
+        if visual.source == TOOL
+    ]
+    return reply_entry(
+        reply.pieces,
+        {name: getattr(reply.signals, name) for name in ("similarity", "entropy", "weight")},
+        reply.correct,
+        f"sample {reply.sample}",
+        written=reply.written,
+        sighted=reply.sighted,
+        returned=returned,
+        by_visual=reply.signals.by_visual,
+    )
+
+
+def _text(content: str | list[dict], marked: bool) -> str:
+    if isinstance(content, str):
+        return content.strip()
+    return "".join(part.get("text", f"[{part['type']}]" * marked) for part in content).strip()

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -15,25 +16,33 @@ from verl_pepo.analysis.words import Word
 FORMAT_VERSION = 1
 VERSION_KEY, SETTINGS_KEY = "verl_pepo_analysis_version", "verl_pepo_analysis_settings"
 _REPLY = {"id": pa.string(), "sample": pa.int32()}
+_VISUAL = {"source": pa.string()} | dict.fromkeys(("number", "first_frame", "frames"), pa.int32())
 _SCHEMAS = {
     "tokens": _REPLY
     | {"position": pa.int32(), "token_id": pa.int32(), "text": pa.string()}
-    | dict.fromkeys(("similarity", "entropy", "weight", "shift"), pa.float32()),
+    | dict.fromkeys(("similarity", "entropy", "weight", "shift"), pa.float32())
+    | {"written": pa.bool_(), "vs_by_visual": pa.list_(pa.float32()), "closest": pa.int32()},
     "replies": _REPLY
     | {"correct": pa.bool_(), "has_picture": pa.bool_(), "tokens": pa.int32()}
     | dict.fromkeys(AGGREGATES, pa.float32())
-    | {"vs_by_layer": pa.list_(pa.float32())},
+    | {"vs_by_layer": pa.list_(pa.float32()), "tool_tokens": pa.int32(), "visuals": pa.list_(pa.struct(_VISUAL))},
     "shift": {"ranked_by": pa.string(), "percentile": pa.int32(), "tokens": pa.int64(), "shift": pa.float32()},
     "words": {"text": pa.string(), "occurrences": pa.int64(), "similarity": pa.float32(), "entropy": pa.float32()},
 }
 
 
-def write_tables(out: Path, replies: Sequence[Measured], words: Sequence[Word], settings: Mapping[str, Any]) -> None:
+def write_tables(
+    out: Path,
+    replies: Sequence[Measured],
+    counted: Sequence[Measured],
+    words: Sequence[Word],
+    settings: Mapping[str, Any],
+) -> None:
     metadata = {VERSION_KEY: str(FORMAT_VERSION), SETTINGS_KEY: json.dumps(settings)}
     schemas = {name: pa.schema(columns, metadata) for name, columns in _SCHEMAS.items()}
     rows = {
         "replies": map(_reply_row, replies),
-        "shift": _shift_rows([reply for reply in replies if reply.has_picture]),
+        "shift": _shift_rows(counted),
         "words": (word._asdict() for word in words),
     }
     tables = {name: pa.Table.from_pylist(list(part), schemas[name]) for name, part in rows.items()}
@@ -43,26 +52,33 @@ def write_tables(out: Path, replies: Sequence[Measured], words: Sequence[Word], 
 
 
 def _token_columns(reply: Measured) -> dict[str, Any]:
-    length, signals = len(reply.token_ids), reply.signals
+    length, signals, unseen = len(reply.token_ids), reply.signals, ~reply.sighted
     texts = {piece.start: piece.text for piece in reply.pieces}
+    before = ~np.isnan(signals.by_visual) & reply.sighted[:, None]
+    offsets = pa.array(np.append(0, before.sum(1).cumsum()), pa.int32())
+    closest = np.where(before, signals.by_visual, -np.inf).argmax(1) if signals.visuals else np.zeros(length, int)
     return {
         "id": [reply.id] * length,
         "sample": [reply.sample] * length,
         "position": range(length),
         "token_id": reply.token_ids,
         "text": [texts.get(position, "") for position in range(length)],
-        "similarity": signals.similarity if reply.has_picture else [None] * length,
-        "entropy": signals.entropy,
-        "weight": signals.weight,
-        "shift": signals.shift if reply.has_picture else [None] * length,
+        "similarity": pa.array(signals.similarity, mask=unseen),
+        "entropy": pa.array(signals.entropy, mask=~reply.written),
+        "weight": pa.array(signals.weight, mask=~reply.written),
+        "shift": pa.array(signals.shift, mask=unseen),
+        "written": reply.written,
+        "vs_by_visual": pa.ListArray.from_arrays(offsets, signals.by_visual[before], mask=pa.array(unseen)),
+        "closest": pa.array(closest, mask=unseen),
     }
 
 
 def _reply_row(reply: Measured) -> dict[str, Any]:
-    row = {name: getattr(reply, name) for name in ("id", "sample", "correct", "has_picture")}
-    row["tokens"] = len(reply.token_ids)
-    if reply.has_picture:
-        row |= aggregates(reply.signals.similarity) | {"vs_by_layer": reply.signals.by_layer}
+    row = {name: getattr(reply, name) for name in ("id", "sample", "correct")}
+    row |= {"tokens": reply.written.sum(), "tool_tokens": (~reply.written).sum(), "has_picture": reply.sighted.any()}
+    row["visuals"] = [visual._asdict() for visual in reply.signals.visuals]
+    if row["has_picture"]:
+        row |= aggregates(reply.signals.similarity[reply.sighted]) | {"vs_by_layer": reply.signals.by_layer}
     return row
 
 

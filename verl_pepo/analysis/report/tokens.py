@@ -19,9 +19,9 @@ _TITLES = dict(zip(statistics.AGGREGATES, ("Mean VS", "Top-K VS", "Bottom-K VS")
 
 def write_report(out: Path, replies: Sequence[Measured], shown: list[Entry], settings: Mapping[str, Any]) -> None:
     """The page comes last, so a folder that has one is complete."""
-    pictured = [reply for reply in replies if reply.has_picture]
+    pictured = [reply.counted() for reply in replies if reply.sighted.any()]
     frequent = words.frequent_words(pictured)
-    write_tables(out, replies, frequent, settings)
+    write_tables(out, replies, pictured, frequent, settings)
 
     contrasts = {name: statistics.Contrast.of(pictured, name) for name in _TITLES}
     charts = {
@@ -29,7 +29,7 @@ def write_report(out: Path, replies: Sequence[Measured], shown: list[Entry], set
         for name, contrast in contrasts.items()
     }
     used = range(settings["pepo"]["first_layer"], settings["pepo"]["last_layer"] + 1)
-    charts["shift"] = draw(out, "shift", "Shift without the picture", partial(figures.shift, pictured))
+    charts["shift"] = draw(out, "shift", "Shift without the image", partial(figures.shift, pictured))
     charts["layers"] = draw(out, "layers", "VS by layer", partial(figures.layers, pictured, used), legend_columns=3)
     charts["weights"] = draw(out, "weights", "Spread of the weights", partial(figures.weights, pictured))
 
@@ -43,7 +43,12 @@ def write_report(out: Path, replies: Sequence[Measured], shown: list[Entry], set
         counts={
             "replies": len(replies),
             "questions": len({reply.id for reply in replies}),
-            "tokens": sum(len(reply.token_ids) for reply in replies),
+            "tokens": sum(int(reply.written.sum()) for reply in replies),
+            "with_tools": sum(not reply.written.all() for reply in replies),
+            "tool_tokens": sum(int((~reply.written).sum()) for reply in replies),
+            "before_images": sum(
+                int((reply.written ^ reply.sighted).sum()) for reply in replies if reply.sighted.any()
+            ),
             "right": sum(reply.correct for reply in replies),
             "text_only": len(replies) - len(pictured),
             "words": len(frequent),

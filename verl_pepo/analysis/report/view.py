@@ -1,9 +1,10 @@
 """The data behind the view of shaded replies, as templates/replies.js reads it."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from io import BytesIO
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -11,46 +12,119 @@ from PIL import Image
 from verl_pepo.analysis.pieces import Piece
 from verl_pepo.analysis.report.page import data_url
 
-_PICTURE_SIDE = 560
+_PICTURE_SIDE, _RETURNED_SIDE, _FRAME_SIDE = 560, 280, 160
+# A token keeps its VS against this many images and frames, the closest. More frames than this share its pixels.
+MAX_VISUALS = 32
 # Weights that differ from 1 by much less than this stay pale, as they change little in training.
 _MIN_WEIGHT_REACH = 0.1
 Entry = dict[str, Any]
 
 
+class Returned(NamedTuple):
+    """A tool's image, and the tokens of the reply whose place it takes."""
+
+    entry: Entry
+    start: int
+    stop: int
+
+
+def image_entry(label: str, image: Image.Image, *, returned: bool = False) -> Entry:
+    return {"label": label, "urls": [_thumbnail(image, _RETURNED_SIDE if returned else _PICTURE_SIDE)]}
+
+
+def frame_entries(name: str, frames: Sequence[bytes], fps: float, spans: Iterable[range], total: int) -> list[Entry]:
+    """One for each span of a video's frames. `total` counts the frames of all the question's videos."""
+    side = max(round(_FRAME_SIDE * min(MAX_VISUALS / total, 1) ** 0.5), 1)
+    entries = []
+    for span in spans:
+        numbers = f"Frames {span.start + 1}\N{EN DASH}{span.stop}" if len(span) > 1 else f"Frame {span.stop}"
+        urls = [_thumbnail(Image.open(BytesIO(frames[at])), side) for at in span]
+        entries.append({"label": numbers, "urls": urls, "video": name, "seconds": round(span.start / fps, 2)})
+    return entries
+
+
 def reply_entry(
-    pieces: Sequence[Piece], signals: Mapping[str, Iterable[float]], correct: bool | None, note: str
+    pieces: Sequence[Piece],
+    signals: Mapping[str, Any],
+    correct: bool | None,
+    note: str,
+    *,
+    written: np.ndarray,
+    sighted: np.ndarray,
+    returned: Sequence[Returned] = (),
+    by_visual: np.ndarray | None = None,
 ) -> Entry:
-    """`signals` has similarity, entropy and weight, each with a value for every token."""
-    return {
+    """`signals` has similarity, entropy and weight, each with a value for every token.
+
+    The entry's arrays leave out the tools' tokens. `by_visual` has a column for each of the question's visuals, and
+    then for each of `returned`.
+    """
+    own: list[Piece] = []
+    tools = {}
+    for is_own, run in groupby(pieces, lambda piece: written[piece.start]):
+        if is_own:
+            own += run
+        else:
+            turn = list(run)
+            tools[len(own)] = {"size": turn[-1].stop - turn[0].start, "parts": list(_tool_parts(turn, returned))}
+    entry = {
         "correct": None if correct is None else bool(correct),
         "note": note,
-        "texts": [piece.text for piece in pieces],
-        "sizes": {at: size for at, piece in enumerate(pieces) if (size := piece.stop - piece.start) > 1},
-        "special": [at for at, piece in enumerate(pieces) if piece.special],
-        **{name: [_short(value) for value in values] for name, values in signals.items()},
+        "texts": [piece.text for piece in own],
+        "sizes": {at: size for at, piece in enumerate(own) if (size := piece.stop - piece.start) > 1},
+        "special": [at for at, piece in enumerate(own) if piece.special],
+        "tools": tools,  # by the text that follows
+        "blind": int((written & ~sighted).sum()),
+        **{name: list(map(_short, np.asarray(values)[written].tolist())) for name, values in signals.items()},
     }
+    if by_visual is not None and by_visual.shape[1] > 1:
+        entry["closest"] = list(map(_closest, by_visual[written]))
+    return entry
 
 
-def question_entry(label: str, text: str, pictures: Iterable[Image.Image], replies: list[Entry]) -> Entry:
-    return {"label": label, "text": text, "pictures": list(map(_thumbnail, pictures)), "replies": replies}
+def question_entry(label: str, text: str, visuals: list[Entry], replies: list[Entry]) -> Entry:
+    return {"label": label, "text": text, "visuals": visuals, "replies": replies}
 
 
 def view_data(questions: list[Entry]) -> Entry:
-    pictured = [question for question in questions if question["pictures"]]
-    low, high = _bulk(pictured, "weight", 1)
+    replies = [reply for question in questions for reply in question["replies"]]
+    low, high = _bulk((reply["weight"] for reply in replies if reply["blind"] < len(reply["weight"])), 1)
     reach = max(1 - low, high - 1, _MIN_WEIGHT_REACH)
     scales = {
-        "similarity": _bulk(pictured, "similarity", 0),
-        "entropy": (0, _bulk(questions, "entropy", 0)[1]),
+        "similarity": _bulk((reply["similarity"][reply["blind"] :] for reply in replies), 0),
+        "entropy": (0, _bulk((reply["entropy"] for reply in replies), 0)[1]),
         "weight": (max(1 - reach, 0), 1 + reach),
     }
     return {"questions": questions, "scales": scales}
 
 
-def _bulk(questions: list[Entry], signal: str, default: float) -> tuple[float, float]:
+def _tool_parts(turn: Sequence[Piece], returned: Sequence[Returned]) -> Iterator[str | Entry]:
+    """Texts and images. A run of one special token, such as an unknown image's placeholder, is counted."""
+
+    def image_at(piece: Piece) -> Entry | None:
+        return next((image.entry for image in returned if image.start <= piece.start < image.stop), None)
+
+    for image, pieces in groupby(turn, image_at):
+        if image:
+            yield image
+            continue
+        runs = (
+            (text, special, len(list(run))) for (text, special), run in groupby(pieces, lambda p: (p.text, p.special))
+        )
+        yield "".join(
+            f"{text} ({count} times)" if special and count > 2 else text * count for text, special, count in runs
+        )
+
+
+def _closest(values: np.ndarray) -> tuple[list[int], list[float | None]]:
+    """The indices of the visuals before a token, the closest first, and its VS against each."""
+    order = np.argsort(-values, kind="stable")[: min((~np.isnan(values)).sum(), MAX_VISUALS)]
+    return order.tolist(), list(map(_short, values[order].tolist()))
+
+
+def _bulk(rows: Iterable[list[float | None]], default: float) -> tuple[float, float]:
     """The 1st and 99th percentile, so that a few outliers do not take the whole range of colours."""
-    replies = (reply for question in questions for reply in question["replies"])
-    values = [value for reply in replies for value in reply[signal] if value is not None]
+    values = [value for row in rows for value in row if value is not None]
     low, high = np.percentile(values or [default], [1, 99])
     return float(low), float(high)
 
@@ -59,8 +133,8 @@ def _short(value: float) -> float | None:
     return float(f"{value:.4g}") if math.isfinite(value) else None
 
 
-def _thumbnail(picture: Image.Image) -> str:
+def _thumbnail(picture: Image.Image, side: int) -> str:
     small = picture.convert("RGBA")
-    small.thumbnail((_PICTURE_SIDE, _PICTURE_SIDE))
+    small.thumbnail((side, side))
     small.save(file := BytesIO(), "WEBP", quality=80, method=2)
     return data_url("image/webp", file.getvalue())

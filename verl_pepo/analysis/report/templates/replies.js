@@ -11,9 +11,10 @@ const VERDICTS = { true: ["right", "✓ Right"], false: ["wrong", "✗ Wrong"], 
 // From the Okabe-Ito palette. Black text is legible on each at full strength.
 const BLUE = "66 160 225", ORANGE = "230 159 0", PURPLE = "204 121 167";
 
-const tokens = new WeakMap(); // a span -> its reply, and the range of the reply's tokens that it spells
+const tokens = new WeakMap(); // a span -> its reply, the range of the reply's tokens that it spells, and its figures
 let matching = [];
 let current = null;
+let compared = []; // the figures that show a value for the current token
 
 function element(tag, className, text = "") {
   return Object.assign(document.createElement(tag), { className, textContent: text });
@@ -31,11 +32,16 @@ function valuesOf(span, signal) {
   return reply[signal].slice(start, stop);
 }
 
+function isBlind(span) {
+  const { reply, start } = tokens.get(span);
+  return start < reply.blind;
+}
+
 function shade() {
   const signal = controls.signal.value;
   for (const span of document.querySelectorAll(".token")) {
     const values = valuesOf(span, signal);
-    const blank = values.includes(null) || (signal === "similarity" && !tokens.get(span).pictured);
+    const blank = values.includes(null) || (signal === "similarity" && isBlind(span));
     span.style.backgroundColor = blank ? "" : colour(signal, values.reduce((a, b) => a + b) / values.length);
   }
   const [low, high] = scales[signal];
@@ -46,36 +52,70 @@ function shade() {
   byId("high").textContent = `≥ ${+high.toPrecision(3)}`;
 }
 
-function replyBlock(reply, pictured) {
+function figure(visual) {
+  const name = visual.video ? `${visual.video}, ${visual.label.toLowerCase()} at ${visual.seconds} s` : visual.label;
+  const images = element("span", "images");
+  images.append(...visual.urls.map((src) => Object.assign(new Image(), { src, alt: name })));
+  const caption = element("figcaption", "");
+  caption.append(element("span", "", visual.label), element("span", "value"));
+  const block = Object.assign(element("figure", "visual"), { title: name });
+  block.append(images, element("span", "bar"), caption);
+  return block;
+}
+
+function toolBlock({ size, parts }, figures) {
+  const block = element("div", "tool");
+  block.append(element("div", "tool-name", `From a tool · ${size} tokens without weight`));
+  for (const part of parts) {
+    if (part.urls) figures.push(figure(part));
+    block.append(part.urls ? figures.at(-1) : part);
+  }
+  return block;
+}
+
+function replyBlock(reply, promptFigures) {
   const [verdict, label] = VERDICTS[reply.correct];
   const heading = element("div", "muted");
   heading.append(element("b", verdict, label), ` · ${reply.entropy.length} tokens · ${reply.note}`);
-  const text = Object.assign(element("p", "text"), { tabIndex: 0, dir: "auto" });
-  let start = 0;
-  reply.texts.forEach((piece, at) => {
-    const span = element("span", reply.special.includes(at) ? "token special" : "token", piece.replaceAll("\n", "↵\n"));
+  const text = Object.assign(element("div", "text"), { tabIndex: 0, dir: "auto" });
+  const figures = [...promptFigures];
+  let start = 0, skipped = 0;
+  for (let at = 0; at <= reply.texts.length; at++) {
+    if (reply.tools[at]) {
+      text.append(toolBlock(reply.tools[at], figures));
+      skipped += reply.tools[at].size;
+    }
+    if (at === reply.texts.length) break;
+    const kind = reply.special.includes(at) ? "token special" : "token";
+    const span = element("span", kind, reply.texts[at].replaceAll("\n", "↵\n"));
     const stop = start + (reply.sizes[at] ?? 1);
-    tokens.set(span, { reply, start, stop, pictured });
+    tokens.set(span, { reply, start, stop, skipped, figures });
     text.append(span);
     start = stop;
-  });
+  }
   const block = element("div", "reply");
   block.append(heading, text);
   return block;
 }
 
 function card(question) {
-  const pictured = question.pictures.length > 0;
+  const figures = question.visuals.map(figure);
   const prompt = element("div", "prompt");
+  question.visuals.forEach(({ video, urls }, at) => {
+    if (video && video !== question.visuals[at - 1]?.video) {
+      prompt.append(element("div", "muted", video), element("div", urls.length > 1 ? "strip pairs" : "strip"));
+    }
+    (video ? prompt.lastElementChild : prompt).append(figures[at]);
+  });
   prompt.append(
-    ...question.pictures.map((src) => Object.assign(new Image(), { src, alt: "The question's picture" })),
     Object.assign(element("p", "question", question.text), { dir: "auto" }),
     element("p", "muted", question.label),
   );
-  if (!pictured) prompt.append(element("p", "muted", "No picture, so there is no VS."));
+  if (!figures.length) prompt.append(element("p", "muted", "The question has no image, and VS needs one before the token."));
   const replies = element("div", "replies");
-  replies.append(...question.replies.map((reply) => replyBlock(reply, pictured)));
+  replies.append(...question.replies.map((reply) => replyBlock(reply, figures)));
   const article = element("article", "card");
+  article.classList.toggle("single", figures.length === 1 && !question.replies.some((reply) => reply.closest));
   article.append(prompt, replies);
   return article;
 }
@@ -97,23 +137,51 @@ function filter() {
   const count = matching.reduce((sum, question) => sum + question.replies.length, 0);
   const kind = wanted === "all" ? "" : `${wanted} `;
   byId("count").textContent = count
-    ? `${count} ${kind}${count === 1 ? "reply" : "replies"} to ${matching.length} question${matching.length === 1 ? "" : "s"}`
-    : `There are no ${kind}replies on this page.`;
+    ? `${count} ${kind}${count === 1 ? "response" : "responses"} to ${matching.length} question${matching.length === 1 ? "" : "s"}`
+    : `There are no ${kind}responses on this page.`;
   byId("questions").replaceChildren();
   point(null);
   showMore();
+}
+
+// Writes a token's VS under each image and frame before it, and returns what the tip says of the closest.
+function compare(span) {
+  for (const block of compared) {
+    block.classList.remove("closest");
+    block.style.removeProperty("--share");
+    block.querySelector(".value").textContent = "";
+  }
+  const { reply, stop, figures } = tokens.get(span) ?? {};
+  const [order, values] = reply?.closest?.[stop - 1] ?? [[], []];
+  compared = order.map((at) => figures[at]);
+  if (!compared.length) return [];
+  const [high, low] = [values[0], values.at(-1)];
+  compared.forEach((block, rank) => {
+    block.style.setProperty("--share", high > low ? 0.1 + (0.9 * (values[rank] - low)) / (high - low) : 1);
+    block.querySelector(".value").textContent = values[rank];
+  });
+  const [closest] = compared;
+  closest.classList.add("closest");
+  const strip = closest.closest(".strip");
+  if (strip) strip.scrollTop = closest.offsetTop - (strip.clientHeight - closest.offsetHeight) / 2;
+  return [`\nClosest: ${closest.title} (VS ${high})`, closest.querySelector(".images").cloneNode(true)];
 }
 
 function point(span) {
   current?.classList.remove("current");
   current = tokens.has(span) ? span : null;
   tip.hidden = !current;
+  const closest = compare(current);
   if (!current) return;
   current.classList.add("current");
-  const { start, stop } = tokens.get(span);
-  const line = (signal) => `${NAMES[signal]} ${valuesOf(span, signal).map((value) => value ?? "not finite").join(", ")}`;
-  const place = stop - start > 1 ? `Tokens ${start} to ${stop - 1}` : `Token ${start}`;
-  tip.textContent = [`${place}: “${span.textContent.replaceAll("\n", "")}”`, ...Object.keys(NAMES).map(line)].join("\n");
+  const { start, stop, skipped } = tokens.get(span);
+  const line = (signal) =>
+    signal === "similarity" && isBlind(span)
+      ? "No VS: no image comes before it"
+      : `${NAMES[signal]} ${valuesOf(span, signal).map((value) => value ?? "not finite").join(", ")}`;
+  const place = stop - start > 1 ? `Tokens ${skipped + start} to ${skipped + stop - 1}` : `Token ${skipped + start}`;
+  const lines = [`${place}: “${span.textContent.replaceAll("\n", "")}”`, ...Object.keys(NAMES).map(line)];
+  tip.replaceChildren(lines.join("\n"), ...closest);
   const box = span.getClientRects()[0] ?? span.getBoundingClientRect();
   const left = Math.min(box.left, document.documentElement.clientWidth - tip.offsetWidth - 8);
   const fitsBelow = box.bottom + tip.offsetHeight + 8 < innerHeight;
@@ -122,21 +190,24 @@ function point(span) {
 }
 
 function step(event) {
-  const side = { ArrowLeft: "previousElementSibling", ArrowRight: "nextElementSibling" }[event.key];
+  const side = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
   if (event.key === "Escape") point(null);
   if (!side || event.altKey || !event.target.matches(".text")) return;
   event.preventDefault();
-  const next = event.target.contains(current) ? (current[side] ?? current) : event.target.firstElementChild;
+  const spans = [...event.target.querySelectorAll(".token")];
+  const next = spans.includes(current) ? (spans[spans.indexOf(current) + side] ?? current) : spans[0];
   next?.scrollIntoView({ block: "nearest" });
   point(next);
 }
 
 controls.addEventListener("change", (event) => (event.target.name === "signal" ? shade() : filter()));
 byId("more").addEventListener("click", showMore);
-document.addEventListener("mouseover", (event) => point(event.target));
-document.addEventListener("click", (event) => point(event.target));
+// A token stays chosen while the pointer goes to its card's images, so that a long strip can be scrolled.
+const stays = (target) => compared.length && !tokens.has(target) && current.closest(".card").contains(target);
+document.addEventListener("mouseover", ({ target }) => stays(target) || point(target));
+document.addEventListener("click", ({ target }) => point(target));
 document.addEventListener("keydown", step);
 document.addEventListener("focusin", ({ target }) => {
-  if (!target.contains(current)) point(target.firstElementChild);
+  if (!target.contains(current)) point(target.matches(".text") ? target.querySelector(".token") : null);
 });
 filter();

@@ -1,0 +1,71 @@
+"""The pictures and frames of a prompt and its reply: where each stands, and the sequence without them."""
+
+from collections.abc import Sequence
+from itertools import count, groupby
+
+import numpy as np
+
+from verl_pepo.analysis.measured import IMAGE, TOOL, VIDEO, Visual
+from verl_pepo.models.marks import collapse_marks, views_in
+from verl_pepo.sampling import Rendered, Sampled
+from verl_pepo.sampling.prompts import Prompter
+
+
+def written_in(reply: Sampled) -> np.ndarray:
+    return np.array(reply.written or [True] * len(reply.token_ids), bool)
+
+
+def locate(prompter: Prompter, prompt: Rendered, prompt_ids: list[int], reply: Sampled) -> list[Visual]:
+    images, options = [*prompt.images, *reply.images], prompter.options_for(prompt)
+    if not (images or prompt.videos):
+        return []
+    numbers, visuals = {IMAGE: count(), TOOL: count()}, []
+    for view in views_in(prompter.processor, prompt_ids + reply.token_ids, images, prompt.videos, options):
+        start, stop = view.positions[0] - len(prompt_ids), view.positions[-1] + 1 - len(prompt_ids)
+        if view.video is None:
+            source = IMAGE if start < 0 else TOOL
+            visuals.append(Visual(source, next(numbers[source]), 0, 1, start, stop))
+        else:
+            visuals.append(Visual(VIDEO, view.video, view.frames[0], len(view.frames), start, stop))
+    return visuals
+
+
+def blind_messages(messages: list[dict]) -> list[dict]:
+    return [
+        turn | {"content": [part for part in turn["content"] if part["type"] == "text"]}
+        if isinstance(turn["content"], list)
+        else turn
+        for turn in messages
+    ]
+
+
+def blind_reply(prompter: Prompter, reply: Sampled, visuals: Sequence[Visual]) -> Sampled:
+    """As if the tools had returned only their text. The model's own tokens stay as they are."""
+    if not reply.images:
+        return reply
+    processor, mark = prompter.processor, _template_mark(prompter)
+    starts, own = [visual.start for visual in visuals if visual.source == TOOL], written_in(reply).tolist()
+    token_ids, written = [], []
+    for is_own, run in groupby(range(len(own)), own.__getitem__):
+        places = list(run)
+        turn = [reply.token_ids[at] for at in places]
+        if images := [image for image, start in zip(reply.images, starts, strict=True) if start in places]:
+            text = processor.tokenizer.decode(collapse_marks(processor, turn, images))
+            text = text.replace(mark, "").replace(prompter.family.picture_mark(processor), "")
+            turn = processor.tokenizer(text, add_special_tokens=False).input_ids
+        token_ids += turn
+        written += [is_own] * len(turn)
+    return Sampled(token_ids, reply.truncated, written)
+
+
+def _template_mark(prompter: Prompter) -> str:
+    """All that the chat template writes for a picture, such as the tokens around Qwen's placeholder."""
+    turns = [
+        {"role": "user", "content": [{"type": "text", "text": "A"}, {"type": "image"}, {"type": "text", "text": "B"}]}
+    ]
+    seeing, blind = (
+        prompter.processor.apply_chat_template(messages, **prompter.template_kwargs)
+        for messages in (turns, blind_messages(turns))
+    )
+    start = next((at for at, own in enumerate(blind) if own != seeing[at]), len(blind))
+    return seeing[start : start + len(seeing) - len(blind)]

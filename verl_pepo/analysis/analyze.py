@@ -1,13 +1,14 @@
 """`verl-pepo analyze`: get replies, measure their tokens, and write the report."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 import torch
 from tqdm import tqdm
@@ -37,7 +38,7 @@ from verl_pepo.methods import MaskedLogProbs, Similarity
 from verl_pepo.methods.loading import Default
 from verl_pepo.methods.pepo import GATE_OPTIONS
 from verl_pepo.methods.running import Checked
-from verl_pepo.sampling import Engine
+from verl_pepo.sampling import Engine, Protocol
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
 from verl_pepo.storage import write_whole, writing_to
@@ -89,19 +90,8 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
         "overrides": list(options.overrides),
         "retokenized": sum(_length_differs(reply) for reply in replies),
     }
-    guarded = {
-        "data_fingerprint": fingerprint([data]),
-        "replies_fingerprint": fingerprint([options.replies]) if options.replies else None,
-        "limit": options.limit,
-        **asdict(protocol),
-        **{name: settings[name] for name in ("dtype", "processor_kwargs", "tools")},
-        "template_kwargs": prompter.template_kwargs,
-        **{f"algorithm.{pepo.section}.{name}": value for name, value in settings["pepo"].items()},
-        "method": Path(checked.source).name,
-        "method_options": settings["method"] and settings["method"]["options"],
-        "signals": list(map(repr, checked.signals.values())),
-    }
 
+    guarded = _guarded(settings, job, protocol, checked, options)
     with working_in(out, identity(prompter), guarded) as (sampling, measuring), _model_failures():
         backend = _load(job, out, dtype)
         if not options.replies:
@@ -117,6 +107,25 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
         with writing_to(out):
             write_report(out, measured, shown, settings)
     return out / PAGE
+
+
+def _guarded(
+    settings: Mapping[str, Any], job: Job, protocol: Protocol, checked: Checked, options: Options
+) -> dict[str, Any]:
+    """What must stay the same for a report to resume, besides the weights. Files are known by their content."""
+    return {
+        "data_fingerprint": fingerprint([job.file]),
+        "replies_fingerprint": options.replies and fingerprint([options.replies]),
+        "limit": options.limit,
+        **asdict(protocol),
+        **{name: settings[name] for name in ("dtype", "processor_kwargs", "tools")},
+        "template_kwargs": job.prompter.template_kwargs,
+        **{f"algorithm.{Default.section}.{name}": value for name, value in settings["pepo"].items()},
+        # Not a method's file, so that a fault in its weights() can be corrected without measuring again.
+        "method": Path(checked.source).name,
+        "method_options": settings["method"] and settings["method"]["options"],
+        "signals": list(map(repr, checked.signals.values())),
+    }
 
 
 def _load(job: Job, out: Path, dtype: str) -> Backend:

@@ -123,7 +123,7 @@ def _check_tool_use(reply: Graded, item: Item, prompter: Prompter) -> None:
         raise UserError(f"{where}: {TOOL_COLUMN} has no token of the model's. Remove the line.")
     size = max(len(processor.tokenizer), prompter.config.get_text_config().vocab_size)
     if not all(0 <= token < size for token in drawn.token_ids) or any(
-        processor.tokenizer.decode(turn["token_ids"], skip_special_tokens=True) != turn.get("text")
+        processor.tokenizer.decode(list(map(int, turn["token_ids"])), skip_special_tokens=True) != turn.get("text")
         for turn in reply.source.columns[TOOL_COLUMN]["turns"]
     ):
         raise UserError(

@@ -9,7 +9,7 @@ from verl_pepo.network import NO_TELEMETRY
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    _add_analyze(commands.add_parser("analyze", help="the token report: VS, entropy and weights of a model's replies"))
+    _add_analyze(commands.add_parser("analyze", help="the token report: VS, entropy and weights of a model's responses"))
 
     curves = commands.add_parser("curves", help="plot the reward, length, VS and entropy of one run or several")
     curves.add_argument("runs", type=user_path, nargs="+", metavar="RUN", help="a run's folder, even while it trains")
@@ -23,8 +23,8 @@ def _add_analyze(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=user_path, metavar="DIR", required=True, help="new, empty, or one to resume")
     parser.add_argument("--replies", type=user_path, metavar="FILE", help="those that eval saved, instead of sampling")
     parser.add_argument("--limit", type=int, metavar="N", help="only the first N questions")
-    parser.add_argument("--samples", type=int, metavar="N", help="replies to each question (default: 8)")
-    parser.add_argument("--max-tokens", type=int, metavar="N", help="the longest reply (default: the run's, or eval's)")
+    parser.add_argument("--samples", type=int, metavar="N", help="responses to a question (default: 8)")
+    parser.add_argument("--max-tokens", type=int, metavar="N", help="of a response (default: the run's, or eval's)")
     parser.add_argument(
         "--tools", action="append", metavar="TOOL", help="repeatable: zoom, a .py file, or none (default: the run's)"
     )

@@ -67,7 +67,7 @@ def reply_entry(
         else:
             turn = list(run)
             tools[len(own)] = {"size": turn[-1].stop - turn[0].start, "parts": list(_tool_parts(turn, returned))}
-    entry = {
+    entry: Entry = {
         "correct": None if correct is None else bool(correct),
         "note": note,
         "texts": [piece.text for piece in own],
@@ -83,7 +83,7 @@ def reply_entry(
 
 
 def question_entry(label: str, text: str, visuals: list[Entry], replies: list[Entry]) -> Entry:
-    return {"label": label, "text": text, "visuals": visuals, "replies": replies}
+    return {"label": label, "text": text, "pictures": visuals, "replies": replies}
 
 
 def view_data(questions: list[Entry]) -> Entry:
@@ -95,7 +95,7 @@ def view_data(questions: list[Entry]) -> Entry:
         "entropy": (0, _bulk((reply["entropy"] for reply in replies), 0)[1]),
         "weight": (max(1 - reach, 0), 1 + reach),
     }
-    return {"questions": questions, "scales": scales}
+    return {"questions": questions, "scales": scales, "max_visuals": MAX_VISUALS}
 
 
 def _tool_parts(turn: Sequence[Piece], returned: Sequence[Returned]) -> Iterator[str | Entry]:

@@ -68,7 +68,7 @@ function toolBlock({ size, parts }, figures) {
   block.append(element("div", "tool-name", `From a tool · ${size} tokens without weight`));
   for (const part of parts) {
     if (part.urls) figures.push(figure(part));
-    block.append(part.urls ? figures.at(-1) : part);
+    block.append(part.urls ? figures.at(-1) : part.trim());
   }
   return block;
 }
@@ -99,10 +99,10 @@ function replyBlock(reply, promptFigures) {
 }
 
 function card(question) {
-  const figures = question.visuals.map(figure);
+  const figures = question.pictures.map(figure);
   const prompt = element("div", "prompt");
-  question.visuals.forEach(({ video, urls }, at) => {
-    if (video && video !== question.visuals[at - 1]?.video) {
+  question.pictures.forEach(({ video, urls }, at) => {
+    if (video && video !== question.pictures[at - 1]?.video) {
       prompt.append(element("div", "muted", video), element("div", urls.length > 1 ? "strip pairs" : "strip"));
     }
     (video ? prompt.lastElementChild : prompt).append(figures[at]);
@@ -152,7 +152,7 @@ function compare(span) {
     block.querySelector(".value").textContent = "";
   }
   const { reply, stop, figures } = tokens.get(span) ?? {};
-  const [order, values] = reply?.closest?.[stop - 1] ?? [[], []];
+  const [order, values] = reply?.closest?.[stop - 1] ?? [[], []]; // of a split character, its last token
   compared = order.map((at) => figures[at]);
   if (!compared.length) return [];
   const [high, low] = [values[0], values.at(-1)];

@@ -9,7 +9,9 @@ from verl_pepo.network import NO_TELEMETRY
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    _add_analyze(commands.add_parser("analyze", help="the token report: VS, entropy and weights of a model's responses"))
+    _add_analyze(
+        commands.add_parser("analyze", help="the token report: VS, entropy and weights of a model's responses")
+    )
 
     curves = commands.add_parser("curves", help="plot the reward, length, VS and entropy of one run or several")
     curves.add_argument("runs", type=user_path, nargs="+", metavar="RUN", help="a run's folder, even while it trains")

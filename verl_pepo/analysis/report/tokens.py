@@ -12,15 +12,16 @@ from verl_pepo.analysis.report.charts import draw
 from verl_pepo.analysis.report.page import PAGE, write_page
 from verl_pepo.analysis.report.tables import write_tables
 from verl_pepo.analysis.report.view import Entry, view_data
+from verl_pepo.storage import flush, flush_tree
 
 _TITLES = dict(zip(statistics.AGGREGATES, ("Mean VS", "Top-K VS", "Bottom-K VS"), strict=True))
 
 
 def write_report(out: Path, replies: Sequence[Measured], shown: list[Entry], settings: Mapping[str, Any]) -> None:
     """The page comes last, so a folder that has one is complete."""
-    pictured = [reply for reply in replies if reply.has_picture]
+    pictured = [reply.counted() for reply in replies if reply.sighted.any()]
     frequent = words.frequent_words(pictured)
-    write_tables(out, replies, frequent, settings)
+    write_tables(out, replies, pictured, frequent, settings)
 
     contrasts = {name: statistics.Contrast.of(pictured, name) for name in _TITLES}
     charts = {
@@ -28,20 +29,26 @@ def write_report(out: Path, replies: Sequence[Measured], shown: list[Entry], set
         for name, contrast in contrasts.items()
     }
     used = range(settings["pepo"]["first_layer"], settings["pepo"]["last_layer"] + 1)
-    charts["shift"] = draw(out, "shift", "Shift without the picture", partial(figures.shift, pictured))
+    charts["shift"] = draw(out, "shift", "Shift without the image", partial(figures.shift, pictured))
     charts["layers"] = draw(out, "layers", "VS by layer", partial(figures.layers, pictured, used), legend_columns=3)
     charts["weights"] = draw(out, "weights", "Spread of the weights", partial(figures.weights, pictured))
 
     weights = statistics.pooled(pictured, "weight")
+    draft = out / f".{PAGE}"
     write_page(
-        out / PAGE,
+        draft,
         "analyze",
         title="Token report",
         settings=settings,
         counts={
             "replies": len(replies),
             "questions": len({reply.id for reply in replies}),
-            "tokens": sum(len(reply.token_ids) for reply in replies),
+            "tokens": sum(int(reply.written.sum()) for reply in replies),
+            "with_tools": sum(not reply.written.all() for reply in replies),
+            "tool_tokens": sum(int((~reply.written).sum()) for reply in replies),
+            "before_images": sum(
+                int((reply.written ^ reply.sighted).sum()) for reply in replies if reply.sighted.any()
+            ),
             "right": sum(reply.correct for reply in replies),
             "text_only": len(replies) - len(pictured),
             "words": len(frequent),
@@ -53,3 +60,6 @@ def write_report(out: Path, replies: Sequence[Measured], shown: list[Entry], set
         rules={"questions": statistics.MIN_QUESTIONS, "count": words.MIN_COUNT, "top": words.TOP},
         view=view_data(shown),
     )
+    flush_tree(out)
+    draft.replace(out / PAGE)
+    flush(out)

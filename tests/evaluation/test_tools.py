@@ -6,16 +6,17 @@ import shutil
 import numpy as np
 import pytest
 
-from tests.evaluation.checkpoints import trained
 from tests.evaluation.helpers import prepared, questions, read_lines, refusal, run
 from tests.evaluation.test_vllm import on_vllm
 from tests.tiny_models import FAMILIES
 from tests.tools.scripted import FAULTY, Script, call, caller, respond
-from verl_pepo.checkpoints.model import Model
+from verl_pepo.checkpoints import run_folder
+from verl_pepo.checkpoints.model import EXPORT_RECORD, Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import read_items
 from verl_pepo.evaluation.replies import read_replies
 from verl_pepo.evaluation.tools import Tools, restored
+from verl_pepo.launch.config import load_config
 from verl_pepo.sampling.prompts import Prompter
 
 ZOOM = call("zoom", box=[0, 0, 500, 1000])
@@ -78,9 +79,12 @@ def test_a_folder_from_before_tools_resumes(command, tmp_path):
 
 def test_an_export_keeps_the_tools_but_never_runs_a_file_unasked(tiny, tmp_path):
     file = shutil.copy(FAULTY, tmp_path)
-    policy = trained(tiny(), tmp_path / "run", f"tools=[zoom,{file}]", "tool_limits.images=2")
-    run("export", policy.folder, "--out", tmp_path / "export")
-    of_run, exported = (Prompter(Model.find(str(path))) for path in (policy.folder, tmp_path / "export"))
+    actor = shutil.copytree(tiny(), tmp_path / "run" / "global_step_1" / "actor" / "huggingface").parent
+    config = load_config([f"tools=[zoom,{file}]", "tool_limits.images=2", f"trainer.default_local_dir={tmp_path}/run"])
+    with run_folder.claimed(config):
+        of_run = Prompter(Model(str(actor), is_checkpoint=True))
+    (shutil.copytree(tiny(), tmp_path / "export") / EXPORT_RECORD).write_text(json.dumps(of_run.model.export_record()))
+    exported = Prompter(Model.find(str(tmp_path / "export")))
     assert Tools.chosen(of_run).settings() == Tools.chosen(exported, ["zoom", file]).settings()
     assert Tools.chosen(of_run).max_images == 2 and Tools.chosen(of_run, ["none"]).toolbox is None
     with pytest.raises(UserError, match=r"--tools \(zoom, faulty.py\)"):

@@ -7,12 +7,14 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.evaluation.helpers import read_lines
+from tests import plain
+from tests.evaluation.helpers import prepared, read_lines
 from tests.evaluation.helpers import run as command
 from tests.runs import checks
 from tests.runs.launcher import ROOT, launch, train
 from tests.tiny_models import load
 from tests.tools.scripted import FAULTY, call, caller
+from tests.videos import video_rows
 
 ANSWERS = "<think>a</think><answer>1</answer>", "<think>b</think><answer>2</answer>"
 ZOOMS = call("zoom", box=[0, 0, 500, 1000]), call("zoom", box=[0, 0, 1000, 400])
@@ -26,7 +28,7 @@ FAULTS = {
 SAYS_THE_ANSWER = call("act", how=f"say {ANSWERS[0].encode().hex()}")
 OPTIONS = (
     f"tools=[zoom,{FAULTY}]",
-    "data.max_prompt_length=1500",
+    "data.max_prompt_length=2000",
     "data.max_response_length=500",
     "actor_rollout_ref.rollout.n=8",
     "actor_rollout_ref.rollout.multi_turn.max_assistant_turns=3",
@@ -37,6 +39,10 @@ OPTIONS = (
 )
 
 
+def with_videos(folder):
+    return f"data.train_files={prepared(folder / 'videos.parquet', video_rows())}"
+
+
 def written_turns(row, tokenizer):
     runs = groupby(zip(row["response_mask"].tolist(), row["responses"].tolist(), strict=True), lambda pair: pair[0])
     return [tokenizer.decode([token for _, token in run], skip_special_tokens=True) for written, run in runs if written]
@@ -44,7 +50,9 @@ def written_turns(row, tokenizer):
 
 def test_a_run_with_zoom_and_every_fault_and_its_evaluation(tiny, tmp_path):
     model = caller(tiny(), tmp_path / "model", *ANSWERS, *ZOOMS, *FAULTS.values(), SAYS_THE_ANSWER)
-    run = train(tmp_path, model, *OPTIONS, "tool_limits.seconds=2", "trainer.shaded_replies_freq=1")
+    run = train(
+        tmp_path, model, *OPTIONS, with_videos(tmp_path), "tool_limits.seconds=2", "trainer.shaded_replies_freq=1"
+    )
     network, processor = load(model)
 
     for step, metrics in run.steps.items():
@@ -62,12 +70,11 @@ def test_a_run_with_zoom_and_every_fault_and_its_evaluation(tiny, tmp_path):
     for name in (*FAULTS, "bad_arguments", "turn_limit", "images"):
         assert sum(run.series(f"tools/{name}")) > 0
     for row in run.batch(1):
-        tokens, written = torch.cat([row["prompts"], row["responses"]])[None], row["response_mask"].bool()
         with torch.no_grad():
-            kinds = (tokens == processor.image_token_id).int()
-            logits = network(input_ids=tokens, mm_token_type_ids=kinds, **row["pixels"]).logits[0]
-        want = logits[len(row["prompts"]) - 1 : -1].log_softmax(1).gather(1, row["responses"][:, None])[:, 0]
-        assert_close(row["old_log_probs"][written], want[written], atol=1e-3, rtol=0)
+            want = plain.forward(network, row["prompts"].tolist(), row["responses"].tolist(), row["pixels"])
+        written = row["response_mask"].bool()
+        assert_close(row["old_log_probs"][written], want.log_probs[written], atol=1e-3, rtol=0)
+        assert_close(row["visual_similarity"][written], want.similarity[written], atol=1e-4, rtol=0)
     checks.assert_trains_with_the_rollout_in_step(run)
     assert checks.shaded_questions(run.folder / "shaded_replies" / "step_1.html")
     assert "tool calls" in run.log and "The tool act failed" in run.log and not run.left_behind
@@ -81,10 +88,10 @@ def test_a_run_with_zoom_and_every_fault_and_its_evaluation(tiny, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.vllm
-@pytest.mark.parametrize("family", ["qwen2_5_vl", "idefics3"])
+@pytest.mark.parametrize("family", ["qwen2_5_vl", "smolvlm"])
 def test_vllm_sees_the_returned_pictures_as_the_actor_does(tiny, tmp_path, family):
     model = caller(tiny(family), tmp_path / "model", *ANSWERS, *ZOOMS)
-    run = train(tmp_path, model, *OPTIONS, "actor_rollout_ref.rollout.name=vllm", "data.max_response_length=700")
+    run = train(tmp_path, model, *OPTIONS, with_videos(tmp_path), "actor_rollout_ref.rollout.name=vllm")
     assert min(run.series("tools/images")) > 0
     checks.assert_trains_with_the_rollout_in_step(run)
 

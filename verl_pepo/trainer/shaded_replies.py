@@ -12,6 +12,7 @@ from transfer_queue import KVBatchMeta
 
 from verl_pepo.analysis.report.samples import ShadedReply, write_samples
 from verl_pepo.models.prompts import load_picture, picture_parts, prompt_text
+from verl_pepo.models.videos import video_parts
 from verl_pepo.trainer.batch import group_of, real_keys
 from verl_pepo.workers.signals import SIMILARITY
 
@@ -42,23 +43,25 @@ def save_shaded_replies(config: DictConfig, step: int, batch: KVBatchMeta, facto
 def _group(keys: list[str], partition_id: str, factors: dict[str, Tensor], processor: Any) -> list[ShadedReply]:
     (messages,) = tq.kv_batch_get(keys[:1], partition_id, select_fields=["raw_prompt"]).pop("raw_prompt").tolist()
     question, pictures = prompt_text(messages), [load_picture(part, processor) for part in picture_parts(messages)]
+    videos = [part for part in video_parts(messages) if "frames" in part]  # as `prepare` stores them
     names = ["responses", "response_mask", "rm_scores", SIMILARITY, "entropy"]
     data = tq.kv_batch_get(keys, partition_id, select_fields=[*names, "extra_fields"])
     columns = *(data[name].unbind() for name in names), data.pop("extra_fields").tolist()
     replies = []
     for key, tokens, mask, scores, similarity, entropy, extra in zip(keys, *columns, strict=True):
         accuracy = extra.get("reward_extra_info", {}).get("acc")
-        written = mask.bool()  # not a tool's
         replies.append(
             ShadedReply(
                 question,
                 pictures,
-                token_ids=tokens[written].tolist(),
-                similarity=similarity[written].tolist(),
-                entropy=entropy[written].tolist(),
-                weights=factors[key][: len(tokens)][written].tolist(),
+                token_ids=tokens.tolist(),
+                similarity=similarity.tolist(),
+                entropy=entropy.tolist(),
+                weights=factors[key][: len(tokens)].tolist(),
                 reward=float(scores.sum()),
                 correct=bool(accuracy) if accuracy in (0, 1) else None,
+                videos=videos,
+                written=None if mask.all() else mask.bool().tolist(),
             )
         )
     return replies

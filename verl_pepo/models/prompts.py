@@ -28,7 +28,8 @@ def check_processor_options(processor: Any, options: Mapping[str, Any]) -> None:
 def prompt_length(family: Family, processor: Any, messages: list[dict], data: DictConfig) -> int:
     """The number of tokens that the rollout will get, from the sizes of the pictures and videos alone."""
     options: Any = OmegaConf.to_container(data.mm_processor_kwargs)
-    sizes, videos = [_size(part, processor) for part in picture_parts(messages)], []
+    sizes = [_size(part, processor) for part in picture_parts(messages)]
+    videos: list[Video] = []
     if video_parts(messages):
         messages, images, videos, options = blank_media(processor, messages, options)
         sizes = [(image.height, image.width) for image in images]

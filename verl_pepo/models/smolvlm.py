@@ -51,7 +51,8 @@ class SmolVLM(Family):
 
         Splitting is one option for a whole prompt, so a picture beside a video is not split either.
         """
-        images, videos, pictures = iter(media.images), enumerate(media.videos), []
+        images, videos = iter(media.images), enumerate(media.videos)
+        pictures: list[Image.Image] = []
 
         def shown(parts: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
             for part in parts:

@@ -59,13 +59,13 @@ def load_video(part: dict[str, Any], patch_size: int, blank: bool = False) -> Vi
             return Video(*fetch_video(part, patch_size, return_video_metadata=True))
         except (AttributeError, RuntimeError) as error:  # it ends with torchvision's reader, which no longer exists
             raise ValueError("veRL cannot decode its video. It needs a sound file, and torchcodec or decord") from error
-    pictures, fps = [Image.open(BytesIO(frame)) for frame in part["frames"][: 1 if blank else None]], part["fps"]
-    count = len(part["frames"])
+    stored, count, fps = part["frames"], len(part["frames"]), part["fps"]
     if blank:
-        frames = torch.zeros((), dtype=torch.uint8).expand(count, 3, pictures[0].height, pictures[0].width)
+        width, height = Image.open(BytesIO(stored[0])).size
+        frames = torch.zeros((), dtype=torch.uint8).expand(count, 3, height, width)
     else:
-        frames = torch.from_numpy(np.stack([picture.convert("RGB") for picture in pictures])).permute(0, 3, 1, 2)
-        frames = frames.contiguous()
+        pixels = [np.asarray(Image.open(BytesIO(frame)).convert("RGB")) for frame in stored]
+        frames = torch.from_numpy(np.stack(pixels)).permute(0, 3, 1, 2).contiguous()
     times = {"fps": fps, "frames_indices": list(range(count)), "total_num_frames": count, "duration": count / fps}
     return Video(frames, times)
 

@@ -74,9 +74,9 @@ def test_prepared_rows_pass_through_again_unchanged(prepare, pictured):
 
 
 def test_rows_of_a_later_format_are_refused(prepare, source):
-    table = pa.Table.from_pylist([PLAIN], metadata={"verl_pepo_format_version": "2"})
+    table = pa.Table.from_pylist([PLAIN], metadata={"verl_pepo_format_version": "3"})
     pq.write_table(table, source / "rows.parquet")
-    assert "format version 2" in prepare.error("custom", source / "rows.parquet")
+    assert "format version 3" in prepare.error("custom", source / "rows.parquet")
 
 
 def test_answers_stay_as_typed(prepare, source):
@@ -132,11 +132,12 @@ def test_markers_with_several_readings_name_the_row(refuse, question):
         ({"answer": None}, "the answer is empty"),
         ({"answer": {"x": "1"}}, "holds dict data"),
         ({"history": [["Who?", "Me."]]}, "earlier turns"),
-        ({"videos": ["clip.mp4"]}, "only pictures"),
+        ({"videos": ["clip.mp4"]}, "clip.mp4 does not exist"),
+        ({"audios": ["clip.wav"]}, "only pictures and videos"),
         ({"question": " "}, "the question is empty"),
         ({"question": "What is \frac{1}{2}?"}, "doubled backslashes"),
         ({"question": [USER, ASSISTANT, USER]}, "the turns are user, assistant, user"),
-        ({"question": [USER | {"content": [{"type": "video"}]}]}, "neither text nor an image"),
+        ({"question": [USER | {"content": [{"type": "audio"}]}]}, "not text, an image or a video"),
         ({"image": "absent.png"}, "absent.png does not exist"),
         ({"image": "."}, "cannot be read"),
         ({"image": 7.5}, "7.5 does not exist"),

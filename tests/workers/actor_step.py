@@ -15,7 +15,11 @@ from torch.testing import assert_close
 from tests import plain
 from tests.methods.steps import driver_step, nested
 from tests.processes import ON_GPU, in_ranks
+from tests.tiny_models import load
+from tests.videos import asking, plain_inputs
 from verl_pepo.launch.config import load_config
+from verl_pepo.models import load_processor
+from verl_pepo.models.prompts import load_media
 from verl_pepo.patches import loopback_rendezvous
 
 ACTOR, MODEL = "actor_rollout_ref.actor", "actor_rollout_ref.model"
@@ -47,6 +51,8 @@ class Reply:
     mask: list
     images: list
     pixels: dict = field(repr=False)
+    videos: list = field(default_factory=list, repr=False)
+    options: dict = field(default_factory=dict)  # the processor's
 
 
 def replies(processor, pictures=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6), question="Question {}?", sizes=None):
@@ -65,6 +71,42 @@ def replies(processor, pictures=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6),
             tokens = [rng.randrange(256) for _ in range(length)]
             made.append(Reply(group, reward, inputs.input_ids[0].tolist(), tokens, mask, images, pixels))
     return made
+
+
+def scripted(folder, prompts):
+    """Two responses to each prompt. `prompts` has its parts, and for each response the parts that tools return."""
+    (_, theirs), ours, rng, rows = load(folder), load_processor(str(folder)), random.Random(0), []
+
+    def words():
+        return [rng.randrange(256) for _ in range(rng.randint(2, 6))]
+
+    for group, (parts, *returned) in enumerate(prompts):
+        prompt_ids, _ = plain_inputs(theirs, asking(*parts))
+        for reward, own in enumerate(returned or [(), ()]):
+            tokens = words()
+            mask = [1] * len(tokens)
+            for part in own:
+                turn, more = plain_inputs(theirs, asking(part))[0], words()
+                tokens, mask = tokens + turn + more, mask + [0] * len(turn) + [1] * len(more)
+            _, pixels = plain_inputs(theirs, asking(*parts, *own))
+            _, images, videos, options = load_media(ours, asking(*parts, *own), {})
+            rows.append(Reply(group, float(reward), prompt_ids, tokens, mask, images, pixels, videos, options))
+    return rows
+
+
+def plain_step(model, rows):
+    """PEPO's step by the plain formula, for groups of two responses with the rewards 0 and 1."""
+    signals = [plain.forward(model, row.prompt_ids, row.response_ids, row.pixels) for row in rows]
+    advantages, loss = [], 0
+    for row, found in zip(rows, signals, strict=True):
+        mask = torch.tensor(row.mask).bool()
+        weights = plain.weights(found.similarity[mask].tolist(), found.entropy[mask].tolist())
+        group_advantage = (row.reward - 0.5) / 0.5**0.5
+        advantages.append(torch.zeros(len(mask)).masked_scatter(mask, group_advantage * torch.tensor(weights)))
+        loss -= (advantages[-1] * found.log_probs)[mask].mean() / len(rows)
+    loss.backward()
+    gradients = {name: weight.grad for name, weight in model.named_parameters()}
+    return SimpleNamespace(rows=rows, signals=signals, advantages=advantages, gradients=gradients)
 
 
 def assert_same_step(step, plain, atol=1e-5):
@@ -136,7 +178,8 @@ def as_batch(rows, processor, **extra):
     pictures = []
     for row in rows:
         ids = torch.tensor([row.prompt_ids + row.response_ids])
-        output = SimpleNamespace(multi_modal_data={"images": row.images or None}, mm_processor_kwargs={})
+        media = {"images": row.images or None, "videos": row.videos or None}
+        output = SimpleNamespace(multi_modal_data=media, mm_processor_kwargs=row.options)
         pictures.append(AgentLoopWorker._compute_multi_modal_inputs(loop, output, ids[0]))
         positions = AgentLoopWorker._compute_position_ids(loop, ids, torch.ones_like(ids), pictures[-1])
         for column, value in zip(
@@ -189,6 +232,7 @@ def one_step(config, rows, strength=1.0, prepare=None):
     keys, rewards = [f"{row.group}_{at}_0" for at, row in enumerate(rows)], [row.reward for row in rows]
     masks = [torch.tensor(row.mask, dtype=torch.long) for row in rows]
     given = {"response_mask": masks, "prompts": [row.prompt_ids for row in rows]}
+    given["responses"] = [torch.tensor(row.response_ids, dtype=torch.long) for row in rows]
     step = driver_step(driver, config.algorithm, keys, rewards, columns | given, number=strength)
     advantages = [own[: len(row.mask)] for own, row in zip(driver.checked.credit(step).advantages, rows, strict=True)]
 

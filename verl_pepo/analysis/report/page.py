@@ -2,15 +2,14 @@
 
 import os
 from base64 import b64encode
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2.utils import htmlsafe_json_dumps
 
 from verl_pepo.errors import UserError
-from verl_pepo.storage import ANOTHER_OUT, locked, writing_to
+from verl_pepo.storage import ANOTHER_OUT, writing_to
 
 PAGE = "index.html"
 _TEMPLATES = Environment(
@@ -29,6 +28,11 @@ def write_page(path: Path, kind: str, **values: Any) -> None:
     path.write_text(html, encoding="utf-8", errors="replace")
 
 
+def as_json(value: Any) -> str:
+    """As a page holds it."""
+    return htmlsafe_json_dumps(value, **_TEMPLATES.policies["json.dumps_kwargs"])
+
+
 def is_page(path: Path, kind: str) -> bool:
     if not path.is_file():
         return False
@@ -45,10 +49,3 @@ def check_empty(out: Path) -> None:
     with writing_to(out):
         if out.exists() and (not out.is_dir() or set(os.listdir(out)) - {".lock"}):
             raise UserError(f"{out} exists and is not an empty folder. {ANOTHER_OUT}, or delete it.")
-
-
-@contextmanager
-def new_folder(out: Path) -> Iterator[None]:
-    check_empty(out)
-    with locked(out):
-        yield

@@ -1,0 +1,217 @@
+"""The paper's token analysis on SmolVLM-256M, in parts of twelve questions. Finished parts are not repeated."""
+
+import argparse
+import json
+import re
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import runs
+from verl_pepo.storage import write_whole
+
+MODEL = "HuggingFaceTB/SmolVLM-256M-Instruct"
+PROCESSOR = "--processor-kwargs", '{"do_image_splitting": false}'
+SAMPLING = "--samples", "8", "--temperature", "1", "--max-tokens", "128", "--batch-size", "48"
+PRESETS = {"default": (), "released": ("algorithm.pepo.temperature=1.8", "algorithm.pepo.first_layer=0")}
+TASKS = "solve", "describe"
+PART, RESAMPLES, OPENING, MIN_COUNT, WORDS = 12, 2000, 20, 50, 10
+SHAPES = {
+    "triangle": "triangle|triangular",
+    "circle": "circle|circular",
+    "quadrilateral": "quadrilateral|parallelogram|rectangle|rectangular|trapezoid|rhombus|square",
+}
+RESPONSE = ["id", "sample"]
+
+
+def first_shape(text: str) -> str | None:
+    found = re.search("|".join(f"(?P<{name}>{words})" for name, words in SHAPES.items()), text, re.IGNORECASE)
+    return found.lastgroup if found else None
+
+
+def questions(source: Path, task: str, part: int) -> list[dict[str, Any]]:
+    """Rows for `prepare custom`, in the order of their ids. A part of `describe` has as many of each shape."""
+    groups: dict[str | None, list[dict[str, Any]]] = {}
+    for file in sorted(source.glob("*/data.json")):
+        problem = json.loads(file.read_text())
+        row = {"id": file.parent.name, "image": str(file.with_name("img_diagram.png").absolute())}
+        if task == "solve":
+            options = [f"{letter}. {text}" for letter, text in zip("ABCD", problem["choices"], strict=True)]
+            question = "\n".join([problem["problem_text"], *options, "Let's think step by step."])
+            row |= {"question": question, "options": problem["choices"], "answer": problem["answer"]}
+            groups.setdefault(None, []).append(row)
+        elif len(kinds := problem["problem_type_graph"]) == 1 and (shape := first_shape(kinds[0])):
+            row |= {"question": "Describe the geometric figure briefly.", "answer": shape}
+            groups.setdefault(shape, []).append(row)
+    size = PART // max(len(groups), 1)
+    return [row for group in groups.values() for row in group[part * size : (part + 1) * size]]
+
+
+def run_part(source: Path, out: Path, task: str, part: int, preset: str) -> Path:
+    """Returns the folder of the report."""
+    folder = out / f"{task}-{part}"
+    data, graded, report = folder / "data/test.parquet", folder / "graded.jsonl", folder / preset
+
+    def command(*arguments: str | Path) -> None:
+        print(f"{folder}: {arguments[0]}", flush=True)
+        with runs.running([str(argument) for argument in arguments], folder / "log.txt"):
+            pass
+
+    if not data.exists():
+        if len(rows := questions(source, task, part)) < PART:
+            raise SystemExit(f"{source} has too few problems as <id>/data.json. Give Geometry3K's test folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        _write_lines(table := folder / "test.jsonl", rows)
+        command("prepare", "custom", "--source", table, "--out", data.parent, "--instruction", "none")
+    if not graded.exists():
+        command("eval", MODEL, "--benchmark", "custom", "--data", data, "--out", folder / "eval", *SAMPLING, *PROCESSOR)
+        responses = [json.loads(line) for line in (folder / "eval/custom-test.jsonl").read_bytes().splitlines()]
+        if task == "describe":
+            for response in responses:
+                shape = first_shape(response["response"])
+                response |= {"extracted": shape, "correct": shape == response["answer"], "rule": "first shape"}
+        _write_lines(graded, responses)
+    if not report.exists():
+        shutil.rmtree(unfinished := folder / "unfinished", ignore_errors=True)
+        inputs = "--model", MODEL, "--data", data, "--replies", graded
+        command("analyze", *inputs, "--out", unfinished, *PROCESSOR, *PRESETS[preset])
+        unfinished.rename(report)
+    return report
+
+
+def _write_lines(file: Path, rows: list[dict[str, Any]]) -> None:
+    write_whole(file, (json.dumps(row) + "\n" for row in rows))
+
+
+class Estimate(NamedTuple):
+    value: float
+    low: float
+    high: float
+    questions: int
+
+    def __str__(self) -> str:
+        return f"{self.value:.4g} ({self.low:.4g} to {self.high:.4g}), {self.questions} questions"
+
+
+def estimate(table: pd.DataFrame, columns: Sequence[str], statistic: Callable[..., Any] = np.mean) -> Estimate:
+    """`statistic` of the columns, and its 95% bootstrap interval. The rows of a question are drawn together."""
+    groups = [rows[list(columns)].to_numpy() for _, rows in table.groupby("id")]
+    if len(groups) < 2:
+        return Estimate(np.nan, np.nan, np.nan, len(groups))
+    draws = np.random.default_rng(0).integers(len(groups), size=(RESAMPLES, len(groups)))
+    value, *resampled = (
+        statistic(*np.concatenate([groups[at] for at in draw]).T) for draw in (range(len(groups)), *draws)
+    )
+    return Estimate(value, *np.percentile(resampled, [2.5, 97.5]), len(groups))
+
+
+def top_over_bottom(signal: np.ndarray, shift: np.ndarray) -> float:
+    low, high = np.percentile(signal, [10, 90])
+    return shift[signal >= high].mean() / shift[signal <= low].mean()
+
+
+def above_chance(given: np.ndarray, truth: np.ndarray) -> float:
+    """The accuracy, minus that of the same answers when each is held against the truth of a random question."""
+    return (given == truth).mean() - sum((given == one).mean() * (truth == one).mean() for one in sorted(set(truth)))
+
+
+def centred(tokens: pd.DataFrame, by: str) -> pd.DataFrame:
+    """VS and the shift, minus their means over the tokens that have the same `by`."""
+    columns = ["similarity", "shift"]
+    return tokens.assign(**(tokens[columns] - tokens.groupby(by)[columns].transform("mean")))
+
+
+def correlation(tokens: pd.DataFrame, signal: str) -> Estimate:
+    """Spearman's, of `signal` with the shift inside a response, averaged over those of at least OPENING tokens."""
+    long = tokens[tokens["tokens"] >= OPENING].groupby(RESPONSE)[[signal, "shift"]]
+    return estimate(long.apply(lambda own: own.corr("spearman").iloc[0, 1]).reset_index(name="rho"), ["rho"])
+
+
+def right_minus_wrong(rows: pd.DataFrame, column: str) -> Estimate:
+    """Of the responses' means of `column`, inside each question that has both kinds. The rows may be tokens."""
+    responses = rows.groupby([*RESPONSE, "correct"])[column].mean()
+    sides = responses.groupby(["id", "correct"]).mean().unstack().reindex(columns=[False, True])
+    return estimate(sides.diff(axis=1)[True].dropna().reset_index(name="difference"), ["difference"])
+
+
+def frequent(tokens: pd.DataFrame) -> pd.DataFrame:
+    """Tokens of letters or digits that occur MIN_COUNT times, without LaTeX commands, with their text stripped."""
+    command = tokens.groupby(RESPONSE)["text"].shift(fill_value="").str.endswith("\\") & tokens["text"].str.isalpha()
+    words = tokens.assign(text=tokens["text"].str.strip())
+    words = words[words["text"].str.isalnum() & ~command]
+    return words[words.groupby("text")["text"].transform("size") >= MIN_COUNT]
+
+
+def read(reports: Sequence[Path]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The responses and the tokens of these reports together."""
+    responses, tokens = (
+        pd.concat([pd.read_parquet(report / name) for report in reports], ignore_index=True)
+        for name in ("replies.parquet", "tokens.parquet")
+    )
+    graded = pd.concat(pd.read_json(report.with_name("graded.jsonl"), lines=True, dtype=False) for report in reports)
+    responses = responses.merge(graded[[*RESPONSE, "extracted", "answer", "truncated"]], on=RESPONSE)
+    return responses, tokens.merge(responses[[*RESPONSE, "correct", "tokens"]], on=RESPONSE)
+
+
+def findings(responses: pd.DataFrame, tokens: pd.DataFrame) -> Iterator[tuple[str, object]]:
+    yield "Responses, tokens", (len(responses), len(tokens))
+    yield "Median length", responses["tokens"].median()
+    yield "Cut off", responses["truncated"].sum()
+    yield f"Under {OPENING} tokens", (responses["tokens"] < OPENING).sum()
+    yield "Accuracy", estimate(responses, ["correct"])
+    yield "Accuracy above chance", estimate(responses, ["extracted", "answer"], above_chance)
+    yield "Mean VS", estimate(tokens, ["similarity"])
+    yield "Standard deviation of VS inside a response", tokens.groupby(RESPONSE)["similarity"].std().mean()
+
+    controls = {by: centred(tokens, by) for by in ("position", "token_id")}
+    for signal in ("similarity", "entropy"):
+        yield f"Shift, top tenth over bottom tenth by {signal}", estimate(tokens, [signal, "shift"], top_over_bottom)
+        yield f"Correlation of {signal} with the shift", correlation(tokens, signal)
+    for by, table in controls.items():
+        yield f"Correlation of similarity with the shift, centred by {by}", correlation(table, "similarity")
+
+    for column in ("vs_mean", "vs_top", "vs_bottom", "tokens"):
+        yield f"Right minus wrong, {column}", right_minus_wrong(responses, column)
+    for by, table in controls.items():
+        yield f"Right minus wrong, vs_mean centred by {by}", right_minus_wrong(table, "similarity")
+    opening = tokens[(tokens["tokens"] >= OPENING) & (tokens["position"] < OPENING)]
+    yield f"Right minus wrong, vs_mean of the first {OPENING} tokens", right_minus_wrong(opening, "similarity")
+
+    words = frequent(tokens)
+    yield "Ranked tokens", words["text"].nunique()
+    for signal, side in (("similarity", "nlargest"), ("similarity", "nsmallest"), ("entropy", "nlargest")):
+        for text in getattr(words.groupby("text")[signal].mean(), side)(WORDS).index:
+            yield f"{side[1:].capitalize()} mean {signal}, {text!r}", estimate(words[words["text"] == text], [signal])
+
+
+def spread(tokens: pd.DataFrame) -> Iterator[tuple[str, object]]:
+    for percentile in (5, 95):
+        yield f"percentile {percentile}", estimate(tokens, ["weight"], partial(np.percentile, q=percentile))
+    yield "share within 0.1 of 1", estimate(tokens, ["weight"], lambda weights: (abs(weights - 1) <= 0.1).mean())
+    yield "range", f"{tokens['weight'].min():.3f} to {tokens['weight'].max():.3f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("datasets", type=Path, help="holds Inter-GPS's geometry3k/test/<id>/")
+    parser.add_argument("--out", type=Path, default=Path("runs/evidence"))
+    parser.add_argument("--parts", type=int, choices=range(1, 11), default=4, help="for each task")
+    arguments = parser.parse_args()
+    for task in TASKS:
+        run = partial(run_part, arguments.datasets / "geometry3k/test", arguments.out, task)
+        responses, tokens = read([run(part, "default") for part in range(arguments.parts)])
+        _, released = read([run(0, "released")])
+        for name, value in findings(responses, tokens):
+            print(f"{task}: {name}: {value}")
+        for preset, table in (("default", tokens), ("released", released)):
+            for name, value in spread(table):
+                print(f"{task}: Weights, {preset}, {name}: {value}")
+
+
+if __name__ == "__main__":
+    main()

@@ -19,7 +19,7 @@ MODEL = "HuggingFaceTB/SmolVLM-256M-Instruct"
 PROCESSOR = "--processor-kwargs", '{"do_image_splitting": false}'
 SAMPLING = "--samples", "8", "--temperature", "1", "--max-tokens", "128", "--batch-size", "48"
 PRESETS = {"default": (), "released": ("algorithm.pepo.temperature=1.8", "algorithm.pepo.first_layer=0")}
-TASKS = "solve", "describe"
+PARTS = {"solve": 1, "describe": 2}
 PART, RESAMPLES, OPENING, MIN_COUNT, WORDS = 12, 2000, 20, 50, 10
 SHAPES = {
     "triangle": "triangle|triangular",
@@ -70,18 +70,25 @@ def run_part(source: Path, out: Path, task: str, part: int, preset: str) -> Path
         command("prepare", "custom", "--source", table, "--out", data.parent, "--instruction", "none")
     if not graded.exists():
         command("eval", MODEL, "--benchmark", "custom", "--data", data, "--out", folder / "eval", *SAMPLING, *PROCESSOR)
-        responses = [json.loads(line) for line in (folder / "eval/custom-test.jsonl").read_bytes().splitlines()]
+        responses = _read_lines(folder / "eval/custom-test.jsonl")
         if task == "describe":
             for response in responses:
                 shape = first_shape(response["response"])
                 response |= {"extracted": shape, "correct": shape == response["answer"], "rule": "first shape"}
         _write_lines(graded, responses)
     if not report.exists():
+        if preset == "released":  # it gives only the spread of the weights, for which fewer responses do
+            responses = [response for response in _read_lines(graded) if response["sample"] < 2]
+            _write_lines(graded := folder / "first-two.jsonl", responses)
         shutil.rmtree(unfinished := folder / "unfinished", ignore_errors=True)
         inputs = "--model", MODEL, "--data", data, "--replies", graded
         command("analyze", *inputs, "--out", unfinished, *PROCESSOR, *PRESETS[preset])
         unfinished.rename(report)
     return report
+
+
+def _read_lines(file: Path) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in file.read_bytes().splitlines()]
 
 
 def _write_lines(file: Path, rows: list[dict[str, Any]]) -> None:
@@ -153,7 +160,7 @@ def read(reports: Sequence[Path]) -> tuple[pd.DataFrame, pd.DataFrame]:
         pd.concat([pd.read_parquet(report / name) for report in reports], ignore_index=True)
         for name in ("replies.parquet", "tokens.parquet")
     )
-    graded = pd.concat(pd.read_json(report.with_name("graded.jsonl"), lines=True, dtype=False) for report in reports)
+    graded = pd.DataFrame([row for report in reports for row in _read_lines(report.with_name("graded.jsonl"))])
     responses = responses.merge(graded[[*RESPONSE, "extracted", "answer", "truncated"]], on=RESPONSE)
     return responses, tokens.merge(responses[[*RESPONSE, "correct", "tokens"]], on=RESPONSE)
 
@@ -172,6 +179,7 @@ def findings(responses: pd.DataFrame, tokens: pd.DataFrame) -> Iterator[tuple[st
     for signal in ("similarity", "entropy"):
         yield f"Shift, top tenth over bottom tenth by {signal}", estimate(tokens, [signal, "shift"], top_over_bottom)
         yield f"Correlation of {signal} with the shift", correlation(tokens, signal)
+    yield "Correlation of position with the shift", correlation(tokens, "position")
     for by, table in controls.items():
         yield f"Correlation of similarity with the shift, centred by {by}", correlation(table, "similarity")
 
@@ -184,33 +192,32 @@ def findings(responses: pd.DataFrame, tokens: pd.DataFrame) -> Iterator[tuple[st
 
     words = frequent(tokens)
     yield "Ranked tokens", words["text"].nunique()
-    for signal, side in (("similarity", "nlargest"), ("similarity", "nsmallest"), ("entropy", "nlargest")):
-        for text in getattr(words.groupby("text")[signal].mean(), side)(WORDS).index:
-            yield f"{side[1:].capitalize()} mean {signal}, {text!r}", estimate(words[words["text"] == text], [signal])
+    for signal in ("similarity", "entropy"):
+        for text in words.groupby("text")[signal].mean().nlargest(WORDS).index:
+            yield f"Highest {signal}, {text!r}", estimate(words[words["text"] == text], [signal])
 
 
 def spread(tokens: pd.DataFrame) -> Iterator[tuple[str, object]]:
     for percentile in (5, 95):
-        yield f"percentile {percentile}", estimate(tokens, ["weight"], partial(np.percentile, q=percentile))
-    yield "share within 0.1 of 1", estimate(tokens, ["weight"], lambda weights: (abs(weights - 1) <= 0.1).mean())
-    yield "range", f"{tokens['weight'].min():.3f} to {tokens['weight'].max():.3f}"
+        yield f"Weights, percentile {percentile}", estimate(tokens, ["weight"], partial(np.percentile, q=percentile))
+    yield "Weights within 0.1 of 1", estimate(tokens, ["weight"], lambda weights: (abs(weights - 1) <= 0.1).mean())
+    yield "Weights, range", f"{tokens['weight'].min():.3f} to {tokens['weight'].max():.3f}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("datasets", type=Path, help="holds Inter-GPS's geometry3k/test/<id>/")
     parser.add_argument("--out", type=Path, default=Path("runs/evidence"))
-    parser.add_argument("--parts", type=int, choices=range(1, 11), default=4, help="for each task")
+    for task, parts in PARTS.items():
+        parser.add_argument(f"--{task}", type=int, choices=range(1, 11), default=parts, help="its number of parts")
     arguments = parser.parse_args()
-    for task in TASKS:
-        run = partial(run_part, arguments.datasets / "geometry3k/test", arguments.out, task)
-        responses, tokens = read([run(part, "default") for part in range(arguments.parts)])
-        _, released = read([run(0, "released")])
-        for name, value in findings(responses, tokens):
+    run = partial(run_part, arguments.datasets / "geometry3k/test", arguments.out)
+    for task in PARTS:
+        responses, tokens = read([run(task, part, "default") for part in range(getattr(arguments, task))])
+        for name, value in (*findings(responses, tokens), *spread(tokens)):
             print(f"{task}: {name}: {value}")
-        for preset, table in (("default", tokens), ("released", released)):
-            for name, value in spread(table):
-                print(f"{task}: Weights, {preset}, {name}: {value}")
+    for name, value in spread(read([run("describe", 0, "released")])[1]):
+        print(f"describe, released preset: {name}: {value}")
 
 
 if __name__ == "__main__":

@@ -38,6 +38,7 @@ def load_processor(path: str, **kwargs: Any) -> Any:
 
     from verl_pepo.models.chat import fit_template
 
+    families()  # a family may silence a warning of its processor
     processor = AutoProcessor.from_pretrained(path, **kwargs)
     processor.config = AutoConfig.from_pretrained(path, **kwargs)
     return fit_template(processor)

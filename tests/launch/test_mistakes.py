@@ -15,7 +15,8 @@ from tests.videos import video_rows
 from verl_pepo.cli import main
 from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
 from verl_pepo.launch import train as launch
-from verl_pepo.launch.resolve import checked_config
+from verl_pepo.launch.checks.prompts import check_prompts
+from verl_pepo.launch.resolve import apply, checked_config, writable
 
 ACTOR = "actor_rollout_ref.actor"
 
@@ -138,6 +139,18 @@ def test_what_cannot_take_a_video_is_named_before_training(attempt, tiny, tmp_pa
     assert "3 of 4 prompts" in attempt(videos[0], "data.max_prompt_length=50")
 
 
+def test_vllms_batch_is_made_to_hold_a_whole_video(tiny, tmp_path):
+    write_rows(video_rows(), "generated", tmp_path / "videos.parquet")
+    rollout, data = (
+        "actor_rollout_ref.rollout",
+        (f"data.train_files={tmp_path / 'videos.parquet'}", "data.max_prompt_length=1024"),
+    )
+    options = "hardware=cpu", *small_run(tmp_path, tiny()), *data, f"{rollout}.name=vllm"
+    assert not check_prompts(writable(checked_config(options)))
+    changes = check_prompts(writable(checked_config([*options, f"{rollout}.max_num_batched_tokens=16"])))
+    assert 60 < changes[f"{rollout}.max_num_batched_tokens"] < 1024
+
+
 def test_an_earlier_run_is_neither_overwritten_nor_resumed_under_other_settings(attempt, tmp_path):
     assert attempt() is None
     (tmp_path / "run" / "metrics.jsonl").write_text('{"step": 1, "data": {}}\n')
@@ -182,3 +195,10 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "train" in done.stdout and "argparse" in imported
     assert not imported & {"torch", "ray", "verl", "transformers"}
+
+
+def test_a_run_without_validation_still_suggests_the_held_out_rows(tiny, tmp_path, monkeypatch):
+    config = checked_config(["hardware=cpu", *small_run(tmp_path, tiny())])
+    monkeypatch.setattr(launch.run_folder, "latest_checkpoint", lambda folder: folder)
+    apply(config, {"data.val_files": config.data.train_files})
+    assert "test.parquet" in launch.next_steps(config) and "train.parquet" not in launch.next_steps(config)

@@ -74,3 +74,19 @@ def test_a_video_in_verls_own_form_is_read_by_verls_rules(family, tiny, tmp_path
     assert estimate == length
     if family == "qwen2_5_vl":
         assert torch.equal(ours[0].frames, frames) and ours[0].metadata == metadata
+
+
+def _payload(pixels):
+    from verl.experimental.agent_loop.single_turn_agent_loop import SingleTurnAgentLoop
+
+    loop = object.__new__(SingleTurnAgentLoop)
+    loop.rollout_config = SimpleNamespace(name="vllm")
+    try:
+        return loop.build_sglang_video_payload(["a video"], pixels)
+    except KeyError as error:
+        return error.args[0]
+
+
+def test_video_loading_builds_nothing_for_sglang(tiny):
+    _, pixels = plain_inputs(load(tiny("llava_onevision"))[1], asking(video(2)))
+    assert isolated(_before_and_after, _payload, pixels) == ("video_grid_thw", None)

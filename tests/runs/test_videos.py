@@ -14,6 +14,7 @@ slow, vllm = pytest.mark.slow, pytest.mark.vllm
     ("family", "rollout", "ranks"),
     [
         ("qwen2_5_vl", "transformers", 2),
+        pytest.param("llava_onevision", "transformers", 1, marks=slow),
         pytest.param("qwen2_5_vl", "vllm", 1, marks=[slow, vllm]),
         pytest.param("qwen3_vl", "vllm", 1, marks=[slow, vllm]),
         pytest.param("smolvlm", "vllm", 1, marks=[slow, vllm]),

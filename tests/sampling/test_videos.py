@@ -155,6 +155,18 @@ def test_a_family_without_video_refuses_it_by_name(family, tiny):
             read(asking(video(2)))
 
 
+@pytest.mark.parametrize(
+    ("family", "options", "message"),
+    [
+        ("qwen2_5_vl", {"fps": 1}, "--video-fps"),
+        ("qwen3_vl", {"size": {"shortest_edge": 1, "longest_edge": 9999}}, "whole video"),
+    ],
+)
+def test_an_option_that_would_not_do_to_a_video_what_it_says_is_refused(family, options, message, tiny):
+    with pytest.raises(UserError, match=message):
+        prompter_of(tiny(family), options).length(asking(video(2)))
+
+
 @pytest.mark.pretrained
 def test_smolvlm2s_frames_as_pictures_are_what_its_processor_makes_of_the_video():
     from transformers import AutoProcessor

@@ -53,7 +53,7 @@ def test_all_are_on_by_default_at_any_micro_batch_size(chosen, caplog):
 def test_auto_steps_aside_visibly_where_true_is_an_error(chosen, caplog, override, aside):
     overrides = [override] if override.startswith("hardware") else ["hardware=cpu", override]
     assert chosen(*overrides) == ALL - aside
-    assert {name for name in ALL if f"{name} steps aside" in caplog.text} == aside
+    assert {name for name in ALL if f"{name} is turned off" in caplog.text} == aside
     for name in aside:
         with pytest.raises(UserError, match=f"{name}=true cannot take effect"):
             chosen(*overrides, f"{SECTION}.{name}=true")
@@ -62,9 +62,9 @@ def test_auto_steps_aside_visibly_where_true_is_an_error(chosen, caplog, overrid
 def test_a_loss_over_each_micro_batch_shares_prompts_only_when_told_to(chosen, caplog):
     loss = f"{ACTOR}.policy_loss.loss_mode=kl_cov"
     assert chosen(loss, f"{SECTION}.shared_prompts=true") == ALL
-    assert "regroups the rows" in caplog.text and "steps aside" not in caplog.text
+    assert "regroups the rows" in caplog.text and "is turned off" not in caplog.text
     assert chosen(loss) == ALL - {"shared_prompts"}
-    assert "shared_prompts steps aside" in caplog.text
+    assert "shared_prompts is turned off" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def chosen_savings(config: DictConfig, hf_config: Any) -> Changes:
             raise UserError(f"{_SECTION}.{name}=true cannot take effect with {obstacle}. Set it to auto or false.")
         if value == "auto":
             if obstacle:
-                logger.warning("%s.%s steps aside: it does not cover %s.", _SECTION, name, obstacle)
+                logger.warning("%s.%s is turned off: it does not cover %s.", _SECTION, name, obstacle)
             value = not obstacle
         changes[f"{_SECTION}.{name}"] = value
     if (megabytes := given.get(BUDGET)) is not None:

@@ -48,6 +48,9 @@ def next_steps(config: DictConfig) -> str:
         return f"The run is in {run}. It saved no checkpoint. Next:\n  verl-pepo curves {run} --out {run}/curves"
     lines = [f"The run is in {run}. Next:", f"  verl-pepo export {run} --out {run}/export"]
     file = next(iter(files), "") if not isinstance(files := config.data.val_files, str) else files
+    if files == config.data.train_files:  # in a run without validation
+        held_out = (Path(file).with_name(name) for name in ("val.parquet", "test.parquet"))
+        file = str(next(filter(Path.exists, held_out), file))
     with suppress(UserError):  # rows that `prepare` did not write
         benchmark, data = dataset_of(Path(file)), shlex.quote(_short(Path(file)))
         split = "" if benchmark.startswith("papo_") else f":{Path(file).stem}"

@@ -11,6 +11,8 @@ from verl_pepo.models import family_of
 from verl_pepo.models.family import Family, Media
 from verl_pepo.models.videos import Video, load_video, video_parts
 
+_FRAME_SAMPLING = {"fps", "num_frames", "do_sample_frames", "min_frames", "max_frames"}
+
 
 def check_processor_options(processor: Any, options: Mapping[str, Any]) -> None:
     """Transformers ignores an option that it does not know."""
@@ -85,6 +87,11 @@ def show_videos(
         raise UserError(
             f"{family.name} (model type '{processor.config.model_type}') takes no videos here. Use Qwen2-VL, "
             "Qwen2.5-VL, Qwen3-VL, SmolVLM2 or LLaVA-OneVision, or leave out the rows with a video."
+        )
+    if sampling := _FRAME_SAMPLING & options.keys():
+        raise UserError(
+            f"The processor option {min(sampling)} has no effect, since a video's frames are already sampled. Drop it, "
+            "and give `prepare` --video-fps or --video-max-frames."
         )
     return family.show_videos(processor, Media(messages, list(images), [Video(*own) for own in videos], dict(options)))
 

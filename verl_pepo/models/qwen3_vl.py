@@ -9,7 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-from verl_pepo.models.family import Features
+from verl_pepo.errors import UserError
+from verl_pepo.models.family import Features, Media
 from verl_pepo.models.qwen2_vl import QwenVL
 from verl_pepo.models.videos import Video
 
@@ -18,6 +19,14 @@ class Qwen3VL(QwenVL):
     name = "Qwen3-VL"
     model_types = ("qwen3_vl",)
     on_megatron = megatron_packs = megatron_splits_tower = True
+
+    def show_videos(self, processor: Any, media: Media) -> Media:
+        if "size" in media.options:
+            raise UserError(
+                f"{self.name} would take the processor option `size` for the pixels of a whole video, and shrink its "
+                "frames. Use min_pixels and max_pixels for pictures, and give `prepare` --video-max-pixels."
+            )
+        return super().show_videos(processor, media)
 
     def video_mark(self, processor: Any) -> str:
         return processor.vision_start_token + processor.video_token + processor.vision_end_token

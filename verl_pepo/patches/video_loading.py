@@ -1,7 +1,8 @@
 """veRL reads a video only from a file or from the files of its frames, and hands it to every processor alike.
 
 It cannot read the frames that `prepare` stores, and its filter for long prompts drops such rows. SmolVLM2's processor
-ignores the videos of a row that has a picture, and vLLM takes no video for that model at all.
+ignores the videos of a row that has a picture, and vLLM takes no video for that model at all. veRL also
+builds SGLang's form of each video for every rollout, which doubles a row's pixels and crashes for LLaVA-OneVision.
 """
 
 import asyncio
@@ -37,7 +38,8 @@ def apply_to_dataset(dataset: Any, load: Callable[..., Any], length: Callable[..
 
 def apply_to_loop(agent_loop: Any, show: Callable[..., Any]) -> None:
     """`show` takes the processor and a prompt's messages, pictures, videos and options, and gives those four anew."""
-    original = agent_loop.AgentLoopBase.process_multi_modal_info
+    base = agent_loop.AgentLoopBase
+    original, for_sglang = base.process_multi_modal_info, base.build_sglang_video_payload
 
     async def read(loop: Any, messages: list[dict]) -> dict[str, Any]:
         found = await original(loop, messages)
@@ -49,4 +51,7 @@ def apply_to_loop(agent_loop: Any, show: Callable[..., Any]) -> None:
         loop.mm_processor_kwargs = loop.continuous_token_builder.mm_processor_kwargs = options
         return found | {name: media for name, media in (("images", images), ("videos", videos)) if media}
 
-    agent_loop.AgentLoopBase.process_multi_modal_info = read
+    def payload(loop: Any, *video: Any) -> Any:
+        return for_sglang(*video) if loop.rollout_config.name == "sglang" else None
+
+    base.process_multi_modal_info, base.build_sglang_video_payload = read, payload

@@ -53,6 +53,8 @@ class Backend:
         options: dict[str, Any] = {
             "max_model_len": engine.max_length,
             "limit_mm_per_prompt": {"image": engine.max_images, "video": engine.max_videos},
+            # vLLM encodes a video in one batch.
+            **({"max_num_batched_tokens": max(engine.max_length, 8192)} if engine.max_videos else {}),
             **(_CPU_OPTIONS if on_cpu else {}),
             **engine.options,
         }

@@ -37,10 +37,14 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
     changes: Changes = {}
     family = family_of(model.hf_config)
 
+    with_video = [0]  # the lengths of the prompts that have one
+
     def measure(messages: list[dict], trained: bool) -> int:
+        length = prompt_length(family, model.processor, messages, data)
         if video_parts(messages):
             _check_takes_videos(config, trained)
-        return prompt_length(family, model.processor, messages, data)
+            with_video.append(length)
+        return length
 
     for split in ("train", "val"):
         key = f"data.{split}_files"
@@ -70,6 +74,8 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
                 raise UserError(
                     f"{finding} Raise the limit, shrink the pictures with data.mm_processor_kwargs, or leave those "
                     "rows out with data.filter_overlong_prompts=True."
+                    + " Videos shrink with --video-max-frames and --video-max-pixels of `prepare`."
+                    * any(with_video)
                 )
             else:
                 logger.warning("%s They are left out.", finding)
@@ -79,6 +85,11 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
                 f"{key} has {len(rows) - len(over)} usable rows, and a batch needs {needed}. Add rows, or lower "
                 "data.train_batch_size, and trainer.n_gpus_per_node if the batch then does not divide."
             )
+    rollout = config.actor_rollout_ref.rollout
+    longest = min(max(with_video), changes.get("data.max_prompt_length", config.data.max_prompt_length))
+    if rollout.name == "vllm" and longest > rollout.max_num_batched_tokens:
+        logger.warning("vLLM encodes a video in one batch, so max_num_batched_tokens is raised to %d.", longest)
+        changes = {**changes, "actor_rollout_ref.rollout.max_num_batched_tokens": longest}
     return changes
 
 

@@ -5,14 +5,14 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from verl_pepo.cli import analysis, data, evaluation, training
+from verl_pepo.cli import analysis, data, evaluation, reproduce, training
 from verl_pepo.errors import UserError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="verl-pepo", description="Train vision-language models with PEPO on veRL.")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for group in (training, data, evaluation, analysis):
+    for group in (training, data, evaluation, analysis, reproduce):
         group.add_commands(commands)
 
     args, rest = parser.parse_known_args(argv)

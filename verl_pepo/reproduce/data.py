@@ -1,0 +1,136 @@
+"""The prepared data in OUT/data: what is there, where it came from, and the commands that write the rest."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from verl_pepo.checkpoints.model import fingerprint
+from verl_pepo.errors import UserError
+from verl_pepo.reproduce.request import Request
+from verl_pepo.reproduce.tables import DATA, Data, Split
+from verl_pepo.storage import read_versioned, write_whole
+
+FORMAT_VERSION = 1
+RECORD = "reproduce.json"  # in the folder of a dataset, and in that of a run
+
+
+@dataclass(frozen=True)
+class DataFile:
+    out: Path
+    split: Split
+
+    @property
+    def path(self) -> Path:
+        return self.out / "data" / self.split.folder / f"{self.split.name}.parquet"
+
+    @property
+    def papers_rows(self) -> int:
+        return DATA[self.split.folder].rows[self.split.name]
+
+    @property
+    def rows(self) -> int:
+        """The paper's number, until the file is there."""
+        if not self.path.exists():
+            return self.papers_rows
+        try:
+            return pq.read_metadata(self.path).num_rows
+        except (OSError, pa.ArrowException) as error:
+            raise UserError(f"Cannot read {self.path} ({error}). Delete its folder, to prepare it again.") from None
+
+    @property
+    def fingerprint(self) -> str | None:
+        if not self.path.exists():
+            return None
+        stat = self.path.stat()
+        return _fingerprint(self.path.resolve(), stat.st_size, stat.st_mtime_ns)
+
+
+@lru_cache
+def _fingerprint(file: Path, *_version: int) -> str:
+    return fingerprint([file])
+
+
+@dataclass(frozen=True)
+class Dataset:
+    request: Request
+    name: str  # of its folder
+    files: tuple[DataFile, ...]  # those that are needed
+
+    @property
+    def data(self) -> Data:
+        return DATA[self.name]
+
+    @property
+    def folder(self) -> Path:
+        return self.files[0].path.parent
+
+    @property
+    def source(self) -> str | None:
+        given = (self.request.sources or {}).get(self.data.dataset)
+        return os.path.abspath(path) if given and os.path.exists(path := os.path.expanduser(given)) else given
+
+    @property
+    def is_prepared(self) -> bool:
+        """By us or by hand."""
+        return any(self.folder.glob("*.parquet"))
+
+    @property
+    def origin(self) -> dict[str, str | None] | None:
+        """Holds the `source`, which is None for the default one. Data that was prepared by hand has no origin."""
+        file = self.folder / RECORD
+        return (
+            read_versioned(file, FORMAT_VERSION, {"data": ("source",)}, "Delete it")["data"] if file.exists() else None
+        )
+
+    @property
+    def missing_download(self) -> str | None:
+        if self.is_prepared or self.source or not self.data.download:
+            return None
+        name = self.data.dataset
+        return f"The hub lacks the test images of {name}. Download {self.data.download}, and add --source {name}=DIR."
+
+    def command(self) -> list[str]:
+        source = self.source or ("DIR" if self.data.download else None)
+        options = {"--source": source, "--shots": self.data.shots, "--out": self.folder}
+        return ["prepare", self.data.dataset, *(str(word) for pair in options.items() if pair[1] for word in pair)]
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Around `prepare`. A failure leaves no record, which data that is then prepared by hand would inherit."""
+        content = {"format_version": FORMAT_VERSION, "data": {"source": self.source}}
+        write_whole(self.folder / RECORD, [json.dumps(content, indent=2), "\n"])
+        try:
+            yield
+        finally:
+            if not self.is_prepared:
+                (self.folder / RECORD).unlink()
+
+    def check_source(self) -> None:
+        if self.is_prepared and self.source and self.source != (self.origin or {}).get("source"):
+            raise UserError(
+                f"{self.folder} holds data that did not come from {self.source}. Leave out that --source to use it, "
+                "or choose another --out."
+            )
+
+    def check_whole(self) -> None:
+        if missing := [file.split.name for file in self.files if not file.path.exists()]:
+            shots = f" --shots {self.data.shots}" if self.data.shots else ""
+            raise UserError(
+                f"{self.folder} lacks {', '.join(missing)}, which the table needs. Add what is missing from another "
+                f"source with `verl-pepo prepare {self.data.dataset} --source SOURCE{shots} --out {self.folder} "
+                "--overwrite`, and run this command again. docs/data.md lists the sources."
+            )
+
+
+def datasets_of(request: Request, files: Iterable[DataFile]) -> list[Dataset]:
+    folders: dict[str, list[DataFile]] = {}
+    for file in dict.fromkeys(files):
+        folders.setdefault(file.split.folder, []).append(file)
+    return [Dataset(request, name, tuple(group)) for name, group in folders.items()]

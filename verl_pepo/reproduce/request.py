@@ -1,0 +1,109 @@
+"""What the user has asked for, and which of their overrides go to which row."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+from verl_pepo.errors import UserError
+from verl_pepo.evaluation.options import Options
+from verl_pepo.launch.config import override_key
+from verl_pepo.reproduce.tables import QWEN, TABLES, Table
+
+MODEL_PATH = "actor_rollout_ref.model.path"
+_OWN_KEYS = {
+    ("task", "algorithm", "algorithm.adv_estimator", "algorithm.method"): "Choose a table and --row",
+    ("data.dir", "data.train_files", "data.val_files"): "Give other data as --source",
+    ("trainer.default_local_dir", "trainer.experiment_name"): "Choose the folder with --out",
+    ("trainer.resume_mode", "trainer.resume_from_path", "trainer.val_only"): "The same command resumes",
+}
+# The overrides that only some algorithms take, by how the names of those begin.
+_OWNERS = {"preset": "pepo", **{f"algorithm.{name}.*": name for name in ("pepo", "papo", "high_entropy")}}
+_SEEN_BY_UNTRAINED = (MODEL_PATH, "data.mm_processor_kwargs*", "data.apply_chat_template_kwargs*")
+# These say where and how the work is done, and leave the objective and the batches as they are.
+_OPERATIONAL = (
+    *(f"trainer.{key}" for key in ("nnodes", "n_gpus_per_node", "ref_gpus_per_node", "check_memory", "project_name")),
+    *(
+        f"trainer.{key}"
+        for key in ("log*", "*_freq", "val_before_train", "max_actor_ckpt_to_keep", "*_s", "*_data_dir")
+    ),
+    *("ray_kwargs.*", "transfer_queue.*", "reward.num_workers", "data.dataloader_num_workers", "data.val_*"),
+    *(
+        f"actor_rollout_ref.{key}"
+        for key in ("savings.*", "*micro_batch_size_per_gpu", "*_offload", "*.offload_policy")
+    ),
+    *(f"actor_rollout_ref.{key}" for key in ("*.reshard_after_forward", "model.enable_gradient_checkpointing")),
+    *(
+        f"actor_rollout_ref.rollout.{key}"
+        for key in ("gpu_memory_utilization", "tensor_model_parallel_size", "max_num_*", "enforce_eager")
+    ),
+)
+_SAMPLING_OPTIONS = ("samples", "temperature", "max_tokens", "seed", "backend", "dtype", "processor_kwargs")
+_PUBLISHED = Options(rule="published")
+
+
+@dataclass(frozen=True)
+class Request:
+    table_name: str
+    out: Path
+    chosen_rows: Sequence[str] = ()
+    overrides: Sequence[str] = ()
+    sources: Mapping[str, str] | None = None  # by dataset
+    eval_arguments: Sequence[str] = ()
+    eval_options: Options = _PUBLISHED  # those arguments, parsed
+
+    def __post_init__(self) -> None:
+        if unknown := [row for row in self.chosen_rows if row not in self.table.rows]:
+            raise UserError(f"{self.table_name} has no row '{unknown[0]}'. Choose from: {', '.join(self.table.rows)}.")
+        for override in self.overrides:
+            if "=" not in override and not override.startswith("~"):
+                raise UserError(f"'{override}' is not an override. Write key=value, or name a row with --row.")
+            for keys, remedy in _OWN_KEYS.items():
+                if override_key(override) in keys:
+                    raise UserError(f"`reproduce` sets {override_key(override)} itself. {remedy}, and drop {override}.")
+
+    @property
+    def table(self) -> Table:
+        return TABLES[self.table_name]
+
+    @property
+    def rows(self) -> list[str]:
+        return [row for row in self.table.rows if row in self.chosen_rows or not self.chosen_rows]
+
+    @property
+    def backbones(self) -> list[str]:
+        """The paper's, unless the overrides name a model."""
+        if model := self.value_of("model"):
+            return [model]
+        return [QWEN] if self.value_of(MODEL_PATH) else list(self.table.figures)
+
+    def value_of(self, key: str) -> str | None:
+        return {override_key(override): override.partition("=")[2] for override in self.overrides}.get(key)
+
+    def overrides_for(self, algorithm: str | None) -> list[str]:
+        """Without the backbone, and without the options of other algorithms."""
+        return [
+            override
+            for override in self.overrides
+            if override_key(override) != "model"
+            and all((algorithm or "").startswith(name) for key, name in _OWNERS.items() if _is_among(override, key))
+        ]
+
+    def departures(self, algorithm: str | None) -> dict[str, str]:
+        """The overrides that can change this algorithm's result, by key."""
+        return {
+            override_key(override): override
+            for override in self.overrides_for(algorithm)
+            if (not _is_among(override, *_OPERATIONAL) if algorithm else _is_among(override, *_SEEN_BY_UNTRAINED))
+        }
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        """The given options of `eval` on which a response depends."""
+        options = asdict(self.eval_options)
+        return {f"--{name.replace('_', '-')}": options[name] for name in _SAMPLING_OPTIONS if options[name] is not None}
+
+
+def _is_among(override: str, *patterns: str) -> bool:
+    return any(fnmatchcase(override_key(override), pattern) for pattern in patterns)

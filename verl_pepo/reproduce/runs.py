@@ -1,0 +1,217 @@
+"""One model of a table, in a folder of its own: its two commands, how far they have come, and under which settings.
+
+Tables that have a run in common share its folder. `train` and `eval` resume by themselves, so the folder's record only
+holds what they cannot know: the settings of a step that is skipped, and that training has ended.
+"""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from verl_pepo.checkpoints.run_folder import latest_checkpoint, read_metrics
+from verl_pepo.errors import UserError
+from verl_pepo.evaluation import folder as eval_folder
+from verl_pepo.evaluation.benchmarks import Benchmark
+from verl_pepo.launch.config import load_config
+from verl_pepo.reproduce.data import FORMAT_VERSION, RECORD, DataFile
+from verl_pepo.reproduce.request import Request
+from verl_pepo.reproduce.tables import DATA, Recipe, Split, Training
+from verl_pepo.storage import read_versioned, write_whole
+
+_SECTIONS = {"training": (), "sampling": (), "data": ()}
+
+
+@dataclass
+class Run:
+    request: Request
+    backbone: str
+    training: Training
+    recipe: Recipe
+    benchmarks: list[str] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        options = [f"{key}_{value}" for key, value in self.recipe.pepo.items()]
+        own = [option for option in options if option != f"alpha_{self.training.alpha}"]
+        return "-".join([self.training.data, self.backbone, self.recipe.algorithm or "base", *own])
+
+    @property
+    def folder(self) -> Path:
+        return self.request.out / self.name
+
+    @property
+    def train_file(self) -> DataFile:
+        return DataFile(self.request.out, Split(self.training.data, "train"))
+
+    def test_file(self, benchmark: str) -> DataFile:
+        named = Benchmark.named(benchmark)
+        if named.dataset.startswith("papo_"):
+            return DataFile(self.request.out, Split(*named.dataset.split("_", 1)))
+        is_own = named.dataset == DATA[self.training.data].dataset
+        return DataFile(self.request.out, Split(self.training.data if is_own else named.dataset, named.split))
+
+    @property
+    def files(self) -> list[DataFile]:
+        for_training = [self.train_file, DataFile(self.request.out, self.training.validation)]
+        return [*(for_training if self.recipe.algorithm else []), *map(self.test_file, self.benchmarks)]
+
+    def questions(self, benchmark: str) -> int:
+        rows = self.test_file(benchmark).rows
+        return min(rows, self.request.eval_options.limit or rows)
+
+    @property
+    def overrides(self) -> list[str]:
+        validation = DataFile(self.request.out, self.training.validation).path
+        paths = {"data.dir": self.train_file.path.parent, "trainer.default_local_dir": self.folder / "train"}
+        if validation.parent != paths["data.dir"]:
+            paths["data.val_files"] = validation
+        keep = "trainer.max_actor_ckpt_to_keep"
+        return [
+            f"task={self.training.task}",
+            f"model={self.backbone}",
+            f"algorithm={self.recipe.algorithm or 'grpo'}",
+            *(f"algorithm.pepo.{key}={value}" for key, value in self.recipe.pepo.items()),
+            *(f"{key}={_for_hydra(path)}" for key, path in paths.items()),
+            f"trainer.experiment_name={self.name}",
+            *([] if self.request.value_of(keep) else [f"{keep}=1"]),
+            *self.request.overrides_for(self.recipe.algorithm),
+        ]
+
+    @cached_property
+    def config(self) -> DictConfig:
+        """After the launch's checks that need neither the model nor the machine."""
+        if not self.recipe.algorithm:
+            return load_config(self.overrides)
+        from verl_pepo.launch.resolve import checked_config  # which takes seconds, and a finished table does not need
+
+        return checked_config(self.overrides)
+
+    def train_command(self) -> list[str]:
+        return ["train", *self.overrides]
+
+    def eval_command(self) -> list[str]:
+        model, options = str(self.folder / "train"), []
+        if not self.recipe.algorithm:
+            model = self.config.actor_rollout_ref.model.path
+            model = os.path.abspath(path) if os.path.exists(path := os.path.expanduser(model)) else model
+            if processor := self.config.data.mm_processor_kwargs:
+                options = ["--processor-kwargs", json.dumps(OmegaConf.to_container(processor))]
+        data = self.train_file.path.parent if DATA[self.training.data].shots else self.request.out / "data"
+        return [
+            *("eval", model, *(word for name in self.benchmarks for word in ("--benchmark", name))),
+            *("--data", str(data), "--out", str(self.folder / "eval"), "--rule", "published"),
+            *(*options, *self.request.eval_arguments),
+        ]
+
+    def accuracy(self, benchmark: str) -> float | None:
+        """None unless the evaluation has ended, on the questions and by the rule that are asked for now."""
+        result = self._evaluated(benchmark).get("result", {})
+        wanted = self.request.eval_options.rule, self.questions(benchmark)
+        return result["accuracy"] if (result.get("rule"), result.get("questions")) == wanted else None
+
+    @property
+    def is_done(self) -> bool:
+        return all(self.accuracy(benchmark) is not None for benchmark in self.benchmarks)
+
+    @property
+    def needs_training(self) -> bool:
+        is_trained = self._record().get("trained") and latest_checkpoint(self.folder / "train")
+        return bool(self.recipe.algorithm) and not (is_trained or self.is_done)
+
+    def record(self, trained: bool) -> None:
+        content = {"format_version": FORMAT_VERSION, **self._settings(), "trained": trained}
+        write_whole(self.folder / RECORD, [json.dumps(content, indent=2), "\n"])
+
+    def check_folder(self) -> None:
+        """Refuses to add to, or report, what was made under other settings. A run that has made nothing is free."""
+        train, is_sampled = self.folder / "train", bool(self._evaluations())
+        if not (is_sampled or latest_checkpoint(train) or read_metrics(train)):
+            return
+        remedy = f"choose another --out, or delete {self.folder} to make that run again"
+        if not (before := self._record()):
+            raise UserError(f"{self.folder} has no {RECORD} to say how it was made. Restore it, {remedy}.")
+        now = self._settings()
+        changes = _changes(before["training"], now["training"])
+        if is_sampled:
+            changes += _changes(
+                *({key: f"{key} {value}" for key, value in s["sampling"].items()} for s in (before, now))
+            )
+        if changes:
+            raise UserError(f"{self.folder} was made under other settings ({'; '.join(changes)}). Use those, {remedy}.")
+        used = {self.train_file: before["data"].get("train")} | {
+            self.test_file(name): self._evaluated(name).get("settings", {}).get("data_fingerprint")
+            for name in self.benchmarks
+        }
+        for file, fingerprint in used.items():
+            if fingerprint and file.fingerprint not in (None, fingerprint):
+                raise UserError(f"{file.path} has changed since {self.name} used it. Restore it, {remedy}.")
+        if is_sampled and self.needs_training:
+            raise UserError(f"{self.name} needs more evaluation, and its checkpoint is gone. Restore it, {remedy}.")
+
+    def check_config(self) -> None:
+        for key in (f"algorithm.pepo.{option}" for option in self.recipe.pepo):
+            if self.request.value_of(key) is not None:
+                raise UserError(f"The table sets {key} for {self.name}. Drop that override, or choose other rows.")
+        self.request.eval_options.protocols(list(map(Benchmark.named, self.benchmarks)))
+        if self.recipe.algorithm and self.config.trainer.save_freq <= 0:
+            raise UserError("With this trainer.save_freq, training would save no model to evaluate. Set it above 0.")
+        if not self.recipe.algorithm:
+            reward = self.config.reward.custom_reward_function.get("reward_kwargs") or {}
+            if self.config.data.apply_chat_template_kwargs or reward.get("coordinates"):
+                raise UserError(
+                    "`eval` cannot give chat template options or box coordinates to an untrained model. Drop that "
+                    "override, or leave out the row base by naming the others with --row."
+                )
+
+    def _settings(self) -> dict[str, dict[str, Any]]:
+        return {
+            "training": self.request.departures(self.recipe.algorithm),
+            "sampling": self.request.sampling,
+            "data": {"train": self.train_file.fingerprint} if self.recipe.algorithm else {},
+        }
+
+    def _record(self) -> dict[str, Any]:
+        file = self.folder / RECORD
+        remedy = f"Restore it, or delete {self.folder} to make that run again"
+        return read_versioned(file, FORMAT_VERSION, _SECTIONS, remedy) if file.exists() else {}
+
+    def _evaluations(self) -> dict[str, Any]:
+        folder = self.folder / "eval"
+        return eval_folder.read_record(folder)["benchmarks"] if (folder / eval_folder.RECORD).exists() else {}
+
+    def _evaluated(self, benchmark: str) -> dict[str, Any]:
+        return self._evaluations().get(Benchmark.named(benchmark).name, {})
+
+
+Runs = dict[tuple[str, str, Training], Run]  # by backbone, row and training
+
+
+def runs_of(request: Request) -> Runs:
+    runs: Runs = {}
+    parts = dict.fromkeys(part for column in request.table.columns for part in column.parts)
+    for backbone in request.backbones:
+        for row in request.rows:
+            for training, benchmark in parts:
+                run = Run(request, backbone, training, request.table.recipe(row, training))
+                runs.setdefault((backbone, row, training), run).benchmarks.append(benchmark)
+    return runs
+
+
+def _changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    return [
+        f"then {before.get(key, f'no {key}')}, now {now.get(key, f'no {key}')}"
+        for key in {**before, **now}
+        if before.get(key) != now.get(key)
+    ]
+
+
+def _for_hydra(path: Path) -> str:
+    text = str(path)
+    is_plain = text.isascii() and "/" in text and all(char.isalnum() or char in "/_-." for char in text)
+    return text if is_plain else "'" + text.replace("'", "\\'") + "'"

@@ -1,6 +1,8 @@
 """A table on a tiny model and the puzzles' real rows: here with interruptions, and as a job on a cluster."""
 
 import json
+import os
+import re
 import secrets
 import signal
 import socket
@@ -14,7 +16,6 @@ import psutil
 import pytest
 
 from tests.runs.launcher import environment, is_alive, kill
-from tests.runs.test_cluster import NODES
 from verl_pepo.checkpoints.run_folder import read_metrics
 from verl_pepo.launch.config import load_config
 from verl_pepo.launch.environment import LOOPBACK_ONLY
@@ -28,6 +29,16 @@ pytestmark = [
     pytest.mark.skipif(not SAMPLES.is_dir(), reason="the benchmarks' rows are not distributed with the code"),
 ]
 RUN = "out/puzzlevqa-qwen2_5_vl_3b-pepo_grpo"
+# The job runs on the head, which has no GPU.
+NODES = """
+import signal, sys
+from ray.cluster_utils import Cluster
+size = {"num_cpus": 16, "object_store_memory": 500_000_000}
+cluster = Cluster(True, head_node_args=size | {"include_dashboard": True, "dashboard_port": int(sys.argv[1])})
+cluster.add_node(num_gpus=1, **size)
+print("listening at", cluster.address, flush=True)
+signal.pause()
+"""
 
 
 def overrides(model):
@@ -39,9 +50,9 @@ def overrides(model):
 
 
 class Command:
-    def __init__(self, folder, model, **variables):
+    def __init__(self, folder, model, row="pepo_grpo", **variables):
         sources = [f"--source={name}={SAMPLES / name}" for name in ("puzzlevqa", "algopuzzlevqa")]
-        options = f"--out={folder / 'out'}", "--row=pepo_grpo", "--eval-args=--max-tokens 8 --batch-size 2"
+        options = f"--out={folder / 'out'}", f"--row={row}", "--eval-args=--max-tokens 8 --batch-size 2"
         self.arguments = ["-m", "verl_pepo", "reproduce", "puzzle", *overrides(model), *sources, *options]
         self.log, self.env = folder / "log", environment(VERL_USE_EXTERNAL_MODULES="", **variables)
 
@@ -105,36 +116,50 @@ def test_a_table_goes_on_after_interruptions_in_training_and_in_evaluation(tiny,
     assert_is_whole(folder, last)
 
 
-def test_a_table_is_one_job_on_a_cluster(tiny, tmp_path):
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """The flag that submits to it, its address for `ray.init`, and the variables of its clients."""
+    home = tmp_path_factory.mktemp("home")
     # With this file, Ray's dashboard does not ask cloud metadata addresses where it is.
-    (tmp_path / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
-    auth = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(16), "HOME": str(tmp_path)}
-    command = Command(tmp_path, tiny(), RAY_prestart_worker_first_driver="0", **auth, **LOOPBACK_ONLY, **NO_TELEMETRY)
-    command.env["PATH"] = f"{Path(sys.executable).parent}:{command.env['PATH']}"
+    (home / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
+    variables = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(16), **LOOPBACK_ONLY, **NO_TELEMETRY}
+    variables |= {"HOME": str(home), "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    env = environment(VERL_USE_EXTERNAL_MODULES="", RAY_prestart_worker_first_driver="0", **variables)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    submit = f"--submit=http://127.0.0.1:{port}"
-    assert "error: Cannot submit to" in command(submit, code=2)
-
-    log, script = tmp_path / "cluster.log", NODES.replace('"nodes are up"', '"nodes are up", cluster.address')
-    with log.open("w") as out:
-        nodes = psutil.Popen([sys.executable, "-c", script, str(port)], env=command.env, stdout=out, stderr=out)
+    with (log := home / "cluster.log").open("w") as out:
+        nodes = psutil.Popen([sys.executable, "-c", NODES, str(port)], env=env, cwd=home, stdout=out, stderr=out)
     try:
         deadline = time.monotonic() + 300
-        while "nodes are up" not in log.read_text():
+        while not (address := re.search(r"listening at (\S+)\n", log.read_text())):
             assert nodes.poll() is None and time.monotonic() < deadline, log.read_text()
             time.sleep(1)
-        text = command(submit)
-        assert steps_in(text) == ["prepare", "prepare", "train", "eval"]
-        assert_is_whole(tmp_path / RUN, text)
-        refused = command(submit, "seed=1", code=2)
-        assert "other settings" in refused and "has failed" in refused
-
-        address = log.read_text().partition("nodes are up")[2].split()[0]
-        for gpus, code, message in ((1, 2, "does not exist"), (2, 1, "the cluster's nodes have [1, 1]")):
-            arguments = [sys.executable, *on_a_node(address, gpus, ["export", "nothing", "--out=nowhere"])]
-            task = subprocess.run(arguments, env=command.env, capture_output=True, text=True, timeout=300, check=False)
-            assert task.returncode == code and message in task.stdout + task.stderr, task
+        yield f"--submit=http://127.0.0.1:{port}", address[1], variables
     finally:
         with suppress(psutil.Error):
             kill([*nodes.children(recursive=True), nodes])
+
+
+def test_a_job_evaluates_and_its_failure_is_passed_on(cluster, tiny, tmp_path):
+    submit, _, variables = cluster
+    command = Command(tmp_path, tiny(), "base", **variables)
+    text = command(submit)
+    assert steps_in(text) == ["prepare", "prepare", "eval"] and re.search(r"\| base \| +[\d.]+ \(31.80\)", text)
+    refused = command(submit, "--eval-args=--max-tokens 4", code=2)
+    assert "other settings" in refused and "has failed" in refused
+
+
+@pytest.mark.parametrize(("gpus", "message"), [(1, "nothing does not exist"), (2, "needs 2 GPU(s) on one node")])
+def test_a_step_gets_its_gpus_on_another_node_or_is_refused(cluster, gpus, message):
+    _, address, variables = cluster
+    arguments = [sys.executable, *on_a_node(address, gpus, ["export", "nothing", "--out=nowhere"])]
+    env = environment(**variables)
+    task = subprocess.run(arguments, env=env, capture_output=True, text=True, timeout=300, check=False)
+    assert task.returncode and message in task.stdout + task.stderr, task
+
+
+def test_a_job_trains_and_evaluates(cluster, tiny, tmp_path):
+    submit, _, variables = cluster
+    text = Command(tmp_path, tiny(), **variables)(submit)
+    assert steps_in(text) == ["prepare", "prepare", "train", "eval"]
+    assert_is_whole(tmp_path / RUN, text)

@@ -12,6 +12,7 @@ from PIL import Image
 
 from verl_pepo import cli
 from verl_pepo.errors import UserError
+from verl_pepo.evaluation.options import Options
 from verl_pepo.launch import config as launch_config
 from verl_pepo.reproduce import steps
 from verl_pepo.reproduce.request import Request
@@ -143,10 +144,15 @@ def test_only_the_rows_that_take_an_option_get_it():
     assert "The model is gemma3_4b, which" in text and "overridden by `preset=released`" in text
 
 
+def test_of_vllms_options_only_those_that_change_a_response_count():
+    options = Options(vllm_kwargs={"tensor_parallel_size": 2, "quantization": "fp8"})
+    assert Request("puzzle", Path("out"), eval_options=options).sampling == {"--vllm-kwargs": {"quantization": "fp8"}}
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["aircraft", "--row=sft"], "Download Oxford VGG's fgvc-aircraft-2013b"),
+        (["aircraft", "--row=pepo_grpo", "--out=out"], "Download Oxford VGG's fgvc-aircraft-2013b"),
         (["puzzle", "--row=sft"], "Choose from: base, high_entropy"),
         (["puzzle", "grpo"], "name a row with --row"),
         (["puzzle", "algorithm=grpo"], "sets algorithm itself"),

@@ -21,6 +21,7 @@ _OWN_KEYS = {
 # The overrides that only some algorithms take, by how the names of those begin.
 _OWNERS = {"preset": "pepo", **{f"algorithm.{name}.*": name for name in ("pepo", "papo", "high_entropy")}}
 _SEEN_BY_UNTRAINED = (MODEL_PATH, "data.mm_processor_kwargs*", "data.apply_chat_template_kwargs*")
+_VLLM_RESOURCES = ("gpu_memory_utilization", "max_num_seqs", "max_num_batched_tokens", "enforce_eager")
 # These say where and how the work is done, and leave the objective and the batches as they are.
 _OPERATIONAL = (
     *(f"trainer.{key}" for key in ("nnodes", "n_gpus_per_node", "ref_gpus_per_node", "check_memory", "project_name")),
@@ -34,10 +35,7 @@ _OPERATIONAL = (
         for key in ("savings.*", "*micro_batch_size_per_gpu", "*_offload", "*.offload_policy")
     ),
     *(f"actor_rollout_ref.{key}" for key in ("*.reshard_after_forward", "model.enable_gradient_checkpointing")),
-    *(
-        f"actor_rollout_ref.rollout.{key}"
-        for key in ("gpu_memory_utilization", "tensor_model_parallel_size", "max_num_*", "enforce_eager")
-    ),
+    *(f"actor_rollout_ref.rollout.{key}" for key in (*_VLLM_RESOURCES, "tensor_model_parallel_size")),
 )
 _SAMPLING_OPTIONS = ("samples", "temperature", "max_tokens", "seed", "backend", "dtype", "processor_kwargs")
 _PUBLISHED = Options(rule="published")
@@ -102,7 +100,10 @@ class Request:
     def sampling(self) -> dict[str, Any]:
         """The given options of `eval` on which a response depends."""
         options = asdict(self.eval_options)
-        return {f"--{name.replace('_', '-')}": options[name] for name in _SAMPLING_OPTIONS if options[name] is not None}
+        given = {name: options[name] for name in _SAMPLING_OPTIONS}
+        vllm, resources = options["vllm_kwargs"] or {}, (*_VLLM_RESOURCES, "tensor_parallel_size")
+        given["vllm_kwargs"] = {key: value for key, value in vllm.items() if key not in resources} or None
+        return {f"--{name.replace('_', '-')}": value for name, value in given.items() if value is not None}
 
 
 def _is_among(override: str, *patterns: str) -> bool:

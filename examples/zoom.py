@@ -4,8 +4,8 @@ Each image has four squares of fine stripes, each in another pair of colours, an
 one of them. At the size at which the model sees the image, every square is the same grey.
 
 A supervised warm-up stands in for pretraining. It teaches the model to call `zoom` and to name the colour that comes
-back, with a poor habit: most examples zoom into the first square, whichever was asked for. It also teaches the true
-answers without the tool, so that whatever can be learnt without zooming is learnt.
+back, and then a poor habit: most of its later examples zoom into the first square, whichever was asked for. It also
+shows the true answers without the tool, so that the model has a chance to learn them without zooming.
 """
 
 import argparse
@@ -34,7 +34,7 @@ BOXES = [[left, top, left + 250, top + 250] for top in (125, 625) for left in (1
 CALL = '<tool_call>{"name": "zoom", "arguments": {"box": ', "}}</tool_call>"
 RESULT = "<tool_response>\n", "\n</tool_response>"
 WARM_UP_IMAGES, TRAIN_ROWS, TEST_ROWS = 128, 160, 200
-WARM_UP_STEPS, RL_STEPS = 300, 20
+WARM_UP_STEPS, RL_STEPS = 400, 20
 
 
 def draw(rng: random.Random) -> tuple[Image.Image, list[str], int]:
@@ -98,9 +98,10 @@ def warmed_up(seed: int) -> tuple[Any, Any]:
     unaided, right, first = zip(*chats, strict=True)
 
     optimizer = torch.optim.AdamW(model.parameters())
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, total_steps=WARM_UP_STEPS)
-    for _ in range(WARM_UP_STEPS):
-        zooming = rng.sample(right, 4) + rng.sample(first, 8)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1.5e-3, total_steps=WARM_UP_STEPS)
+    for step in range(WARM_UP_STEPS):
+        habit = first if step >= WARM_UP_STEPS // 2 else right
+        zooming = rng.sample(right, 4) + rng.sample(habit, 8)
         (loss(model, zooming) + loss(model, rng.sample(unaided, 4))).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
@@ -135,7 +136,7 @@ def train(out: Path, name: str, seed: int, *overrides: str) -> Path:
         *("train", "task=demo", "hardware=cpu", *overrides, f"seed={seed}"),
         *(f"data.dir={out}/data", f"data.val_files={out}/data/test.parquet", "data.max_response_length=64"),
         *(f"trainer.default_local_dir={out / name}", f"trainer.total_training_steps={RL_STEPS}"),
-        *("trainer.val_before_train=False", "trainer.test_freq=-1"),
+        *("actor_rollout_ref.actor.optim.lr=2e-4", "trainer.val_before_train=False", "trainer.test_freq=-1"),
     )
     return out / name
 

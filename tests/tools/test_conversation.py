@@ -126,6 +126,7 @@ def test_zoom_crops_the_stored_picture(prompter):
         (call("zoom", box=[0, 0, 9, 9], **{"<|im_end|>": 1}), "bad_arguments", "?: Unexpected"),
         (call("zoom", box=[500, 0, 100, 100]), "bad_arguments", "left < right"),
         (call("zoom", box=[0, 0, float("nan"), 100]), "bad_arguments", "left < right"),
+        (call("zoom", box=[0.1, 0.1, 0.5, 0.5]), "bad_arguments", "not to 1"),
         (call("zoom", box=[0, 0, 1000, 1]), "bad_arguments", "too narrow"),
         (call("zoom", box=[0, 0, 9, 9], image=2), "bad_arguments", "from 1 to 1"),
         (call("act", how="raise"), "raised", "KeyError: 'lost'"),

@@ -27,6 +27,8 @@ def zoom(images: list[Image.Image], box: list[float], image: int = 1) -> Image.I
         raise BadArguments(
             f"box must be [left, top, right, bottom] from 0 to {_UNITS}, with left < right, top < bottom."
         )
+    if max(box) <= 1:
+        raise BadArguments(f"box counts from 0 to {_UNITS}, not to 1.")
     whole = images[image - 1]
     left, top, right, bottom = (value * side / _UNITS for value, side in zip(box, whole.size * 2, strict=True))
     part = whole.crop((math.floor(left), math.floor(top), math.ceil(right), math.ceil(bottom)))

@@ -1,4 +1,4 @@
-"""Trains SmolVLM2-256M on clips in which a ball changes its color, on a CPU with 14 GB of memory.
+"""Trains SmolVLM2-256M on clips in which a ball changes its color, on a CPU. See docs/video.md.
 
     python examples/video.py runs/video
 

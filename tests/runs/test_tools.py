@@ -40,7 +40,7 @@ OPTIONS = (
 
 
 def with_videos(folder):
-    return f"data.train_files={prepared(folder / 'videos.parquet', video_rows())}"
+    return f"data.train_files={prepared(folder / 'videos.parquet', video_rows(), 'generated')}"
 
 
 def written_turns(row, tokenizer):

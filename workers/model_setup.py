@@ -34,7 +34,6 @@ from verl_pepo.workers.rollout import GIVEN_RESPONSE, TOOL_LOOP
 
 _VLLM_SERVER = "verl.workers.rollout.vllm_rollout.vllm_async_server"
 
-register_post_import_hook(partial(unlisted_processors.apply, load=load_processor), "verl.workers.config.model")
 register_post_import_hook(partial(expanded_vllm_prompt.apply, collapse=collapse_marks), _VLLM_SERVER)
 register_post_import_hook(placeholder_past_vocabulary.apply, _VLLM_SERVER)
 register_post_import_hook(repeated_processing.apply, "verl.utils.tokenizer.continuous_token")
@@ -62,13 +61,18 @@ def _video_positions(processor: Any, input_ids: Tensor, mask: Tensor, inputs: Ma
     return family.position_ids(processor, input_ids, mask, layout)
 
 
+@when_imported("verl.workers.config.model")
+def _patch_processors(module: ModuleType) -> None:
+    unlisted_processors.apply(module, load_processor)
+    video_positions.apply_to_verl(module, _video_positions)
+
+
 @when_imported("verl.experimental.agent_loop.agent_loop")
 def _patch_agent_loop(module: ModuleType) -> None:
     nested_processor_options.apply(module.AgentLoopBase, module.AgentLoopWorker)
     repeated_processing.apply(module)  # first, so that it sees the marks and not the reply
     reply_reread_as_prompt.apply(module, lambda processor: family_of(processor.config).picture_mark(processor))
     video_loading.apply_to_loop(module, show_videos)
-    video_positions.apply_to_verl(module, _video_positions)
     status.report_rewards_from(module)
     module._agent_loop_registry[GIVEN_RESPONSE] = {"_target_": "verl_pepo.workers.rollout.given.GivenResponseLoop"}
     module._agent_loop_registry[TOOL_LOOP] = {"_target_": "verl_pepo.workers.rollout.tools.ToolLoop"}

@@ -22,7 +22,7 @@ def _before_and_after(observe, *args):
 
 def _positions(folder, token_ids, pixels):
     from verl.experimental.agent_loop.agent_loop import AgentLoopWorker
-    from verl.utils import hf_processor
+    from verl.workers.config.model import hf_processor
 
     loop, ids = SimpleNamespace(processor=hf_processor(folder)), torch.tensor([token_ids])
     return AgentLoopWorker._compute_position_ids(loop, ids, torch.ones_like(ids), pixels | {"mm_token_type_ids": ids})

@@ -31,6 +31,6 @@ def test_the_rollout_and_the_actor_see_the_same_videos(family, rollout, ranks, t
 
     checks.assert_first_signals_are_plain(run, tiny(family))
     checks.assert_advantages_follow_the_paper(run, 2, strength=1)
-    checks.assert_trains_with_the_rollout_in_step(run, tolerance=1e-6)
+    checks.assert_trains_with_the_rollout_in_step(run)
     assert run.series("pepo/text_only_fraction") == [0.25, 0.25]
     assert (run.folder / "shaded_replies" / "step_2.html").exists()

@@ -5,6 +5,7 @@ video's span of time, also for Qwen2-VL. vLLM drops a video's metadata, and take
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,17 +15,30 @@ from torch import Tensor
 NUDGE = 1 + 1e-6
 
 
-def apply_to_verl(agent_loop: Any, positions: Callable[[Any, Tensor, Tensor, Mapping[str, Any]], Tensor]) -> None:
-    """`positions` takes the processor, [1, S] ids and mask, and the processor's outputs, and gives [3, 1, S]."""
-    original = agent_loop.AgentLoopWorker._compute_position_ids
+def apply_to_verl(verl_module: Any, positions: Callable[[Any, Tensor, Tensor, Mapping[str, Any]], Tensor]) -> None:
+    """`positions` takes the processor, [1, S] ids and mask, and the processor's outputs, and gives [3, 1, S].
 
-    def compute(worker: Any, input_ids: Tensor, mask: Tensor, inputs: dict[str, Any], *more: Any) -> Tensor:
-        found = original(worker, input_ids, mask, inputs, *more)
-        if inputs.get("video_grid_thw") is not None:
-            found[:, 1:] = positions(worker.processor, input_ids, mask, inputs).transpose(0, 1)
-        return found
+    It goes on the processor that veRL loads. Ray has copied the agent worker's methods before we could replace one.
+    """
+    original = verl_module.hf_processor
 
-    agent_loop.AgentLoopWorker._compute_position_ids = compute
+    def hf_processor(*args: Any, **kwargs: Any) -> Any:
+        if hasattr(processor := original(*args, **kwargs), "get_rope_index"):
+            processor.get_rope_index = partial(_rope_index, processor.get_rope_index, partial(positions, processor))
+            processor.get_rope_index_kwargs = _with_video
+        return processor
+
+    verl_module.hf_processor = hf_processor
+
+
+def _with_video(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    return {} if inputs.get("video_grid_thw") is None else {"video_inputs": inputs}
+
+
+def _rope_index(original: Callable, positions: Callable, *args: Any, video_inputs: Any = None, **kwargs: Any) -> Any:
+    if video_inputs is None:
+        return original(*args, **kwargs)
+    return positions(kwargs["input_ids"], kwargs["attention_mask"], video_inputs), None
 
 
 def apply_to_vllm(qwen2_5_vl: Any) -> None:

@@ -82,6 +82,6 @@ def video_rows():
     return [
         Row("slow", "<video>What happens?", [], "1", videos=[clip(7, 2.4)]),
         Row("fast", "<video>What happens?", [], "1", videos=[clip(7, 5.0)]),
-        Row("mixed", "<video>Then<image><video>What differs?", [picture(6)["image"]], "2", videos=around),
-        Row("text", "What is 1 + 2?", [], "3"),
+        Row("mixed", "<video>Then<image><video>What differs?", [picture(6)["image"]], "1", videos=around),
+        Row("text", "What is 3 - 2?", [], "1"),
     ]

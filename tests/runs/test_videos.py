@@ -14,6 +14,7 @@ slow, vllm = pytest.mark.slow, pytest.mark.vllm
     ("family", "rollout", "ranks"),
     [
         ("qwen2_5_vl", "transformers", 2),
+        pytest.param("llava_onevision", "transformers", 1, marks=slow),
         pytest.param("qwen2_5_vl", "vllm", 1, marks=[slow, vllm]),
         pytest.param("qwen3_vl", "vllm", 1, marks=[slow, vllm]),
         pytest.param("smolvlm", "vllm", 1, marks=[slow, vllm]),
@@ -30,6 +31,6 @@ def test_the_rollout_and_the_actor_see_the_same_videos(family, rollout, ranks, t
 
     checks.assert_first_signals_are_plain(run, tiny(family))
     checks.assert_advantages_follow_the_paper(run, 2, strength=1)
-    checks.assert_trains_with_the_rollout_in_step(run, tolerance=1e-6)
+    checks.assert_trains_with_the_rollout_in_step(run)
     assert run.series("pepo/text_only_fraction") == [0.25, 0.25]
     assert (run.folder / "shaded_replies" / "step_2.html").exists()

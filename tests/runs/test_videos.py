@@ -34,3 +34,12 @@ def test_the_rollout_and_the_actor_see_the_same_videos(family, rollout, ranks, t
     checks.assert_trains_with_the_rollout_in_step(run)
     assert run.series("pepo/text_only_fraction") == [0.25, 0.25]
     assert (run.folder / "shaded_replies" / "step_2.html").exists()
+
+
+@slow
+def test_sft_takes_videos(tiny, tmp_path):
+    file = prepared(tmp_path / "videos.parquet", video_rows())
+    data = f"data.train_files={file}", "data.max_prompt_length=1024"
+    run = train(tmp_path, tiny(), "algorithm=sft", "actor_rollout_ref.rollout.n=1", *data)
+    first, *_, last = run.series("actor/loss")
+    assert last < first

@@ -26,7 +26,7 @@ LAYERS = (
     "patches",
     "__init__ settings",
     "rewards algorithm",
-    "storage network gpus",
+    "storage network gpus digests",
     "errors versions trainer_configs",
 )
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}

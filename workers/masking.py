@@ -16,8 +16,7 @@ from PIL import Image
 from verl_pepo.errors import UserError
 from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.models import family_of
-from verl_pepo.models.prompts import load_picture, picture_parts
-from verl_pepo.models.videos import video_parts
+from verl_pepo.models.prompts import load_picture, picture_parts, video_parts
 
 MASKING = "pepo_masking"  # the request's name in veRL's batch
 NO_VIDEOS = (
@@ -42,17 +41,13 @@ class Masker:
 
     def pictures(self, messages: list[dict], response: Sequence[int]) -> list[Image.Image]:
         """A prompt's masked pictures, as the processor takes them."""
-        if video_parts(messages):
-            raise UserError(NO_VIDEOS)
         return self._masked(self._drawn(messages, response))
 
     def inputs(self, clean: Mapping[str, Any], messages: list[dict], response: Sequence[int]) -> dict[str, Any]:
         """A row's `multi_modal_inputs`, with masked pixels in place of the `clean` ones."""
-        if video_parts(messages):
-            raise UserError(NO_VIDEOS)
+        drawn = self._drawn(messages, response)
         if clean.get("pixel_values") is None:
             return dict(clean)
-        drawn = self._drawn(messages, response)
         if (key := tuple(seed for _, _, seed in drawn)) not in self._inputs:
             text = family_of(self._processor.config).picture_mark(self._processor) * len(drawn) + "."
             images, options = self._masked(drawn) or None, self._request.processor_kwargs
@@ -67,6 +62,8 @@ class Masker:
 
     def _drawn(self, messages: list[dict], response: Sequence[int]) -> list[tuple[dict, Image.Image, int]]:
         """Each picture's part of the prompt, the picture at the size at which it is masked, and its mask's seed."""
+        if video_parts(messages):
+            raise UserError(NO_VIDEOS)
         signal, drawn = self._request.signal, []
         for place, part in enumerate(picture_parts(messages)):
             picture = load_picture(part, self._processor) if signal.after_resizing else _as_stored(part)

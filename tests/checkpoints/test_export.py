@@ -7,7 +7,7 @@ import torch
 from safetensors.torch import load_file
 
 from tests.evaluation.checkpoints import LORA, logits_of, trained
-from tests.evaluation.helpers import prepared, read_lines, refusal, run, varied_questions
+from tests.evaluation.helpers import assert_evaluated_alike, refusal, run
 from tests.tiny_models import load
 from tests.workers.actor_step import ACTOR, MODEL
 
@@ -83,13 +83,7 @@ def test_weights_have_the_base_models_names_and_the_chosen_dtype(kind, runs, tmp
 def test_a_run_and_its_export_are_evaluated_alike_under_the_runs_picture_limits(runs, tmp_path):
     policy = runs("full")
     run("export", policy.folder, "--out", tmp_path / "model")
-    data = prepared(tmp_path / "test.parquet", varied_questions())
-    for model, out in ((policy.folder, tmp_path / "a"), (tmp_path / "model", tmp_path / "b")):
-        run("eval", model, "--benchmark", "custom", "--data", data, "--out", out, "--max-tokens", 6)
-        record = json.loads((out / "eval.json").read_text())
-        assert record["benchmarks"]["custom-test"]["settings"]["processor_kwargs"] == PIXELS
-        assert not any(path.is_dir() for path in out.iterdir())
-    assert read_lines(tmp_path / "a/custom-test.jsonl") == read_lines(tmp_path / "b/custom-test.jsonl")
+    assert_evaluated_alike(policy.folder, tmp_path / "model", PIXELS, tmp_path)
     assert str(policy.folder) not in (tmp_path / "model/verl_pepo.json").read_text()
 
 

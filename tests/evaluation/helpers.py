@@ -90,3 +90,14 @@ def parrot(base, folder, *replies):
     model.save_pretrained(folder)
     processor.save_pretrained(folder)
     return folder
+
+
+def assert_evaluated_alike(first, second, processor_kwargs, folder):
+    """Both models get `processor_kwargs` without being given them, respond alike, and leave no merged weights."""
+    data = prepared(folder / "test.parquet", varied_questions())
+    for model, out in ((first, folder / "a"), (second, folder / "b")):
+        run("eval", model, "--benchmark", "custom", "--data", data, "--out", out, "--max-tokens", 6)
+        record = json.loads((out / "eval.json").read_text())
+        assert record["benchmarks"]["custom-test"]["settings"]["processor_kwargs"] == processor_kwargs
+        assert not any(path.is_dir() for path in out.iterdir())
+    assert read_lines(folder / "a/custom-test.jsonl") == read_lines(folder / "b/custom-test.jsonl")

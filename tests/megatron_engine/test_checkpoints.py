@@ -11,7 +11,7 @@ import torch
 from safetensors.torch import load_file, save_file
 from torch.testing import assert_close
 
-from tests.evaluation.helpers import prepared, read_lines, refusal, run, varied_questions
+from tests.evaluation.helpers import assert_evaluated_alike, prepared, refusal, run, varied_questions
 from tests.megatron_engine.models import save_splittable
 from tests.megatron_engine.step import on_actor, sizes
 from tests.processes import RankFailed
@@ -145,13 +145,7 @@ def test_the_export_holds_the_weights_that_the_rollout_got(family, dtype, runs, 
 def test_a_run_and_its_export_are_evaluated_alike_under_the_runs_picture_limits(runs, tmp_path):
     policy = runs("qwen2_5_vl")
     run("export", policy.folder / "global_step_1", "--out", tmp_path / "model")
-    data = prepared(tmp_path / "test.parquet", varied_questions())
-    for model, out in ((policy.folder, tmp_path / "a"), (tmp_path / "model", tmp_path / "b")):
-        run("eval", model, "--benchmark", "custom", "--data", data, "--out", out, "--max-tokens", 6)
-        record = json.loads((out / "eval.json").read_text())
-        assert record["benchmarks"]["custom-test"]["settings"]["processor_kwargs"] == PIXELS
-        assert not any(path.is_dir() for path in out.iterdir())
-    assert read_lines(tmp_path / "a/custom-test.jsonl") == read_lines(tmp_path / "b/custom-test.jsonl")
+    assert_evaluated_alike(policy.folder, tmp_path / "model", PIXELS, tmp_path)
 
 
 def test_analyze_takes_the_run(runs, tmp_path):

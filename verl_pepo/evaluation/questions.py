@@ -15,8 +15,7 @@ from verl_pepo.data_preprocess import rows
 from verl_pepo.data_preprocess.prompts import IMAGE_MARKER, MARKERS, VIDEO_MARKER, instruction_of
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import CUSTOM, PROTOCOLS
-from verl_pepo.models.prompts import picture_parts, prompt_text
-from verl_pepo.models.videos import video_parts
+from verl_pepo.models.prompts import picture_parts, prompt_text, video_parts
 from verl_pepo.rewards.rules import RULES
 from verl_pepo.rewards.tasks import GRADED_AS
 

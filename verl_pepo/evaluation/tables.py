@@ -54,7 +54,7 @@ def results_table(results: Mapping[str, Result]) -> str:
         for kind, note in _NOTES.items()
         if result.counts[kind]
     ]
-    table = _markdown(["benchmark", "questions", "replies", "accuracy %", "95% interval"], rows)
+    table = markdown_table(["benchmark", "questions", "replies", "accuracy %", "95% interval"], rows)
     return "\n".join([table, "", *notes]).rstrip()
 
 
@@ -64,7 +64,7 @@ def comparison_table(pairs: Mapping[str, Sequence[Estimate]]) -> str:
     if len(pairs) > 1:
         lines.append(("average", [average(run) for run in zip(*pairs.values(), strict=True)]))
     rows = [[name, f"{old.value:.2f}", f"{new.value:.2f}", *_cells(new - old, "+.2f")] for name, (old, new) in lines]
-    return _markdown(["benchmark", "baseline %", "other %", "difference", "95% paired interval"], rows)
+    return markdown_table(["benchmark", "baseline %", "other %", "difference", "95% paired interval"], rows)
 
 
 def _cells(estimate: Estimate, style: str = ".2f") -> list[str]:
@@ -79,7 +79,7 @@ def _as_text(name: str) -> str:
     return _MARKUP.sub(r"\\\g<0>", "".join(visible))
 
 
-def _markdown(header: list[str], rows: list[list[str]]) -> str:
+def markdown_table(header: list[str], rows: list[list[str]]) -> str:
     rows = [[_as_text(name), *cells] for name, *cells in rows]
     first, *widths = (max(map(cell_len, column)) for column in zip(header, *rows, strict=True))
     ruler = ["-" * first, *("-" * (width - 1) + ":" for width in widths)]

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
-import xxhash
 from PIL import Image
 from torch import Tensor
 
+from verl_pepo.digests import digest, media_digest
 from verl_pepo.models.family import Family, Features, among
 from verl_pepo.models.videos import processor_arguments
 
@@ -53,12 +53,7 @@ class PictureEncoder:
         """With videos it needs the prompt's `token_ids`, to put their features in order with the pictures'."""
         ids = torch.tensor(token_ids if videos else [], dtype=torch.long)
         placeholders = ids[among(ids, self._family.visual_ids(self._model.config))]
-        state = xxhash.xxh3_128(repr(options).encode() + placeholders.numpy().tobytes())
-        for image in images:
-            state.update(f"{image.mode}{image.size}".encode() + image.tobytes())
-        for frames, metadata in videos:
-            state.update(digest([frames]) + repr(metadata).encode())
-        name = state.digest()
+        name = media_digest((options, placeholders.tolist()), images, videos)
         if name not in self._kept:
             self._kept[name] = self._encoded(images, videos, placeholders, options)
         self._kept.move_to_end(name)
@@ -105,11 +100,3 @@ class PictureEncoder:
 def join_features(prompts: Iterable[Encoded | None], device: torch.device) -> Features:
     by_level = zip(*(prompt.features for prompt in prompts if prompt), strict=True)
     return [torch.cat(parts).to(device) for parts in by_level]
-
-
-def digest(tensors: list[Tensor]) -> bytes:
-    state = xxhash.xxh3_128()
-    for tensor in tensors:
-        state.update(f"{tensor.dtype}{list(tensor.shape)}".encode())
-        state.update(tensor.cpu().contiguous().view(torch.uint8).numpy().data)
-    return state.digest()

@@ -9,7 +9,7 @@ from PIL import Image
 from verl_pepo.errors import UserError
 from verl_pepo.models import family_of
 from verl_pepo.models.family import Family, Media
-from verl_pepo.models.videos import Video, load_video, video_parts
+from verl_pepo.models.videos import Video, load_video
 
 _FRAME_SAMPLING = {"fps", "num_frames", "do_sample_frames", "min_frames", "max_frames"}
 
@@ -30,11 +30,12 @@ def check_processor_options(processor: Any, options: Mapping[str, Any]) -> None:
 def prompt_length(family: Family, processor: Any, messages: list[dict], data: DictConfig) -> int:
     """The number of tokens that the rollout will get, from the sizes of the pictures and videos alone."""
     options: Any = OmegaConf.to_container(data.mm_processor_kwargs)
-    sizes = [_size(part, processor) for part in picture_parts(messages)]
     videos: list[Video] = []
     if video_parts(messages):
         messages, images, videos, options = blank_media(processor, messages, options)
         sizes = [(image.height, image.width) for image in images]
+    else:
+        sizes = [_size(part, processor) for part in picture_parts(messages)]
     text = processor.apply_chat_template(messages, add_generation_prompt=True, **data.apply_chat_template_kwargs)
     tokens = processor.tokenizer(text).input_ids
     mark = family.picture_mark(processor)
@@ -97,8 +98,16 @@ def show_videos(
 
 
 def picture_parts(messages: list[dict]) -> list[dict[str, Any]]:
+    return _parts(messages, "image")
+
+
+def video_parts(messages: list[dict]) -> list[dict[str, Any]]:
+    return _parts(messages, "video")
+
+
+def _parts(messages: list[dict], kind: str) -> list[dict[str, Any]]:
     parts = (part for message in messages if isinstance(message["content"], list) for part in message["content"])
-    return [part for part in parts if part["type"] == "image"]
+    return [part for part in parts if part["type"] == kind]
 
 
 def prompt_text(messages: list[dict]) -> str:

@@ -42,11 +42,6 @@ class Video(NamedTuple):
         return Video(torch.cat([self.frames, *[self.frames[-1:]] * extra]), metadata)
 
 
-def video_parts(messages: list[dict]) -> list[dict[str, Any]]:
-    parts = (part for message in messages if isinstance(message["content"], list) for part in message["content"])
-    return [part for part in parts if part["type"] == "video"]
-
-
 def load_video(part: dict[str, Any], patch_size: int, blank: bool = False) -> Video:
     """The frames that `prepare` stored, or else those that qwen_vl_utils samples for veRL.
 

@@ -10,9 +10,10 @@ from copy import copy
 from functools import partial
 from typing import Any
 
-import xxhash
 from PIL import Image
 from wrapt import synchronized
+
+from verl_pepo.digests import media_digest
 
 _KEPT_BYTES = 256 << 20
 
@@ -43,13 +44,9 @@ def apply(verl_module: Any) -> None:
         known = all(isinstance(each, Image.Image) for each in images) and all(isinstance(v, tuple) for v in videos)
         if more.get("audio") or not (known and (images or videos)):
             return compute()
-        state = xxhash.xxh3_128(repr((id(processor), more)).encode())
-        for image in images:
-            state.update(f"{image.mode}{image.size}".encode() + image.tobytes())
-        for frames, metadata in videos:
-            state.update(f"{frames.shape}{metadata}".encode() + frames.numpy().tobytes())
+        key = media_digest((id(processor), more), images, videos)
         with lock:
-            result = kept.setdefault(key := state.digest(), _Result(compute))
+            result = kept.setdefault(key, _Result(compute))
             kept.move_to_end(key)
             while len(kept) > 1 and sum(each.size for each in kept.values()) > _KEPT_BYTES:
                 kept.popitem(last=False)

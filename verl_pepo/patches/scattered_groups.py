@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
 
-import xxhash
+from verl_pepo.digests import media_digest
 
 
 @dataclass
@@ -22,12 +22,7 @@ def apply(verl_module: Any) -> None:
     async def generate(self: Any, request_id: str, *, prompt_ids: list[int], **more: Any) -> Any:
         rollout = self.config.actor_rollout_ref.rollout
         if rollout.name == "transformers":
-            state = xxhash.xxh3_128(repr(prompt_ids).encode())
-            for image in more.get("image_data") or ():
-                state.update(image.tobytes())
-            for frames, _ in more.get("video_data") or ():
-                state.update(frames.numpy().tobytes())
-            prompt = state.hexdigest()
+            prompt = media_digest(prompt_ids, more.get("image_data") or (), more.get("video_data") or ()).hex()
             route = routes.setdefault(prompt, _Route(prompt if rollout.get("full_determinism") else request_id))
             request_id = route.request_id
         return await original(self, request_id, prompt_ids=prompt_ids, **more)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 
-from verl_pepo.evaluation.tables import _markdown
+from verl_pepo.evaluation.tables import markdown_table
 from verl_pepo.reproduce.data import Dataset
 from verl_pepo.reproduce.request import MODEL_PATH, Request
 from verl_pepo.reproduce.runs import Runs
@@ -23,7 +23,7 @@ def results(request: Request, runs: Runs, datasets: Sequence[Dataset]) -> str:
         header = ["row", *(column.title for column in request.table.columns)]
         blocks += [
             f"Accuracy in % of {ours}, with the paper's{theirs} in brackets:",
-            _markdown(header, [[row, *_cells(request, runs, backbone, papers, row)] for row in request.rows]),
+            markdown_table(header, [[row, *_cells(request, runs, backbone, papers, row)] for row in request.rows]),
         ]
     return "\n\n".join([*blocks, _listed(list(_remarks(request, datasets)))])
 

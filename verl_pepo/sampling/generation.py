@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 from transformers import TopKLogitsWarper, TopPLogitsWarper
 
+from verl_pepo.digests import digest
 from verl_pepo.models import family_of
 from verl_pepo.models.chat import banned_tokens, end_tokens
-from verl_pepo.models.features import Encoded, PictureEncoder, digest, join_features
+from verl_pepo.models.features import Encoded, PictureEncoder, join_features
 from verl_pepo.sampling.decoding import decoding
 
 

@@ -11,8 +11,7 @@ from torch import Tensor
 from transfer_queue import KVBatchMeta
 
 from verl_pepo.analysis.report.samples import ShadedReply, write_samples
-from verl_pepo.models.prompts import load_picture, picture_parts, prompt_text
-from verl_pepo.models.videos import video_parts
+from verl_pepo.models.prompts import load_picture, picture_parts, prompt_text, video_parts
 from verl_pepo.trainer.batch import group_of, real_keys
 from verl_pepo.workers.signals import SIMILARITY
 

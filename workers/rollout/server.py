@@ -135,7 +135,10 @@ class TransformersServer:
     def _group_and_seed(
         self, prompt_ids: list[int], images: list, videos: list, sampling: Sampling
     ) -> tuple[bytes, int]:
-        """The n-th reply to a prompt under one version of the weights has one seed, in whatever order they come."""
+        """The n-th reply to a prompt under one version of the weights has one seed, in whatever order they come.
+
+        This digest decides every sample of a seeded run, so it stays apart from the caches', which may change.
+        """
         digest = hashlib.sha256(repr((prompt_ids, sampling)).encode())
         for image in images:
             digest.update(image.tobytes())

@@ -13,8 +13,8 @@ import torch.distributed as dist
 from torch import Tensor
 from verl.utils.device import get_device_id
 
+from verl_pepo.digests import digest
 from verl_pepo.models.family import Encode, Features
-from verl_pepo.models.features import digest
 from verl_pepo.workers.savings.pictures import RowPictures
 from verl_pepo.workers.savings.shelf import Shelf
 

@@ -8,8 +8,8 @@ import torch
 from tensordict import TensorDict
 from torch import Tensor
 
+from verl_pepo.digests import digest
 from verl_pepo.models.family import Family, among
-from verl_pepo.models.features import digest
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from tensordict import TensorDict
 from torch import Tensor
 from verl.utils import tensordict_utils as tu
 
+from verl_pepo.digests import digest
 from verl_pepo.models.family import among
-from verl_pepo.models.features import digest
 from verl_pepo.workers.savings.pictures import RowPictures
 from verl_pepo.workers.savings.rounds import MIN_LOGITS, Limits, Row, Stretch, plan, sharing_order
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from copy import deepcopy
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -15,8 +15,7 @@ from verl_pepo.methods.loading import chosen
 from verl_pepo.methods.running import Checked
 from verl_pepo.models import family_of
 from verl_pepo.models.chat import response_tokens
-from verl_pepo.models.prompts import check_processor_options, prompt_length
-from verl_pepo.models.videos import video_parts
+from verl_pepo.models.prompts import check_processor_options, prompt_length, video_parts
 from verl_pepo.settings import Changes
 from verl_pepo.workers.masking import NO_VIDEOS
 
@@ -38,11 +37,12 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
     family = family_of(model.hf_config)
 
     with_video = [0]  # the lengths of the prompts that have one
+    check_takes_videos = cache(partial(_check_takes_videos, config))
 
     def measure(messages: list[dict], trained: bool) -> int:
         length = prompt_length(family, model.processor, messages, data)
         if video_parts(messages):
-            _check_takes_videos(config, trained)
+            check_takes_videos(trained)
             with_video.append(length)
         return length
 

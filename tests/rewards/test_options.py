@@ -102,3 +102,10 @@ def test_only_the_named_option_is_right_whatever_the_options_say():
 )
 def test_class_name_must_match_whole(answer, truth, correct):
     assert grade("flower102", tagged(answer), truth).correct is correct
+
+
+@pytest.mark.parametrize("sign", "-+*/")
+def test_a_variable_that_closes_a_bracket_is_no_option(sign):
+    cut_off = f"The angle is (17° {sign} B) divided by"
+    assert not grade("puzzlevqa", tagged(cut_off), "B", choices=CHOICES).correct
+    assert grade("puzzlevqa", tagged(f"After adding them {sign} B) 30"), "B", choices=CHOICES).correct

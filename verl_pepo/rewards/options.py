@@ -17,7 +17,8 @@ _LETTER_LIST = re.compile("|".join(rf"\(?[{case}]\)?(?:{_SEPARATOR}\(?[{case}]\)
 # "B. 30", "(b) 30", "B: 30", "B (30)", "B - 30" and "B 30", but neither "A cat" nor "A.M."
 _LABEL_FIRST = re.compile(r"\(([A-Za-z])\)[.:]?|([A-Z])(?:[):]|\.(?![A-Za-z]\.)| +[-\u2013] | +(?=[\d(\\]))")
 _LABEL = re.compile(
-    r"(?<![\w)])\(([A-Z])\)|\b(?i:option|choice)\s+([A-Z])\b|(?<!\S)([A-Z])[.):](?=\s)"
+    r"(?<![\w)])\(([A-Z])\)|\b(?i:option|choice)\s+([A-Z])\b"
+    r"|(?<!\S)(?<![\d°] [-+*/] )([A-Z])[.):](?=\s)"  # but not the variable in "(17° - B) / 2"
     r"|选项 ?([A-Z])(?![A-Za-z]| ?是?[错不])"
 )
 _ALTERNATIVE = re.compile(

@@ -62,7 +62,7 @@ def main() -> None:
     print(f"9**9**9, once it runs: {seconds('9**9**9'):.2f} s")
     cases = {"geometry": quantity, "grounding": box, "classification": name, "puzzle": letter, "virl39k": quantity}
     for task, make in cases.items():
-        print(f"{task}: {rate(getattr(tasks, task), make):,.0f} replies/s")
+        print(f"{task}: {rate(getattr(tasks, task), make):,.0f} responses/s")
 
 
 if __name__ == "__main__":

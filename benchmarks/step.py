@@ -30,7 +30,7 @@ def distinct_rows(source: Path, count: int, target: Path) -> None:
         if len(images) == 1:
             first.setdefault(images[0]["bytes"], at)
     if len(first) < count:
-        sys.exit(f"{source} has {len(first)} rows with a picture of their own, and this run needs {count}.")
+        sys.exit(f"{source} has {len(first)} rows with an image of their own, and this run needs {count}.")
     pq.write_table(table.take(list(first.values())[:count]), target)
 
 

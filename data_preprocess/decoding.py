@@ -127,7 +127,7 @@ def _checked_format(file: IO[bytes]) -> str:
     file.seek(0)
     if not (demuxer := demuxer_of(start := file.read(16))):
         if starts_like_picture(start):
-            raise _Fault("is a picture, and not a video. Put it in the image column, or in a list of frames.")
+            raise _Fault("is an image, and not a video. Put it in the image column, or in a list of frames.")
         raise _Fault(f"is none of {_FORMATS}. Save it as one of these.")
     if demuxer == "gif":  # which states no length, but has a mark at its end
         file.seek(max(0, file.seek(0, SEEK_END) - 64))

@@ -46,7 +46,7 @@ def embed(source: ImageSource, *, turn_upright: bool = True) -> Picture:
     """A JPEG file that needs no correction as it is, and anything else as PNG. The content decides the format."""
     if isinstance(source, Picture):
         return source
-    name = str(source) if isinstance(source, Path | zipfile.Path) else "the picture"
+    name = str(source) if isinstance(source, Path | zipfile.Path) else "the image"
     try:
         image, data = _open(source, name)
         _check_size(image, name)

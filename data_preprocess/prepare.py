@@ -51,7 +51,7 @@ def prepare(
                     raise UserError(f"{origin} gives no {split} rows. {reports[split].why_empty()}")
         if image_dir and not origin.used_image_dir:
             raise UserError(
-                f"--image-dir has no effect, as {origin} names no picture or video by its path. Leave it out."
+                f"--image-dir has no effect, as {origin} names no image or video by its path. Leave it out."
             )
         remarks = list(origin.remarks)
         for split, file in files.items():

@@ -36,7 +36,7 @@ class Report:
             else:
                 self.first_row = self.first_row or _shown(outcome)
                 self._kept += 1
-                self._notes.update([*outcome.notes, *([] if outcome.images or outcome.videos else ["no picture"])])
+                self._notes.update([*outcome.notes, *([] if outcome.images or outcome.videos else ["no image"])])
                 yield outcome
 
     def why_empty(self) -> str:
@@ -67,7 +67,7 @@ def _shown(row: Row) -> str:
     parts = {
         "system": row.system,
         "user": row.prompt,
-        "pictures": ", ".join(f"{picture.width}x{picture.height}" for picture in map(embed, row.images)) or "none",
+        "images": ", ".join(f"{picture.width}x{picture.height}" for picture in map(embed, row.images)) or "none",
         "videos": ", ".join(
             f"{len(clip.frames)} frames of {clip.width}x{clip.height} at {clip.fps:.3g} fps" for clip in row.videos
         ),

@@ -62,7 +62,7 @@ def checked(row: Row) -> Row:
     for name, size, limit in (
         ("prompt characters", len(text), MAX_PROMPT_CHARACTERS),
         ("answer characters", len(row.answer), MAX_ANSWER_CHARACTERS),
-        ("pictures", len(row.images), MAX_IMAGES),
+        ("images", len(row.images), MAX_IMAGES),
         ("videos", len(row.videos), MAX_VIDEOS),
         ("frames in one video", max((len(clip.frames) for clip in row.videos), default=0), MAX_FRAMES),
         ("bytes of frames", sum(len(frame) for clip in row.videos for frame in clip.frames), MAX_FRAME_BYTES),
@@ -72,7 +72,7 @@ def checked(row: Row) -> Row:
     if not row.answer.strip():
         raise UserError("the answer is empty. Fill it in.")
     if (markers := text.count(IMAGE_MARKER)) != len(row.images):
-        raise UserError(f"the prompt has {markers} {IMAGE_MARKER} marker(s) for {len(row.images)} picture(s).")
+        raise UserError(f"the prompt has {markers} {IMAGE_MARKER} marker(s) for {len(row.images)} image(s).")
     if row.videos and (markers := text.count(VIDEO_MARKER)) != len(row.videos):
         raise UserError(f"the prompt has {markers} {VIDEO_MARKER} marker(s) for {len(row.videos)} video(s).")
     if not all(clip.frames and 0 < clip.fps < math.inf for clip in row.videos):

@@ -89,7 +89,7 @@ class Source:
         try:
             return self._pictures.file(picture)
         except UserError as error:
-            raise UserError(f"{error} Give the folder of the pictures as --image-dir.") from None
+            raise UserError(f"{error} Give the folder of the images as --image-dir.") from None
 
     @cached_property
     def _pictures(self) -> Folder:
@@ -110,7 +110,7 @@ def unwrap_picture(value: Any) -> bytes | str:
     if isinstance(value, str):
         value = value.strip()
     if not value or not isinstance(value, bytes | str):
-        raise UserError("a picture is empty, or is neither a path nor a file's bytes. Fill it in.")
+        raise UserError("an image is empty, or is neither a path nor a file's bytes. Fill it in.")
     return value
 
 

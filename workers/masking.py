@@ -55,8 +55,8 @@ class Masker:
         pixels = self._inputs[key].get("pixel_values")
         if pixels is None or pixels.shape != clean["pixel_values"].shape:
             raise UserError(
-                "A response has other pictures than its prompt, as from a tool or a dataset class of your own, and "
-                "those cannot be masked. Choose a method that does not mask pictures."
+                "A response has other images than its prompt, as from a tool or a dataset class of your own, and "
+                "those cannot be masked. Choose a method that does not mask images."
             )
         return dict(clean) | {"pixel_values": pixels}
 

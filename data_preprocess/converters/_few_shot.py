@@ -77,6 +77,6 @@ def _draw_shots(classes: Mapping[str, Mapping[str, int]], tested: Iterable[str],
     for name, positions in classes.items():
         free = sorted(positions.keys() - tested, key=partial(draw, seed))
         if name and len(free) < shots:
-            raise UserError(f"The class '{name}' has {len(free)} training picture(s) for {shots} shots. Lower --shots.")
+            raise UserError(f"The class '{name}' has {len(free)} training image(s) for {shots} shots. Lower --shots.")
         drawn |= {positions[picture] for picture in (free[:shots] if name else free)}
     return drawn

@@ -62,7 +62,7 @@ def box_answer(boxes: list[Box], picture: Picture) -> str:
         if not (max(left, 0) < min(right, picture.width) and max(top, 0) < min(bottom, picture.height)):
             raise UserError(
                 f"the box {[left, top, right, bottom]} covers nothing of the {picture.width}x{picture.height} "
-                "picture. Give it as [x1, y1, x2, y2] in pixels."
+                "image. Give it as [x1, y1, x2, y2] in pixels."
             )
     return json.dumps([[int(side) if side.is_integer() else round(side, 4) for side in box] for box in boxes])
 

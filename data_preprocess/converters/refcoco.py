@@ -66,7 +66,7 @@ def _rows(source: Source, split: str, record: Record) -> list[Row]:
         annotated = "x".join(record.text(side).removesuffix(".0") for side in ("width", "height"))
         if annotated != f"{picture.width}x{picture.height}":
             raise UserError(
-                f"the box is for a picture of {annotated} pixels, but this one has {picture.width}x{picture.height}. "
-                "Use COCO's original pictures."
+                f"the box is for an image of {annotated} pixels, but this one has {picture.width}x{picture.height}. "
+                "Use COCO's original images."
             )
     return grounding_rows(f"{split}-{record.position}", requests, picture, boxes)

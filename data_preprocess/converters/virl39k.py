@@ -24,7 +24,7 @@ def read(source: Source) -> Splits:
         try:
             question, pictures = place_images(question, pictures)
         except UserError:
-            return Dropped("the picture markers do not match the pictures")
+            return Dropped("the image markers do not match the images")
         return question_row(id_of(record, "qid"), question, pictures, unboxed, THINK_THEN_BOX)
 
     return {"train": convert(source.records("39Krelease.parquet", split="train"), row)}

@@ -145,7 +145,7 @@ def test_a_mistake_is_refused_before_anything_is_written(arguments, message, tin
         ({"id": "q0", "response": None}, "null, not text"),
         ({"id": "q0", "response": "1", "correct": "no"}, "correct is 'no'"),
         ({"id": "q0", "response": "1" * 9000}, "has 9001 tokens"),
-        ({"id": "q5", "response": "1"}, "no reply to the first 1"),
+        ({"id": "q5", "response": "1"}, "no response to the first 1"),
     ],
 )
 def test_a_bad_saved_reply_is_named(reply, message, tiny, data, tmp_path):

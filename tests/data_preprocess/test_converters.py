@@ -137,8 +137,7 @@ def test_virl39k_unboxes_answers_and_drops_what_cannot_be_read(prepare, source):
         ("numbered", f"<image> or <image>? {BOXED}", [BLUE, RED], "A"),
     ]
     assert (
-        "1 dropped: the answer is empty, or its box" in prepare.stdout
-        and "1 dropped: the picture mark" in prepare.stdout
+        "1 dropped: the answer is empty, or its box" in prepare.stdout and "1 dropped: the image mark" in prepare.stdout
     )
 
 
@@ -246,7 +245,7 @@ def test_the_seed_decides_the_shots(prepare, aircraft):
 
 def test_a_class_with_too_few_pictures_is_named(prepare, aircraft):
     write(aircraft / "data/images_variant_train.txt", "0000001 F/A-18\n")
-    assert "'F/A-18' has 1 training picture(s) for 4 shots" in prepare.error("fgvc_aircraft", aircraft)
+    assert "'F/A-18' has 1 training image(s) for 4 shots" in prepare.error("fgvc_aircraft", aircraft)
 
 
 def test_flower102_follows_coops_split_in_visual_rfts_spelling(prepare, source):

@@ -38,7 +38,7 @@ def refuse(prepare, pictured):
 FORMATS = {
     "plain": PLAIN,
     "ms-swift": {"images": ["red.png"], "messages": [USER | {"content": ASKED}], "solution": "<answer> 3 </answer>"},
-    "ms-swift with a reply": {"images": "red.png", "messages": [USER, ASSISTANT]},
+    "ms-swift with a response": {"images": "red.png", "messages": [USER, ASSISTANT]},
     "EasyR1": {"images": [hub_picture()], "problem": "<image>Why?", "answer": "3"},
     "veRL": {"images": [hub_picture()], "prompt": [USER], "reward_model": {"style": "rule", "ground_truth": "3"}},
     "ShareGPT": {
@@ -102,7 +102,7 @@ def test_a_32_bit_number_gains_no_digits_and_nan_is_empty(prepare, source):
 def test_rows_without_pictures_beside_rows_with_them_are_text_only(convert, prepare, nothing):
     rows = convert([{"images": images, "question": "Why?", "answer": "3"} for images in (nothing, ["red.png"])])
     assert [(row.prompt, row.colours) for row in rows] == [(f"Why? {GEOMETRY}", []), (ASKED, [RED])]
-    assert "1 kept with a note: no picture" in prepare.stdout
+    assert "1 kept with a note: no image" in prepare.stdout
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_markers_with_several_readings_name_the_row(refuse, question):
         ({"answer": {"x": "1"}}, "holds dict data"),
         ({"history": [["Who?", "Me."]]}, "earlier turns"),
         ({"videos": ["clip.mp4"]}, "clip.mp4 does not exist"),
-        ({"audios": ["clip.wav"]}, "only pictures and videos"),
+        ({"audios": ["clip.wav"]}, "only images and videos"),
         ({"question": " "}, "the question is empty"),
         ({"question": "What is \frac{1}{2}?"}, "doubled backslashes"),
         ({"question": [USER, ASSISTANT, USER]}, "the turns are user, assistant, user"),
@@ -157,7 +157,7 @@ def test_a_missing_column_is_named_beside_those_that_exist(refuse):
 
 def test_pictures_under_an_unknown_heading_do_not_give_a_dataset_of_text(prepare, pictured):
     file = write(pictured / "rows.csv", "photo,question,answer\nred.png,Why?,3\n")
-    assert "If one of photo holds the pictures" in prepare.error("custom", file)
+    assert "If one of photo holds the images" in prepare.error("custom", file)
 
 
 def test_columns_that_are_not_stored_are_reported(convert, prepare):
@@ -213,8 +213,8 @@ def test_a_grounding_row_is_what_the_reward_reads(convert, box):
         ({"answer": "left"}, "is not a box"),
         ({"answer": '"1299"'}, "is not a box"),
         ({"answer": [20, 20, 5, 5]}, "covers nothing"),
-        ({"answer": [1100, 100, 1200, 200]}, "reaches outside the 40x30 picture"),
-        ({"image": None}, "needs one picture"),
+        ({"answer": [1100, 100, 1200, 200]}, "reaches outside the 40x30 image"),
+        ({"image": None}, "needs one image"),
     ],
 )
 def test_a_bad_grounding_row_is_named(refuse, change, cause):

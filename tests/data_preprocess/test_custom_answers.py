@@ -114,7 +114,7 @@ def test_a_gap_among_the_answers_is_not_filled_from_another_column(refuse):
 
 def test_a_reply_that_is_marked_as_bad_is_no_truth(convert, prepare):
     assert truths(convert([{"completion": "5", "label": False}, {"completion": "4", "label": True}])) == ["4"]
-    assert "1 dropped: its reply is marked as bad" in prepare.stdout
+    assert "1 dropped: its response is marked as bad" in prepare.stdout
 
 
 @pytest.mark.parametrize(

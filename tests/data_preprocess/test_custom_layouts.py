@@ -209,7 +209,7 @@ def test_an_index_lends_all_of_a_rows_pictures(prepare, source):
 @pytest.mark.parametrize(
     ("cells", "cause"),
     [
-        ([(1, 7)], "no row with a picture has that index"),
+        ([(1, 7)], "no row with an image has that index"),
         ([(1, 2), (2, 1)], "does not exist"),
         ([(1, 2), (2, "red.png"), (2, "blue.png")], "two rows have the index 2"),
     ],
@@ -310,7 +310,7 @@ def test_one_file_of_a_llama_factory_folder_keeps_its_description(prepare, pictu
 def test_the_first_row_is_shown(prepare, pictured):
     row = PLAIN | {"system": "Be brief.", "choices": ["2", "3"]}
     prepare("custom", write(pictured / "rows.json", [row, PLAIN | {"question": "Other?"}]), "--instruction", "none")
-    shown = "system Be brief. user <image>Why? (A) 2 (B) 3 pictures 40x30 truth B "
+    shown = "system Be brief. user <image>Why? (A) 2 (B) 3 images 40x30 truth B "
     assert shown in " ".join(prepare.stdout.split()) and "Other?" not in prepare.stdout
 
 

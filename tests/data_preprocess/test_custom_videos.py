@@ -137,7 +137,7 @@ def test_videos_pictures_and_text_in_one_table(convert, prepare):
         ("Is <image> in <video>?", [RED], [OF_MP4]),
         ("<video> or <video>?", [], [OF_SHORT, OF_MP4]),
     ]
-    assert prepare.stdout.endswith("5 rows kept, 0 dropped\n  1 kept with a note: no picture\n")
+    assert prepare.stdout.endswith("5 rows kept, 0 dropped\n  1 kept with a note: no image\n")
     items = list(read_items(prepare.out / "train.parquet", "custom"))
     assert items[0].messages == [{"role": "user", "content": "What does <video> do?"}]
     assert [part["type"] for part in items[3].messages[0]["content"]] == ["text", "image", "text", "video", "text"]
@@ -215,7 +215,7 @@ def test_ids_without_their_files_do_not_give_a_dataset_of_text(prepare, filmed):
     ("change", "cause"),
     [
         ({"video": "absent.mp4"}, "absent.mp4 does not exist"),
-        ({"video": "red.png"}, "is a picture"),
+        ({"video": "red.png"}, "is an image"),
         ({"video": "rows.jsonl"}, "is none of MP4"),
         ({"video": "https://example.invalid/a.mp4"}, "is a web address"),
         ({"video": ["frames/1.png", "red.png"]}, "frame 2 of the video is 40x30"),

@@ -197,7 +197,7 @@ def test_damage_inside_a_file_is_refused():
     ("content", "cause"),
     [
         (b"", "is empty"),
-        (png(), "is a picture"),
+        (png(), "is an image"),
         (video(0, sound=1), "has no video track"),
         (b"ffconcat version 1.0\nfile good.mp4\n", "is none of MP4"),
         (b"#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\ngood.mp4\n#EXT-X-ENDLIST\n", "is none of MP4"),

@@ -39,7 +39,7 @@ def test_rows_reach_the_disk_while_later_ones_are_still_unread(tmp_path):
     [
         ("x" * 100_001, 0, "1", "100,001 prompt characters"),
         ("Why?", 0, "x" * 10_001, "10,001 answer characters"),
-        ("<image>" * 65, 65, "1", "65 pictures"),
+        ("<image>" * 65, 65, "1", "65 images"),
         ("Why?", 0, " ", "answer is empty"),
         ("Why?", 1, "1", r"0 <image> marker\(s\) for 1"),
         ("<image>What is <|image_pad|>?", 1, "1", "placeholder"),

@@ -100,7 +100,7 @@ def test_protocol_options_change_the_replies(command, tmp_path):
     assert len(replies("three", "--samples", 3)[0]) == 15
     greedy, printed = replies("greedy", "--temperature", 0)
     assert greedy == [A] * 5 and "token limit" not in printed
-    assert "40 of 40 replies reached the token limit" in replies("short", "--max-tokens", 1)[1]
+    assert "40 of 40 responses reached the token limit" in replies("short", "--max-tokens", 1)[1]
 
 
 def test_other_settings_data_or_weights_never_mix_with_saved_replies(command, coin, tiny, tmp_path):

@@ -49,7 +49,7 @@ def test_pairing_shows_a_gain_under_a_point_in_any_row_order(tmp_path):
         (verdicts([1]), "do not hold the same questions"),
         (verdicts([1, 0], answer="B"), "another answer"),
         (verdicts([1, 0], rule="published"), "different rules"),
-        ([{"id": 0, "answer": "A"}], "line 1: the reply has no verdict"),
+        ([{"id": 0, "answer": "A"}], "line 1: the response has no verdict"),
         ([], "is empty"),
     ],
 )

@@ -65,7 +65,7 @@ def test_null_and_runaway_replies_are_wrong_and_reported(tmp_path):
     rows = [{"response": response, "answer": "0.5"} for response in (None, "<answer>9**9**9</answer>", 0.5, "")]
     printed = run("score", write_lines(tmp_path / "r.jsonl", rows), "--benchmark", "geometry3k")
     assert table(printed)["geometry3k"][2] == "25.00"
-    assert "1 of 4 replies are null" in printed and "1 of 4 replies were too much" in printed
+    assert "1 of 4 responses are null" in printed and "1 of 4 responses were too much" in printed
 
 
 def test_boxes_are_pixels_unless_told_otherwise(tmp_path):

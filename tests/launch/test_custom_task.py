@@ -126,7 +126,7 @@ def test_sft_takes_a_set_smaller_than_a_batch_under_any_task_and_refuses_boxes(p
     prepare(split="test")
     assert launched("task=classification", "algorithm=sft").data.train_batch_size == 3
     prepare("--instruction", "grounding", "--overwrite", answer=[0, 0, 28, 28])
-    with pytest.raises(UserError, match="a true box is in the picture's pixels"):
+    with pytest.raises(UserError, match="a true box is in the image's pixels"):
         launched("algorithm=sft")
 
 

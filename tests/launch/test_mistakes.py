@@ -132,7 +132,7 @@ def test_what_cannot_take_a_video_is_named_before_training(attempt, tiny, tmp_pa
     write_rows(video_rows(), "generated", tmp_path / "videos.parquet")
     videos = f"data.train_files={tmp_path / 'videos.parquet'}", "data.max_prompt_length=1024"
     assert attempt(*videos) is None and attempt(*videos, "algorithm=vgpo") is None
-    assert "papo_grpo masks pictures. A video cannot" in attempt(*videos, "algorithm=papo_grpo")
+    assert "papo_grpo masks images. A video cannot" in attempt(*videos, "algorithm=papo_grpo")
     assert "Gemma 3 (model type 'gemma3') takes no videos" in attempt(
         *videos, f"actor_rollout_ref.model.path={tiny('gemma3')}"
     )

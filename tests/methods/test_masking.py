@@ -51,5 +51,5 @@ def test_a_picture_may_be_a_file_or_have_another_mode(processor, tmp_path):
 
 def test_a_picture_from_outside_the_prompt_is_refused(processor):
     clean = processor.image_processor([WHITE, WHITE], return_tensors="pt")
-    with pytest.raises(UserError, match="other pictures than its prompt"):
+    with pytest.raises(UserError, match="other images than its prompt"):
         Masker(MaskingRequest(MaskedLogProbs(), "", {}), processor).inputs(clean, prompt(WHITE), [1])

@@ -28,10 +28,10 @@ def test_a_healthy_run_has_none(warnings_of):
 @pytest.mark.parametrize(
     ("fault", "finding", "remedy"),
     [
-        ({"form": (0, 0)}, "'format' was 0 in all of the first 32 replies", "--instruction none"),
+        ({"form": (0, 0)}, "'format' was 0 in all of the first 32 responses", "--instruction none"),
         ({"form": (1, 1)}, "'format' was 1 in all", "harder questions"),
         ({"varied": 0}, "In 16 of the first 16 groups", "rollout.n"),
-        ({"cut": 5}, "20 of the first 32 replies were cut off at data.max_response_length=6", "Raise it"),
+        ({"cut": 5}, "20 of the first 32 responses were cut off at data.max_response_length=6", "Raise it"),
     ],
 )
 def test_each_fault_is_named_once_with_a_remedy(warnings_of, fault, finding, remedy):

@@ -6,7 +6,7 @@ data:
   dir: data/virl39k
   val_files: data/papo/geometry3k.parquet
   train_batch_size: 128
-  filter_overlong_prompts: true  # some rows have eight pictures; the launch says how many are left out
+  filter_overlong_prompts: true  # some rows have eight images; the launch says how many are left out
 actor_rollout_ref:
   actor:
     ppo_micro_batch_size_per_gpu: 4

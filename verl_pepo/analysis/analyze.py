@@ -189,6 +189,6 @@ def _model_failures() -> Iterator[None]:
     try:
         yield
     except torch.OutOfMemoryError:
-        raise UserError("The GPU is out of memory. Free it, or shrink the pictures with --processor-kwargs.") from None
+        raise UserError("The GPU is out of memory. Free it, or shrink the images with --processor-kwargs.") from None
     except FloatingPointError:
         raise UserError("The model's output is not finite. Use an earlier checkpoint.") from None

@@ -82,7 +82,9 @@ def saved(file: Path, job: Job) -> list[Graded]:
             continue
         token_ids = _token_ids(reply, tokenizer, end) if reply.columns.get(TOOL_COLUMN) is None else []
         if len(token_ids) > room:
-            raise UserError(f"{reply.where}: the reply has {len(token_ids)} tokens, and {room} fit. Remove the line.")
+            raise UserError(
+                f"{reply.where}: the response has {len(token_ids)} tokens, and {room} fit. Remove the line."
+            )
         if (correct := _flag(reply, "correct")) is None:
             row = questions[name] | {key: value for key, value in reply.columns.items() if value is not None}
             correct = graded([Reply(reply.where, row)], dataset, "default")[0].row["correct"]
@@ -90,7 +92,7 @@ def saved(file: Path, job: Job) -> list[Graded]:
         counts[name] += 1
     if not replies:
         scope = f"the first {job.limit} question(s) of " if job.limit else ""
-        raise UserError(f"{file} has no reply to {scope}{job.file}. Give the file that `eval` wrote for these rows.")
+        raise UserError(f"{file} has no response to {scope}{job.file}. Give the file that `eval` wrote for these rows.")
     if with_tools := by_question(reply for reply in replies if reply.has_tools):
         for item in read_items(job.file, dataset, job.limit):
             for own in with_tools[item.id]:
@@ -111,7 +113,7 @@ def check_same_pictures(file: Path, processor_kwargs: dict[str, Any]) -> None:
         match read_record(file.parent)["benchmarks"].get(file.stem):
             case {"settings": {"processor_kwargs": theirs}} if theirs != processor_kwargs:
                 raise UserError(
-                    f"{file} was sampled with other processor options than this model's, so the pictures would "
+                    f"{file} was sampled with other processor options than this model's, so the images would "
                     f"differ. Add --processor-kwargs '{json.dumps(theirs)}', or the options that you want."
                 )
 
@@ -143,11 +145,11 @@ def _check_tool_use(reply: Graded, item: Item, prompter: Prompter) -> None:
         )
     room = prompter.config.get_text_config().max_position_embeddings - prompter.length(messages)
     if len(drawn.token_ids) > room:
-        raise UserError(f"{where}: the reply has {len(drawn.token_ids)} tokens, and {room} fit. Remove the line.")
+        raise UserError(f"{where}: the response has {len(drawn.token_ids)} tokens, and {room} fit. Remove the line.")
 
 
 def _question_id(reply: Reply, questions: dict[str, dict[str, Any]], data: Path) -> str:
-    remedy = "Give --data the file that these replies answer."
+    remedy = "Give --data the file that these responses answer."
     if (name := str(reply.required("id"))) not in questions:
         raise UserError(f"{reply.where}: {data} has no question with the id {name!r:.80}. {remedy}")
     answer, truth = reply.columns.get("answer"), questions[name]["answer"]

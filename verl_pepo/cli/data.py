@@ -22,7 +22,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     prepare.add_argument("--source", metavar="PATH_OR_HUB_ID", help="default: the dataset's copy on the hub")
     prepare.add_argument("--out", type=user_path, metavar="DIR", help="default: data/DATASET")
     prepare.add_argument(
-        "--image-dir", type=user_path, metavar="DIR", help="the pictures and videos, if they are not in the source"
+        "--image-dir", type=user_path, metavar="DIR", help="the images and videos, if they are not in the source"
     )
     prepare.add_argument("--overwrite", action="store_true", help="replace splits that are already in DIR")
     prepare.add_argument(
@@ -62,7 +62,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 
     doubts = prepare.add_argument_group("custom, where the data can be read in two ways")
     doubts.add_argument("--first-option", type=int, choices=[0, 1], help="answers are positions that count from this")
-    doubts.add_argument("--answer-list", choices=["any", "all"], help="a reply needs any item of a list, or all")
+    doubts.add_argument("--answer-list", choices=["any", "all"], help="a response needs any item of a list, or all")
     doubts.add_argument("--box-units", choices=["pixels", "fractions", "thousandths"], help="those of the true boxes")
     doubts.add_argument(
         "--backslashes", choices=["restore", "keep"], help="for LaTeX that JSON has read as tabs and line breaks"

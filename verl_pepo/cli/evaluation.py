@@ -15,7 +15,7 @@ _DTYPES = ["float32", "bfloat16"]
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
     _add_eval(commands.add_parser("eval", help="sample from a model and score it under each benchmark's protocol"))
-    _add_score(commands.add_parser("score", help="grade saved replies, without a model"))
+    _add_score(commands.add_parser("score", help="grade saved responses, without a model"))
 
     compare = commands.add_parser("compare", help="the difference between two evaluations, with a paired interval")
     compare.add_argument("baseline", type=user_path, metavar="BASELINE", help="a folder of eval, or a graded file")
@@ -45,15 +45,15 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
     _add_shared(parser)
 
     protocol = parser.add_argument_group("to depart from the paper's protocol")
-    protocol.add_argument("--samples", type=int, metavar="N", help="replies to each question")
+    protocol.add_argument("--samples", type=int, metavar="N", help="responses to each question")
     protocol.add_argument("--temperature", type=float, help="0 is greedy")
-    protocol.add_argument("--max-tokens", type=int, metavar="N", help="the longest reply")
+    protocol.add_argument("--max-tokens", type=int, metavar="N", help="the longest response")
     protocol.add_argument("--seed", type=int, help="default: 0")
 
     engine = parser.add_argument_group("engine")
     engine.add_argument("--backend", choices=["vllm", "transformers"], help="default: vllm if there is a GPU")
     engine.add_argument("--dtype", choices=_DTYPES, help="default: bfloat16 if there is a GPU")
-    engine.add_argument("--batch-size", type=int, metavar="N", help="replies at a time (default: 16; vllm: 512)")
+    engine.add_argument("--batch-size", type=int, metavar="N", help="responses at a time (default: 16; vllm: 512)")
     engine.add_argument(
         "--vllm-kwargs", type=json_object, metavar="JSON", help="such as '{\"tensor_parallel_size\": 2}'"
     )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    demo = commands.add_parser("demo", help="generate a picture task, and train a model on it on the CPU")
+    demo = commands.add_parser("demo", help="generate an image task, and train a model on it on the CPU")
     demo.add_argument(
         "--pretrained", action="store_true", help="download SmolVLM-256M and teach it to count (default: a tiny model)"
     )

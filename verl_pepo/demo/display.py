@@ -10,9 +10,9 @@ from rich.console import Console
 _PLOT_WIDTH, _PLOT_HEIGHT = 60, 8
 _ACCURACIES = {
     "accuracy_before": "before RL",
-    "accuracy_before_lenient": "before RL, with the count anywhere in the reply",
+    "accuracy_before_lenient": "before RL, with the count anywhere in the response",
     "accuracy_after": "after RL",
-    "accuracy_blank_image": "after RL, on blank pictures",
+    "accuracy_blank_image": "after RL, on blank images",
 }
 
 

@@ -46,7 +46,7 @@ def run_demo(out: Path | None, overrides: Sequence[str], pretrained: bool = Fals
         circles.write_task(out / "data", config.seed)
     else:
         console.print(f'Building a tiny Qwen2.5-VL and the task "{task.QUESTION}" in {out}')
-        console.print("A supervised warm-up teaches it the reply format; three in four examples ignore the picture.")
+        console.print("A supervised warm-up teaches it the response format; three in four examples ignore the image.")
         build(out, config.seed)
     train([*settings, _set(_MODEL_PATH, model), *overrides], verbose)
 

@@ -56,6 +56,6 @@ def _graded_replies(file: Path) -> list[Reply]:
     for reply in replies:
         if reply.columns.get("correct") not in (True, False):
             raise UserError(
-                f"{reply.where}: the reply has no verdict. Finish its `verl-pepo eval`, or run `verl-pepo score`."
+                f"{reply.where}: the response has no verdict. Finish its `verl-pepo eval`, or run `verl-pepo score`."
             )
     return replies

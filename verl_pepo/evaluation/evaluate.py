@@ -94,8 +94,8 @@ def _settings(job: Job) -> dict[str, Any]:
 def _sample(job: Job, tools: Tools, backend: Any, folder: Folder, batch_size: int) -> None:
     name, total, pending = job.benchmark.name, len(job.ids) * job.protocol.samples, job.requests()
     if saved := total - len(job.missing):
-        print(f"{name}: resuming after {saved} of {total} replies", file=sys.stderr)
-    with tqdm(desc=name, total=total, initial=saved, unit=" replies", mininterval=1) as progress:
+        print(f"{name}: resuming after {saved} of {total} responses", file=sys.stderr)
+    with tqdm(desc=name, total=total, initial=saved, unit=" responses", mininterval=1) as progress:
         while batch := list(islice(pending, batch_size)):
             rows, requests, messages = zip(*batch, strict=True)
             replies = zip(rows, tools.sample(backend, requests, messages, job.protocol), strict=True)

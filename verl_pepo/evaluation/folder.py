@@ -24,7 +24,7 @@ class Folder:
         }
         if self._record["benchmarks"] and self._record["model"]["fingerprint"] != model["fingerprint"]:
             raise UserError(
-                f"{path} holds the replies of other weights ({self._record['model']['name']}). {ANOTHER_OUT}."
+                f"{path} holds the responses of other weights ({self._record['model']['name']}). {ANOTHER_OUT}."
             )
         self._record["model"] = model
 

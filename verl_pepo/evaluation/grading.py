@@ -72,7 +72,7 @@ def _checked(question: Question) -> Question:
 
 def _grade(grader: Grader, response: Any, question: Question) -> Grade:
     if isinstance(response, list | dict):
-        raise UserError("The response is not text. Give each reply a line of its own, with the question's id.")
+        raise UserError("The response is not text. Give each response a line of its own, with the question's id.")
     blank = isinstance(question.answer, list) and all(item is None or not str(item).strip() for item in question.answer)
     if question.answer is None or isinstance(question.answer, dict) or not question.truth or blank:
         raise UserError(f"The answer is {question.answer!r:.80}. Give the true answer, or remove the row.")

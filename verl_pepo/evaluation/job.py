@@ -93,8 +93,8 @@ class Job:
         context = self.prompter.config.get_text_config().max_position_embeddings
         if length + self.protocol.max_tokens > context:
             raise UserError(
-                f"{where}: a prompt of {length} tokens and a reply of {self.protocol.max_tokens} do not fit the "
-                f"model's {context}. Shrink the pictures with --processor-kwargs, or lower --max-tokens."
+                f"{where}: a prompt of {length} tokens and a response of {self.protocol.max_tokens} do not fit the "
+                f"model's {context}. Shrink the images with --processor-kwargs, or lower --max-tokens."
             )
         self.max_length = max(self.max_length, length + self.protocol.max_tokens)
         self.max_videos = max(self.max_videos, videos)

@@ -14,7 +14,7 @@ from verl_pepo.storage import check_format
 
 FORMAT_VERSION = 1
 VERSION_COLUMN = "replies_version"
-_REMEDY = 'Write each reply as {"response": "...", "answer": "..."}, on a line of its own or all in one array.'
+_REMEDY = 'Write each response as {"response": "...", "answer": "..."}, on a line of its own or all in one array.'
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Reply:
 
 def read_replies(path: Path, encoding: str | None = None) -> list[Reply]:
     if not path.exists() or path.is_dir():
-        raise UserError(f"{path} is not a file. Give a file of replies, as JSON Lines or a JSON array.")
+        raise UserError(f"{path} is not a file. Give a file of responses, as JSON Lines or a JSON array.")
     lines = list(read_lines(path, encoding))
     if next(filter(None, map(str.strip, lines)), "").startswith("["):
         rows = _parsed("".join(lines), path)
@@ -68,5 +68,5 @@ def _reply(where: str, row: Any) -> Reply:
         raise UserError(f"{where}: this is not a JSON object. {_REMEDY}")
     reply = Reply(where, row)
     if (version := reply.columns.get(VERSION_COLUMN)) is not None:
-        check_format(f"{where}: the reply", version, FORMAT_VERSION)
+        check_format(f"{where}: the response", version, FORMAT_VERSION)
     return reply

@@ -32,7 +32,7 @@ def score(
     if out and out.is_file() and out.stat().st_size and not overwrite:
         raise UserError(f"{out} exists. Choose another --out, or add --overwrite.")
     if not (replies := read_replies(file, encoding)):
-        raise UserError(f"{file} is empty. Give a file with one reply on each line.")
+        raise UserError(f"{file} is empty. Give a file with one response on each line.")
     if coordinates and not any(asks_for_box(benchmark.dataset, reply.columns) for reply in replies):
         raise UserError(f"--coordinates has no effect on {benchmark.dataset}, which has no boxes. Leave it out.")
 

@@ -49,12 +49,12 @@ def results_table(results: Mapping[str, Result]) -> str:
     if len(results) > 1:
         rows.append(["average", "", "", *_cells(average([result.accuracy for result in results.values()]))])
     notes = [
-        f"{_as_text(name)}: {result.counts[kind]} of {result.counts['replies']} replies {note}."
+        f"{_as_text(name)}: {result.counts[kind]} of {result.counts['replies']} responses {note}."
         for name, result in results.items()
         for kind, note in _NOTES.items()
         if result.counts[kind]
     ]
-    table = markdown_table(["benchmark", "questions", "replies", "accuracy %", "95% interval"], rows)
+    table = markdown_table(["benchmark", "questions", "responses", "accuracy %", "95% interval"], rows)
     return "\n".join([table, "", *notes]).rstrip()
 
 

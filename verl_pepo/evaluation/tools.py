@@ -140,7 +140,7 @@ def restored(reply: Reply, folder: Path, messages: list[dict]) -> tuple[list[dic
                 images.append(image.convert("RGB"))
         except OSError:
             raise UserError(
-                f"{reply.where}: cannot read {file}, which a tool returned. Keep {_IMAGES}/ beside the replies."
+                f"{reply.where}: cannot read {file}, which a tool returned. Keep {_IMAGES}/ beside the responses."
             ) from None
     return told, Sampled(token_ids, bool(reply.columns.get("truncated")), written, images)
 

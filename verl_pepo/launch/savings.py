@@ -87,7 +87,7 @@ def _needs_of_an_earlier_pass(config: DictConfig, hf_config: Any) -> dict[str, b
     correction = algorithm.get("rollout_correction") or {}
     return {
         "several updates per rollout": actor.ppo_epochs > 1 or actor.ppo_mini_batch_size < config.data.train_batch_size,
-        "masked pictures": MaskedLogProbs in checked.signals,
+        "masked images": MaskedLogProbs in checked.signals,
         "weights that may depend on other responses": checked.method.weighs_tokens and type(checked.method) is not Pepo,
         f"the {algorithm.adv_estimator} estimator": algorithm.adv_estimator not in ("grpo", *built_in()),
         "a KL term in the reward": algorithm.use_kl_in_reward,

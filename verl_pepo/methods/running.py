@@ -158,6 +158,6 @@ def _per_token(values: Any, mask: Tensor, what: str = "the result", finite: bool
     if finite and (count := int((~values.isfinite()).sum())):
         raise UserError(
             f"{what} is NaN or infinite for {count} of {int(mask.sum())} tokens. A response may have one token, a "
-            "constant signal or no picture."
+            "constant signal or no image."
         )
     return values

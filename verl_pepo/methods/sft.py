@@ -13,7 +13,7 @@ class Sft(Method):
 
     def response(self, answer: str, instruction: str) -> str:
         if instruction == "grounding":
-            raise UserError("a true box is in the picture's pixels, not in the model's frame. Use algorithm=grpo.")
+            raise UserError("a true box is in the image's pixels, not in the model's frame. Use algorithm=grpo.")
         return {"none": answer, "boxed": rf"\boxed{{{answer}}}"}.get(instruction, f"<answer>{answer}</answer>")
 
     def loss(self, log_probs: Tensor, signals: Signals) -> dict[str, Tensor]:

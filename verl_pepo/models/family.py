@@ -173,7 +173,7 @@ class Family:
         is_image = among(input_ids, self.visual_ids(model.config))
         embeddings = model.get_input_embeddings()(input_ids.masked_fill(is_image, 0))
         if (found := len(features[0]) if features else 0) != (wanted := int(is_image.sum())):
-            raise ValueError(f"The pictures gave {found} features for {wanted} placeholder tokens.")
+            raise ValueError(f"The images gave {found} features for {wanted} placeholder tokens.")
         if features:
             embeddings = embeddings.masked_scatter(is_image.unsqueeze(-1), features[0].to(embeddings))
         return embeddings, is_image
@@ -214,7 +214,7 @@ def order_in_row(hf_config: Any, token_ids: Tensor, pictures: Sequence[int], vid
     for token, counts in ((hf_config.image_token_id, pictures), (hf_config.video_token_id, videos)):
         (places,) = (token_ids == token).nonzero(as_tuple=True)
         if len(places) != sum(counts):
-            raise ValueError(f"The pictures or videos gave {sum(counts)} features for {len(places)} placeholders.")
+            raise ValueError(f"The images or videos gave {sum(counts)} features for {len(places)} placeholders.")
         starts += [int(own[0]) for own in places.split(list(counts))]
     return sorted(range(len(starts)), key=starts.__getitem__)
 

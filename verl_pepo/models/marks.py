@@ -82,7 +82,7 @@ def _expansions(
     family, end = family_of(processor.config), 0
     for image in images:
         if not (match := re.compile(family.expanded_mark(processor, (image.height, image.width))).search(text, end)):
-            raise ValueError(f"The prompt does not hold its {len(images)} picture(s) as {family.name} writes them.")
+            raise ValueError(f"The prompt does not hold its {len(images)} image(s) as {family.name} writes them.")
         start, end = match.span()
         yield family.picture_mark(processor), start, end
     end = 0

@@ -41,7 +41,7 @@ def prompt_length(family: Family, processor: Any, messages: list[dict], data: Di
     mark = family.picture_mark(processor)
     for token, wanted in ({processor.image_token: 0} | {mark: len(sizes)}).items():
         if (found := tokens.count(processor.tokenizer.convert_tokens_to_ids(token))) != wanted:
-            raise ValueError(f"it has {found} {token} for {len(sizes)} picture(s)")
+            raise ValueError(f"it has {found} {token} for {len(sizes)} image(s)")
     if videos:
         first, *later = text.split(family.video_mark(processor))
         if len(later) != len(videos):

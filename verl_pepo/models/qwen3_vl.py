@@ -24,7 +24,7 @@ class Qwen3VL(QwenVL):
         if "size" in media.options:
             raise UserError(
                 f"{self.name} would take the processor option `size` for the pixels of a whole video, and shrink its "
-                "frames. Use min_pixels and max_pixels for pictures, and give `prepare` --video-max-pixels."
+                "frames. Use min_pixels and max_pixels for images, and give `prepare` --video-max-pixels."
             )
         return super().show_videos(processor, media)
 

@@ -22,7 +22,7 @@ class Coordinates:
         if self.kind not in KINDS:
             raise UserError(f"Box coordinates must be one of {', '.join(KINDS)}, not {self.kind!r}.")
         if self.kind == "resized" and not self.model:
-            raise UserError("Boxes in a resized picture need the model, whose image processor gives the size. Name it.")
+            raise UserError("Boxes in a resized image need the model, whose image processor gives the size. Name it.")
 
     def scale(self, details: Mapping[str, Any]) -> tuple[float, float]:
         """Original pixels per unit, across and down."""
@@ -34,7 +34,7 @@ class Coordinates:
             width = height = 0
         if min(width, height) < 1:
             raise UserError(
-                f"Boxes in {self.kind} coordinates need the picture's size. Give each row a width and a height in "
+                f"Boxes in {self.kind} coordinates need the image's size. Give each row a width and a height in "
                 "pixels (in a Parquet row, under extra_info.details)."
             )
         across, down = (1000, 1000) if self.kind == "thousandths" else self._size_seen(width, height)
@@ -57,7 +57,7 @@ class Coordinates:
             if options.get("do_resize", processor.do_resize):
                 height, width = process(height, width, processor.patch_size * processor.merge_size, *limits)
         except ValueError as error:
-            raise UserError(f"The model cannot take a picture of {width}x{height} ({error}). Pad or crop it.") from None
+            raise UserError(f"The model cannot take an image of {width}x{height} ({error}). Pad or crop it.") from None
         return width, height
 
 
@@ -71,5 +71,5 @@ def _image_processor(model: str) -> Any:
         reason = str(error).splitlines()[0]
         raise UserError(f"Cannot load the image processor of {model}. Check the path or hub id. ({reason})") from None
     if not hasattr(processor, "merge_size"):
-        raise UserError(f"{model} does not resize pictures as Qwen2.5-VL does. Use pixels or thousandths for it.")
+        raise UserError(f"{model} does not resize images as Qwen2.5-VL does. Use pixels or thousandths for it.")
     return processor

@@ -12,7 +12,7 @@ _NOT_PARTS = ("score", "grader_gave_up")
 _REMEDIES = {
     "format": "The model does not write the form that the prompt asks for. Prepare your data with --instruction none, "
     "or start from a model that does.",
-    "acc": "Read some replies with trainer.shaded_replies_freq=1. If they are right but lack the tags, prepare your "
+    "acc": "Read some responses with trainer.shaded_replies_freq=1. If they are right but lack the tags, prepare your "
     "data with --instruction none; if they are wrong, add easier questions.",
 }
 
@@ -52,18 +52,18 @@ class RewardWatch:
                 if values[0] == 1 and name in _REMEDIES:
                     remedy = "The model has mastered it. Only another part, or harder questions, can teach it more."
                 yield (
-                    f"The reward's part '{name}' was {values[0]:g} in all of the first {len(values)} replies, so it "
+                    f"The reward's part '{name}' was {values[0]:g} in all of the first {len(values)} responses, so it "
                     f"teaches nothing. {remedy}"
                 )
         groups = [rewards for rewards in self._groups.values() if len(rewards) > 1]
         if groups and (equal := sum(len(set(rewards)) == 1 for rewards in groups)) >= _NEARLY_ALL * len(groups):
             yield (
-                f"In {equal} of the first {len(groups)} groups all replies had equal rewards, and such a group gives "
+                f"In {equal} of the first {len(groups)} groups all responses had equal rewards, and such a group gives "
                 "no gradient. Use questions that the model gets right some of the time, or raise "
                 "actor_rollout_ref.rollout.n or .temperature."
             )
         if (cut := sum(self._cut_off)) > _MOST * replies:
             yield (
-                f"{cut} of the first {replies} replies were cut off at data.max_response_length={self._limit}, "
-                "perhaps before their answer. Raise it, or ask for shorter replies."
+                f"{cut} of the first {replies} responses were cut off at data.max_response_length={self._limit}, "
+                "perhaps before their answer. Raise it, or ask for shorter responses."
             )

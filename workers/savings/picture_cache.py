@@ -115,6 +115,6 @@ class PictureCache:
         if not counts:
             return
         if sum(counts) != len(features[0]):
-            raise ValueError(f"The pictures gave {len(features[0])} features for {sum(counts)} placeholder tokens.")
+            raise ValueError(f"The images gave {len(features[0])} features for {sum(counts)} placeholder tokens.")
         by_row = zip(*(level.cpu().split(counts) for level in features), strict=True)
         self._store.add(tower, {own: list(levels) for own, levels in zip(self._missing, by_row, strict=True)})

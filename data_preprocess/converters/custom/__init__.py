@@ -88,7 +88,7 @@ def _check_text_only(source: Source, survey: Survey, clips: Clips) -> None:
     known |= {name for names in survey.named.values() for name in names}
     if unknown := [name for name in survey.columns if name not in known and not _NOT_PICTURES.fullmatch(name)]:
         raise UserError(
-            f"{source} has no 'image' column. If one of {', '.join(unknown)} holds the pictures, name it with "
+            f"{source} has no 'image' column. If one of {', '.join(unknown)} holds the images, name it with "
             "--column image=NAME, and if it holds videos, with --column video=NAME; for rows of text only, add "
             "--column image= without a name."
         )

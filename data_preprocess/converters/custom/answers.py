@@ -24,7 +24,7 @@ _LABELLED = re.compile(r"(?:.*\banswer(?: is:?|:)\s*)?(?:option )?\(?([a-z])(?:[
 _NO_NAME = re.compile(rf"{_NUMBER}|yes|no|true|false", re.IGNORECASE)  # classes that are graded as values
 _LETTERS = re.compile(r"[A-Z](?:(?:[,;&\s]|and)*[A-Z])+")
 _LONG_WORDS = 20
-_LONG = "the answer is a long text, which a reply must match whole; for a short one, use --column answer=NAME"
+_LONG = "the answer is a long text, which a response must match whole; for a short one, use --column answer=NAME"
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def read_truth(answer: Any, options: Sequence[str], numbering: Numbering, flags:
     if not (choice := flags.apply("answer_list")):
         choice, other = ("all", "any") if are_numbers or are_letters or is_class else ("any", "all")
         notes.append(
-            f"the answer is a list, and a reply needs {choice} of its items; --answer-list {other} changes that"
+            f"the answer is a list, and a response needs {choice} of its items; --answer-list {other} changes that"
         )
     if choice == "any":
         return Truth(distinct[0], distinct[1:], notes, is_class)

@@ -85,11 +85,11 @@ def _check_pixels(box: Box, picture: Picture) -> None:
         return  # wrong in any units
     if max(box) <= 1 + _OVERHANG:
         raise Unsettled(
-            f"the box {_shown(box)} lies between 0 and 1, so the boxes may be fractions of the picture and not "
+            f"the box {_shown(box)} lies between 0 and 1, so the boxes may be fractions of the image and not "
             "pixels. Add --box-units fractions, or --box-units pixels."
         )
     if any(end > side + max(1, side * _OVERHANG) for end, side in ((box[2], picture.width), (box[3], picture.height))):
-        cause = f"the box {_shown(box)} reaches outside the {picture.width}x{picture.height} picture"
+        cause = f"the box {_shown(box)} reaches outside the {picture.width}x{picture.height} image"
         if max(box) > 1000:
             raise UserError(f"{cause}. Correct it, or keep it as it is with --box-units pixels.")
         raise Unsettled(

@@ -253,7 +253,7 @@ def _is_still(cell: Any) -> bool:
     with suppress(UserError):
         content = cell.get("image") if isinstance(cell, dict) and cell.get("image") else _unwrapped(cell)[0]
         if isinstance(content, str):
-            content = decoded(content, starts_like_picture, "picture") or content
+            content = decoded(content, starts_like_picture, "image") or content
         if isinstance(content, bytes):
             return starts_like_picture(content[:16]) and not _starts_like_video(content[:16])
         return (

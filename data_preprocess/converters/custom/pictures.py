@@ -71,11 +71,11 @@ class Pictures:
         if isinstance(name, bytes):
             return name if starts_like_picture(name[:16]) else decoded(name.decode("latin-1")) or name
         if name.lower().startswith(("http://", "https://")):
-            raise UserError(f"{name[:200]} is a web address. Download the picture, and give its path.")
+            raise UserError(f"{name[:200]} is a web address. Download the image, and give its path.")
         if found := self.path(name) or decoded(name):
             self.use(found, name)
             return found
-        nor_index = ", and no row with a picture has that index" if name.isdecimal() else ""
+        nor_index = ", and no row with an image has that index" if name.isdecimal() else ""
         raise UserError(
             f"{self.folders[0] / name[:200]} does not exist{nor_index}. Correct the path, or give the folder where "
             "it starts as --image-dir."
@@ -127,11 +127,9 @@ class Pictures:
                 if _may_be_index(name) and store.execute("SELECT 1 FROM wanted WHERE name = ?", [name]).fetchone():
                     store.execute("INSERT INTO lenders VALUES (?, ?)", [name, pickle.dumps(self._cells(record))])
         except sqlite3.IntegrityError:
-            raise Unsettled(f"two rows have the {key} {name}, by which a picture is given. Renumber one.") from None
+            raise Unsettled(f"two rows have the {key} {name}, by which an image is given. Renumber one.") from None
         except sqlite3.Error as error:
-            raise Unsettled(
-                f"the shared pictures cannot be kept ({error}). Point TMPDIR at a disk with room."
-            ) from None
+            raise Unsettled(f"the shared images cannot be kept ({error}). Point TMPDIR at a disk with room.") from None
         return store
 
     def _cells(self, record: Record) -> list[Any]:
@@ -158,7 +156,7 @@ def _may_be_index(cell: Any) -> bool:
     return isinstance(cell, str) and len(cell) <= _LONGEST_INDEX and cell.isprintable()
 
 
-def decoded(text: str, is_start: Callable[[bytes], bool] = starts_like_picture, noun: str = "picture") -> bytes | None:
+def decoded(text: str, is_start: Callable[[bytes], bool] = starts_like_picture, noun: str = "image") -> bytes | None:
     """None for a text that is not Base64, going by its start."""
     if printed := _PRINTED_BYTES.fullmatch(text):
         text = printed[2].replace("\\n", "")

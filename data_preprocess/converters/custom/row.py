@@ -45,7 +45,7 @@ class RowReader:
         chat = self._chat(cells)
         verdict = _verdict_column(cells, chat)
         if verdict and str(cells.take(verdict)).strip().lower() in ("false", "0"):
-            return Dropped(f"its reply is marked as bad in the column '{verdict}'")
+            return Dropped(f"its response is marked as bad in the column '{verdict}'")
         column, answer = self._answer(cells, chat, verdict)
         options = answers.read_options(cells.values("options"), self.flags)
         row, videos = self._asked(
@@ -142,7 +142,7 @@ class RowReader:
         while BOX in row.prompt:
             picture = _only_picture(row)
             boxes, _ = in_pixels([objects.next_region()], picture, self.flags)
-            note = "a box is written into the question, in the picture's pixels"
+            note = "a box is written into the question, in the image's pixels"
             row = replace(row, prompt=row.prompt.replace(BOX, boxes[1:-1], 1), images=[picture], notes=[note])
         if answer is None or (isinstance(answer, str) and BOX in answer):
             return row, answer, objects.answer(answer or "")
@@ -188,7 +188,7 @@ def _has_tags(text: Any) -> bool:
 
 def _only_picture(row: Row) -> Picture:
     if len(row.images) != 1:
-        raise UserError(f"a row with a box needs one picture, and this has {len(row.images)}.")
+        raise UserError(f"a row with a box needs one image, and this has {len(row.images)}.")
     return embed(row.images[0])
 
 
@@ -200,7 +200,7 @@ def _refuse_unsupported(cells: Cells) -> None:
     elif history.startswith("["):
         raise UserError("the row has earlier turns in 'history'. Give a row one question, without a history.")
     if as_list(cells.take("audios")):
-        raise UserError("the row has audios, and only pictures and videos can be trained on. Remove them, or the row.")
+        raise UserError("the row has audios, and only images and videos can be trained on. Remove them, or the row.")
 
 
 def _verdict_column(cells: Cells, chat: Chat) -> str | None:

@@ -53,7 +53,7 @@ def _entry(reply: ShadedReply, speller: Speller) -> Entry:
     signals = {"similarity": reply.similarity, "entropy": reply.entropy, "weight": reply.weights}
     for name, values in signals.items():
         if len(values) != len(reply.token_ids):
-            raise ValueError(f"a reply of {len(reply.token_ids)} tokens has {len(values)} values of {name}")
+            raise ValueError(f"a response of {len(reply.token_ids)} tokens has {len(values)} values of {name}")
     written = np.array(reply.written or [True] * len(reply.token_ids), bool)
     # Training gives a VS of exactly 0 to a token with no image before it.
     sighted = written & (bool(reply.pictures or reply.videos) | (np.cumsum(np.array(reply.similarity) != 0) > 0))

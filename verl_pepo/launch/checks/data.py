@@ -55,7 +55,7 @@ class _Row:
         if self.is_box_as_text:
             return _AS_BOXES
         if not self.forms:
-            return "Use task=custom, which then grades the whole reply."
+            return "Use task=custom, which then grades the whole response."
         if self.is_box or self.forms == [_BOXED]:
             task = "grounding" if self.is_box else "virl39k"
         else:
@@ -109,7 +109,7 @@ def _wrong_truth(row: _Row, task: str, in_pixels: bool) -> str | None:
             remedy = _AS_BOXES if seems_box(row.prompt, str(row.truth)) else row.remedy
             return f"has the answer {str(row.truth)[:60]!r}, which is not [x1, y1, x2, y2]. {remedy}"
         if not in_pixels and not {"width", "height"} <= row.details.keys():
-            return f"lacks its picture's size, by which a reply's box is scaled. {_AS_BOXES}"
+            return f"lacks its image's size, by which a response's box is scaled. {_AS_BOXES}"
     elif row.is_box and task != CUSTOM:
         return f"has a box as its answer, which that reward would compare as text. {row.remedy}"
     elif task == "classification" and row.source not in RULES and not could_be_class(row.truth, row.details):

@@ -68,11 +68,11 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
                 f"row {name}, has {length} tokens."
             )
             if may_raise_limit and (raised := _limits_for(config, length, model.hf_config)):
-                logger.warning("%s The limit is raised to that; data.mm_processor_kwargs can shrink pictures.", finding)
+                logger.warning("%s The limit is raised to that; data.mm_processor_kwargs can shrink images.", finding)
                 over, changes = [], raised
             elif not config.data.filter_overlong_prompts or len(over) == len(rows):
                 raise UserError(
-                    f"{finding} Raise the limit, shrink the pictures with data.mm_processor_kwargs, or leave those "
+                    f"{finding} Raise the limit, shrink the images with data.mm_processor_kwargs, or leave those "
                     "rows out with data.filter_overlong_prompts=True."
                     + " Videos shrink with --video-max-frames and --video-max-pixels of `prepare`."
                     * any(with_video)
@@ -97,7 +97,7 @@ def _check_takes_videos(config: DictConfig, trained: bool) -> None:
     """Whether the family does is checked with the prompt's length."""
     workers = config.actor_rollout_ref
     if trained and MaskedLogProbs in (checked := chosen(config.algorithm)).signals:
-        raise UserError(f"{checked.source} masks pictures. {NO_VIDEOS}")
+        raise UserError(f"{checked.source} masks images. {NO_VIDEOS}")
     if trained and workers.actor.strategy == "megatron":
         raise UserError("Megatron takes no videos here. Use hardware=gpu, or leave out the rows with a video.")
     limit = OmegaConf.select(workers.rollout, "engine_kwargs.vllm.limit_mm_per_prompt.video")

@@ -18,8 +18,13 @@ from verl_pepo.checkpoints.run_folder import read_metrics
 pytestmark = pytest.mark.slow
 
 
+def outlines(text):
+    """The lines without their numbers and padding."""
+    return {re.sub(r"[-+ ]|[\d.]*\d", "", line) for line in text.splitlines()}
+
+
 def follow(folder, changes=None):
-    """Runs each step in `folder`, after the `changes` to the page. Where a step shows its output, it must match."""
+    """Runs each step in `folder`, after the `changes` to the page. It must print what the page shows."""
     page = (ROOT / "docs" / "tutorial.md").read_text()
     for old, new in (changes or {}).items():
         assert old in page
@@ -35,8 +40,11 @@ def follow(folder, changes=None):
         )
         print(f"\n{title}: {time.monotonic() - started:.0f} s\n{done.stderr}{done.stdout}")
         assert done.returncode == 0, title
-        if shown := re.search(r"```text\n(.*?)```", step, re.DOTALL):
-            assert done.stdout == shown[1]
+        (shown,) = re.findall(r"```text\n(.*?)```", step, re.DOTALL)
+        if title.startswith(("1", "2")):
+            assert done.stdout == shown
+        else:  # the figures depend on the model and on the processor's rounding
+            assert outlines(shown) - {"..."} <= outlines(done.stdout + done.stderr)
     assert all((folder / "reports" / name / "index.html").is_file() for name in ("tokens", "curves"))
 
 

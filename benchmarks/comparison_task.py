@@ -1,68 +1,73 @@
-"""The comparison's task and starting model: a wordy reply in which four tokens depend on the picture.
+"""The comparison's task: to name every shape in an image together with its colour.
 
-A picture shows a shape of one colour on a ground of another. The reply names both while it thinks, and again in its
-answer. Most of its other words are a free choice among synonyms, with high entropy and no bearing on the reward.
+A response has to be long to earn the reward, and only its colours and shapes depend on the image.
 """
 
+import math
 import random
+import re
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
-from PIL.Image import Image
+from PIL import Image, ImageDraw
 
 from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
-from verl_pepo.demo import task, warm_up
-from verl_pepo.demo.model import build_model, build_processor
 
-QUESTION = "Name both colours."
-GROUNDS = {"black": (15, 15, 15), "white": (240, 240, 240), "purple": (130, 40, 150), "cyan": (60, 210, 220)}
-TRAIN_ROWS, TEST_ROWS = 1024, 256
-WARM_UP_STEPS = 600
-TRUTHFUL_SHARE = 0.5  # of the warm-up's replies, for each colour on its own; the rest name one at random
-_THOUGHT = """
-    Well,|So,|Now, we|I look|glance|peer at the picture|image|scene closely.|slowly.|again.
-    The|Its shape|figure|form is|looks|seems {shape} I|we think.|guess.|believe.
-    Then|Next the ground|backdrop|field is|looks|seems {ground} I|we think.|guess.|believe.
-    That|This settles|decides|answers it.
-"""
-_SLOTS = [slot.split("|") for slot in _THOUGHT.split()]
-
-
-def reply(shape: str, ground: str, rng: random.Random) -> str:
-    thought = "".join(f"{rng.choice(slot)} " for slot in _SLOTS).format(shape=shape, ground=ground)
-    return f"<think>{thought}</think><answer>{shape} on {ground} </answer>"
-
-
-def rows(count: int, rng: random.Random) -> Iterator[Row]:
-    """The 16 pairs of colours in turn."""
-    for index in range(count):
-        shape, ground = list(task.COLOURS)[index % 4], list(GROUNDS)[index // 4 % 4]
-        picture = task.draw(task.COLOURS[shape], rng, GROUNDS[ground])
-        yield Row(str(index), IMAGE_MARKER + QUESTION, [picture], f"{shape} on {ground}")
+QUESTION = "What six shapes are there, and what color is each?"
+COLOURS = {
+    "red": (220, 30, 30),
+    "green": (30, 160, 50),
+    "blue": (30, 70, 220),
+    "yellow": (245, 220, 20),
+    "orange": (250, 140, 20),
+    "purple": (130, 40, 170),
+    "black": (15, 15, 15),
+    "pink": (250, 150, 200),
+}
+# The distance of each corner from the centre, and the angle of the first from the vertical.
+SHAPES = {
+    "circle": ([0.85] * 90, 0.0),
+    "square": ([1.0] * 4, math.pi / 4),
+    "triangle": ([1.0] * 3, 0.0),
+    "star": ([1.0, 0.4] * 5, 0.0),
+}
+OBJECTS, GRID, CELL = 6, 3, 128
+SOURCE = "shapes"
+IMAGES = {"train": 48, "test": 64}
+_NAMED = re.compile(rf"\b({'|'.join(COLOURS)}) ({'|'.join(SHAPES)})s?\b")
 
 
-def build(folder: Path) -> None:
-    """Writes folder/data and then folder/model."""
-    rng = random.Random("comparison")
-    (folder / "data").mkdir(parents=True, exist_ok=True)
-    for split, count in (("train", TRAIN_ROWS), ("test", TEST_ROWS)):
-        write_rows(rows(count, rng), "two_colours", folder / "data" / f"{split}.parquet")
+def rows(split: str) -> Iterator[Row]:
+    """An image has OBJECTS shapes of different colours, each in a cell of its own."""
+    rng = random.Random(split)
+    for index in range(IMAGES[split]):
+        image = Image.new("RGB", (GRID * CELL, GRID * CELL), "white")
+        objects = [(colour, rng.choice([*SHAPES])) for colour in rng.sample([*COLOURS], OBJECTS)]
+        for (colour, shape), cell in zip(objects, rng.sample([*product(range(GRID), repeat=2)], OBJECTS), strict=True):
+            x, y = ((at + rng.uniform(0.45, 0.55)) * CELL for at in cell)
+            size, (distances, first) = rng.uniform(0.32, 0.43) * CELL, SHAPES[shape]
+            angles = (first + math.tau * corner / len(distances) for corner in range(len(distances)))
+            corners = [
+                (x + size * distance * math.sin(angle), y - size * distance * math.cos(angle))
+                for distance, angle in zip(distances, angles, strict=True)
+            ]
+            ImageDraw.Draw(image).polygon(corners, fill=COLOURS[colour])
+        yield Row(str(index), IMAGE_MARKER + QUESTION, [image], ", ".join(map(" ".join, objects)))
 
-    def examples() -> list[tuple[Image, str]]:
-        batch = []
-        for row in rows(warm_up.BATCH_SIZE, rng):
-            truths = zip(row.answer.split(" on "), (task.COLOURS, GROUNDS), strict=True)
-            shape, ground = (
-                truth if rng.random() < TRUTHFUL_SHARE else rng.choice([*names]) for truth, names in truths
-            )
-            batch.append((row.images[0], reply(shape, ground, rng)))
-        return batch
 
-    processor = build_processor()
-    words = {word for slot in _SLOTS for word in slot if "{" not in word} | {"on", *task.COLOURS, *GROUNDS}
-    processor.tokenizer.add_tokens([f"{word} " for word in sorted(words)])
-    model = build_model(processor, seed=0)
-    warm_up.supervise(model, processor, QUESTION, examples, WARM_UP_STEPS)
-    for part in (model, processor):
-        part.save_pretrained(folder / "unfinished")
-    (folder / "unfinished").rename(folder / "model")
+def write(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for split in IMAGES:
+        write_rows(rows(split), SOURCE, folder / f"{split}.parquet")
+
+
+def named(text: str) -> set[tuple[str, str]]:
+    """The pairs of a colour and the shape that directly follows it."""
+    return set(_NAMED.findall(text.lower()))
+
+
+def reward(solution_str: str, ground_truth: str, **_: object) -> dict[str, float]:
+    """The F1 of the pairs that the response names. Repeating a pair earns nothing, and guessing costs precision."""
+    given, truth = named(solution_str), named(ground_truth)
+    return {"score": 2 * len(given & truth) / (len(given) + len(truth)), "named": len(given)}

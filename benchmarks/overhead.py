@@ -42,7 +42,8 @@ def main() -> None:
         folder = Path(name)
         model = scaled_model.save_model(size, folder / "model")
         write_rows(rows, "generated", folder / "train.parquet")
-        runs.train(folder / "run", model, folder, overrides + args.overrides)
+        paths = {"actor_rollout_ref.model.path": model, "data.dir": folder}
+        runs.train(folder / "run", paths, overrides + args.overrides)
         steps = [metrics for step, metrics in read_metrics(folder / "run").items() if step > 1]
 
     whole = fmean(step["timing_s/step"] for step in steps)

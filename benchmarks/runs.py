@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -21,8 +21,8 @@ def running(arguments: Sequence[str], log: Path) -> Iterator[subprocess.Popen]:
             process.wait()
 
 
-def train(run: Path, model: Path, data: Path, overrides: Sequence[str]) -> None:
-    paths = {"trainer.default_local_dir": run, "actor_rollout_ref.model.path": model, "data.dir": data}
-    quoted = [f'{key}="{path.absolute()}"' for key, path in paths.items()]
+def train(run: Path, paths: Mapping[str, Path], overrides: Sequence[str]) -> None:
+    """`paths` are the overrides whose values are paths, which Hydra needs quoted."""
+    quoted = [f'{key}="{path.absolute()}"' for key, path in {"trainer.default_local_dir": run, **paths}.items()]
     with running(["train", *quoted, *overrides], run.with_name(f"{run.name}.log")):
         pass

@@ -35,19 +35,19 @@ def rows(count: int, rng: random.Random) -> Iterator[Row]:
         yield Row(str(index), IMAGE_MARKER + QUESTION, [draw(COLOURS[colour], rng)], colour)
 
 
-def draw(colour: Colour, rng: random.Random, ground: Colour = _GREY) -> Image.Image:
+def draw(colour: Colour, rng: random.Random) -> Image.Image:
     """A shape of random kind, size, place and shade."""
     size = rng.randint(SIDE * 2 // 3, SIDE - 4)
     left, top = (rng.randint(0, SIDE - size) for _ in range(2))
-    picture = blank(ground)
+    picture = blank()
     canvas = ImageDraw.Draw(picture)
     shape = canvas.ellipse if rng.random() < 0.5 else canvas.rectangle
     shape((left, top, left + size, top + size), tuple(value + rng.randint(-25, 25) for value in colour))
     return picture
 
 
-def blank(ground: Colour = _GREY) -> Image.Image:
-    return Image.new("RGB", (SIDE, SIDE), ground)
+def blank() -> Image.Image:
+    return Image.new("RGB", (SIDE, SIDE), _GREY)
 
 
 def write_task(folder: Path, seed: int) -> None:

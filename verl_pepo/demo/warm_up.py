@@ -6,46 +6,39 @@ then right one time in four, by chance, while sampling finds the right one often
 """
 
 import random
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import torch
+from PIL.Image import Image
 
 from verl_pepo.demo import task
 
 STEPS = 200
 TRUTHFUL_SHARE = 0.25
 _GUESS = next(iter(task.COLOURS))
-BATCH_SIZE = 16
+_BATCH_SIZE = 16
 _LEARNING_RATE = 1e-3
 
 
+def _examples(rng: random.Random) -> Iterator[tuple[Image, str]]:
+    """One batch. The colours come in turn, so each has the same share of truthful examples."""
+    for at, row in enumerate(task.rows(_BATCH_SIZE, rng)):
+        yield row.images[0], task.reply(row.answer if at < TRUTHFUL_SHARE * _BATCH_SIZE else _GUESS)
+
+
 def warm_up(model: Any, processor: Any, seed: int) -> None:
+    """Trains the decoder, and leaves the vision tower as it is."""
     rng = random.Random(f"warm-up {seed}")
-
-    def examples() -> list[tuple[Any, str]]:
-        # The colours come in turn, so each has the same share of truthful examples.
-        return [
-            (row.images[0], task.reply(row.answer if at < TRUTHFUL_SHARE * BATCH_SIZE else _GUESS))
-            for at, row in enumerate(task.rows(BATCH_SIZE, rng))
-        ]
-
-    supervise(model, processor, task.QUESTION, examples, STEPS)
-
-
-def supervise(
-    model: Any, processor: Any, question: str, examples: Callable[[], list[tuple[Any, str]]], steps: int
-) -> None:
-    """Trains the decoder on a batch of pictures and replies at each step. The pictures have the demo's size."""
-    message = {"role": "user", "content": [{"type": "image"}, {"type": "text", "text": question}]}
+    message = {"role": "user", "content": [{"type": "image"}, {"type": "text", "text": task.QUESTION}]}
     prompt = processor.apply_chat_template([message], add_generation_prompt=True)
     prompt_length = len(processor(text=[prompt], images=[task.blank()]).input_ids[0])
 
     model.get_encoder(modality="image").requires_grad_(False)
     optimizer = torch.optim.AdamW([weight for weight in model.parameters() if weight.requires_grad], _LEARNING_RATE)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, total_steps=steps)
-    for _ in range(steps):
-        pictures, replies = zip(*examples(), strict=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, total_steps=STEPS)
+    for _ in range(STEPS):
+        pictures, replies = zip(*_examples(rng), strict=True)
         texts = [prompt + reply + processor.tokenizer.eos_token for reply in replies]
         batch = processor(text=texts, images=list(pictures), padding=True, return_tensors="pt")
         labels = batch.input_ids.masked_fill(batch.attention_mask == 0, -100)

@@ -109,6 +109,7 @@ def test_a_driver_that_is_too_old_stops_every_command_and_is_named(small, tiny, 
     ]
     env = os.environ | {"LD_LIBRARY_PATH": str(tmp_path), "PYTHONPATH": str(ROOT)}
     env.pop("CUDA_VISIBLE_DEVICES", None)
+    env.pop("PYTORCH_NVML_BASED_CUDA_CHECK", None)  # set by an earlier test's import of vLLM, if it is installed
     command = [sys.executable, "-c", ON_OLD_DRIVER, json.dumps(commands)]
     done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=300)
 

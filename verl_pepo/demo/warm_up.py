@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from PIL.Image import Image
 
 from verl_pepo.demo import task
 
@@ -21,7 +20,7 @@ _BATCH_SIZE = 16
 _LEARNING_RATE = 1e-3
 
 
-def _examples(rng: random.Random) -> Iterator[tuple[Image, str]]:
+def _examples(rng: random.Random) -> Iterator[tuple[Any, str]]:
     """One batch. The colours come in turn, so each has the same share of truthful examples."""
     for at, row in enumerate(task.rows(_BATCH_SIZE, rng)):
         yield row.images[0], task.reply(row.answer if at < TRUTHFUL_SHARE * _BATCH_SIZE else _GUESS)

@@ -1,4 +1,4 @@
-"""A method of your own: more credit for the tokens that the picture makes more likely.
+"""A method of your own: more credit for the tokens that the image makes more likely.
 
 verl-pepo train task=geometry algorithm.method=examples/picture_gain.py algorithm.options.temperature=2
 """
@@ -12,7 +12,7 @@ class PictureGain(Method):
     temperature: float = 1.0  # an option: algorithm.options.temperature
 
     def signals(self):
-        return [MaskedLogProbs(probability=1.0)]  # each token's log-prob when the whole picture is black
+        return [MaskedLogProbs(probability=1.0)]  # each token's log-prob when the whole image is black
 
     def weights(self, step):
         scores = (gain(step) / self.temperature).masked_fill(~step.mask, -torch.inf)

@@ -121,7 +121,7 @@ def _wrong_form(row: _Row, task: str) -> str | None:
     # Only `prepare custom` shows that asking for nothing was a choice. The demo's model writes tags unasked.
     if task == CUSTOM or _FORMS[task] in row.forms or not (row.forms or row.source == CUSTOM):
         return None
-    return f"asks for {row.forms[0] if row.forms else 'no form of reply'}, and the reward wants {_FORMS[task]}"
+    return f"asks for {row.forms[0] if row.forms else 'no form of response'}, and the reward wants {_FORMS[task]}"
 
 
 def _module(path: str | None) -> str:

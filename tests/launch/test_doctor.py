@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -14,6 +16,12 @@ def test_this_machine_can_train_on_the_cpu(capsys, monkeypatch):
     monkeypatch.setattr("verl_pepo.launch.doctor._SHARED_GB", {"cpu": 0})
     assert main(["doctor", "--hardware", "cpu"]) == 0
     assert "veRL has PEPO's trainer" in capsys.readouterr().out
+
+
+def test_it_prints_only_its_findings(monkeypatch):
+    monkeypatch.delenv("VERL_PLATFORM")
+    done = subprocess.run([sys.executable, "-m", "verl_pepo", "doctor"], capture_output=True, text=True, timeout=300)
+    assert "veRL has PEPO's trainer" in done.stdout and "WARNING" not in done.stdout + done.stderr
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")

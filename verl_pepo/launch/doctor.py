@@ -1,5 +1,6 @@
 """`verl-pepo doctor`: whether this machine, or each node of a cluster, can train."""
 
+import logging
 import os
 import shutil
 import socket
@@ -141,6 +142,8 @@ def _importable(module: str, distribution: str, remedy: str) -> Finding:
 
 
 def _plugin() -> Finding:
+    # Without a GPU, importing veRL warns that it falls back to NVIDIA's platform, which a run on the CPU does not.
+    logging.getLogger("verl.plugin.platform.platform_manager").disabled = True
     try:
         with warnings.catch_warnings(action="ignore"):
             from verl.trainer.ppo.core_algos import get_adv_estimator_fn

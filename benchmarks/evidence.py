@@ -19,7 +19,7 @@ MODEL = "HuggingFaceTB/SmolVLM-256M-Instruct"
 PROCESSOR = "--processor-kwargs", '{"do_image_splitting": false}'
 SAMPLING = "--samples", "8", "--temperature", "1", "--max-tokens", "128", "--batch-size", "48"
 PRESETS = {"default": (), "released": ("algorithm.pepo.temperature=1.8", "algorithm.pepo.first_layer=0")}
-PARTS = {"solve": 1, "describe": 2}
+PARTS = {"solve": 4, "describe": 8}
 PART, RESAMPLES, OPENING, MIN_COUNT, WORDS = 12, 2000, 20, 50, 10
 SHAPES = {
     "triangle": "triangle|triangular",

@@ -35,7 +35,7 @@ _VERDICT = re.compile(
 )
 _LABELLED = re.compile(r"(?:(?i:option|choice) +)?(?:\(([A-Za-z])\)[.:]? *|([A-Z])(?:[):] *|\. +| +[-\u2013] +))(\S.*)")
 _DENIED = re.compile(
-    r",? *\b(?:and |but )?(?:not|rather than|instead of) (?:option |choice )?\(?([A-Z])\b\)?(?:[,;]| but)?"
+    r",? *+\b(?:and |but )?(?:not|rather than|instead of) (?:option |choice )?\(?([A-Z])\b\)?(?:[,;]| but)?"
 )
 _INLINE_LABEL = re.compile(r"(?<!\S)(?:\(([A-Z])\)|([A-Z])[.):]) +")
 _INDICES = re.compile(r"[0-9]{1,2}(?:\.0)?|\[[0-9](?:, ?[0-9])+\]")

@@ -6,7 +6,8 @@ from itertools import takewhile
 
 from verl_pepo.rewards.markup import plain
 
-# Every pattern that reads an answer sees at most this much text, which bounds its time.
+# Every pattern that reads an answer sees at most this much text, which bounds its time. One that is searched for and
+# begins with white space takes it possessively, or it would try each length of a long run from each of its places.
 MAX_ANSWER_CHARS = 1000
 _CLOSING_SENTENCES = 3  # an answer may be followed by a remark or two
 _BRIEF_WORDS = 6  # a sentence this short holds an answer and no reasoning
@@ -42,10 +43,10 @@ _NEGATION = re.compile(
 )
 _RELATIVE = re.compile(r"\b(?:(?:that|who) \w+(?: not| no|n't)|with no|without) [\w ]{1,40}?(?= (?:is|are)\b)")
 REJECTION = re.compile(
-    r"\s*(?:is|are|was|seems|(?:would|can|must) be) (?:(?:the )?wrong|incorrect|false|impossible|ruled out|excluded"
+    r"\s*+(?:is|are|was|seems|(?:would|can|must) be) (?:(?:the )?wrong|incorrect|false|impossible|ruled out|excluded"
     r"|eliminated|rejected|unlikely|too\b"
     r"|not (?:correct|right|true|it\b|possible|the (?:\w+ )?(?:answer|option|choice)))"
-    r"|\s*does ?n[o'\u2019]t (?:fit|match|work|apply)\b",
+    r"|\s*+does ?n[o'\u2019]t (?:fit|match|work|apply)\b",
     re.IGNORECASE,
 )
 GUESS = re.compile(r"\b(?:maybe|perhaps|possibly|might|could|may be|alternatively)\b|^or\b", re.IGNORECASE)
@@ -80,7 +81,7 @@ _LEAVES_OPEN = re.compile(r"\( ?_? ?\)(?! *=)|___|, (?:then )?(?:find|calculate|
 _OPTION = re.compile(r"\(?[A-Z][).] [A-Z]\w* ")
 _SMALL_TALK = re.compile(r"\b(?:you|your|I|else|help|sense|why|right)\b")
 _CLAUSE_END = re.compile(
-    r"[,;:](?:\s+|$)|(?<!anything)\s+"
+    r"[,;:](?:\s+|$)|(?<!anything)\s++"
     r"(?=(?:but|because|since|while|whereas|although|so|if|when|which|rather than|instead of)\b)",
     re.IGNORECASE,
 )

@@ -1,12 +1,15 @@
-"""Replies graded per second of processor time, and the time that a runaway expression takes."""
+"""Responses graded per second of processor time, and what a runaway expression or a repetitive response costs."""
 
 import json
 import os
 import random
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+from benchmarks.timing import in_turns, ratio
+from tests.rewards.helpers import REPEATED, grade, repetitive
 from verl_pepo.rewards import tasks
 
 REPLIES = 10_000
@@ -55,6 +58,20 @@ def seconds(answer: str) -> float:
     return time.perf_counter() - start
 
 
+def read_as_prose(responses: tuple[str, ...]) -> None:
+    for response in responses:
+        grade("mathvista", response, "lion", choices=["cat", "dog", "sea lion", "lion"])
+        grade("mathvista", response, "77")
+
+
+def repetition(piece: str) -> str:
+    """Its time over that of ordinary sentences of the same lengths."""
+    responses = repetitive(piece)
+    ordinary = tuple((THOUGHT * 100)[: len(response)] for response in responses)
+    calls = {"repetitive": partial(read_as_prose, responses), "ordinary": partial(read_as_prose, ordinary)}
+    return ratio(*in_turns(calls, rounds=5).values())
+
+
 def main() -> None:
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # the symbolic grader's process inherits this
     print(f"9**9**9, with the symbolic grader's start: {seconds('9**9**9'):.2f} s")
@@ -63,6 +80,8 @@ def main() -> None:
     cases = {"geometry": quantity, "grounding": box, "classification": name, "puzzle": letter, "virl39k": quantity}
     for task, make in cases.items():
         print(f"{task}: {rate(getattr(tasks, task), make):,.0f} responses/s")
+    for piece in REPEATED:
+        print(f"{piece!r} repeated, over ordinary sentences: {repetition(piece)}")
 
 
 if __name__ == "__main__":

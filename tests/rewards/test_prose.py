@@ -1,12 +1,12 @@
 """Answers as models write them, and the replies that kinder reading must not pay."""
 
 import random
-import time
 
 import pytest
 
-from tests.rewards.helpers import grade, tagged
+from tests.rewards.helpers import REPEATED, grade, repetitive, tagged
 from verl_pepo.rewards import tasks
+from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, Passage
 
 ANIMALS = ["cat", "dog", "sea lion", "lion"]
 TRENDS = ["go up", "decrease", "not change"]
@@ -292,16 +292,18 @@ def test_option_that_is_denied_listed_or_asked_about_is_not_paid(dataset, reply,
     assert paid(dataset, reply, choices, choices=choices) == []
 
 
-@pytest.mark.parametrize(
-    "piece", ["1", "1 ", "1, ", "1.", "0.1", "{", r"\bm{", "**a ", "_a ", "<b>", "</", "a ", "A. ", " ", "is ", "dog. "]
-)
-def test_long_repetitive_reply_takes_little_time(piece):
-    start = time.process_time()
-    for reply in (piece * 20_000 + "x", "It is " + piece * (990 // len(piece)) + "x"):
+@pytest.mark.parametrize("piece", REPEATED)
+def test_long_repetitive_reply_is_not_paid(piece):
+    for reply in repetitive(piece):
         for dataset in ("mathvista", "custom"):
             assert not grade(dataset, reply, "lion", choices=ANIMALS).correct
         assert not grade("mathvista", reply, "77").correct
-    assert time.process_time() - start < 1
+
+
+@pytest.mark.parametrize("piece", REPEATED)
+def test_only_the_ends_of_a_long_reply_are_read_as_prose(piece):
+    passage = Passage(f"The answer is {piece * 20_000}x")
+    assert 0 < max(map(len, passage.statements + passage.opening)) <= MAX_ANSWER_CHARS
 
 
 @pytest.mark.parametrize("dataset", ["custom", "mathvista"])

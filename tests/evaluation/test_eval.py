@@ -227,6 +227,17 @@ def test_mistake_is_named_and_does_not_block_the_next_try(options, message, comm
     run(*command, "--limit", 1)
 
 
+@pytest.mark.parametrize("command", [("eval", "--benchmark", "custom"), ("analyze", "--model")])
+@pytest.mark.parametrize(
+    ("missing", "message"), [("tokenizer.json", "has no vocabulary"), ("chat_template*", "has no chat template")]
+)
+def test_a_model_that_cannot_be_prompted_is_refused(command, missing, message, tiny, tmp_path):
+    model = shutil.copytree(tiny("idefics3"), tmp_path / "model", ignore=shutil.ignore_patterns(missing))
+    data = prepared(tmp_path / "test.parquet", questions("A"))
+    assert f"{model} {message}" in refusal(*command, model, "--data", data, "--out", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
 def test_wrong_data_is_named(coin, tmp_path):
     def message(benchmark, file):
         return refusal("eval", coin, "--benchmark", benchmark, "--data", file, "--out", tmp_path / "out")

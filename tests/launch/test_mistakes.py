@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -93,14 +94,36 @@ def test_a_bad_setting(attempt, tmp_path, overrides, message):
     ("config", "message"),
     [
         ({"model_type": "qwen2"}, "'qwen2' of {} is text-only"),
-        ({"model_type": "llava", "vision_config": {}}, "'llava' of {} is not supported"),
-        ({"model_type": "llava", "vision_config": {}}, "docs/models.md shows how"),
+        ({"model_type": "unheard_of", "vision_config": {}}, "'unheard_of' of {} is not supported"),
+        ({"model_type": "unheard_of", "vision_config": {}}, "docs/models.md shows how"),
         ({"model_type": "internvl_chat", "auto_map": {"AutoConfig": "own.Config"}}, "OpenGVLab/InternVL3-2B-hf"),
     ],
 )
 def test_a_model_that_we_cannot_train_is_refused_by_name(attempt, tmp_path, config, message):
     (tmp_path / "config.json").write_text(json.dumps(config))
     assert message.format(tmp_path) in attempt(f"actor_rollout_ref.model.path={tmp_path}")
+
+
+@pytest.mark.parametrize(
+    ("family", "missing", "message"),
+    [
+        ("idefics3", "tokenizer.json", "The tokenizer of {} has no vocabulary"),
+        ("qwen2_5_vl", "tokenizer*", "The tokenizer of {} has no vocabulary"),
+        ("idefics3", "tokenizer*", "Cannot load the tokenizer and config of {}"),
+        ("idefics3", "chat_template*", "{} has no chat template"),
+        ("idefics3", "*processor*", "{} has no processor"),
+    ],
+)
+def test_a_file_that_the_models_folder_lacks_is_named(attempt, tiny, tmp_path, family, missing, message):
+    model = shutil.copytree(tiny(family), tmp_path / "model", ignore=shutil.ignore_patterns(missing))
+    assert message.format(model) in attempt(f"actor_rollout_ref.model.path={model}")
+
+
+def test_a_chat_template_may_come_from_the_config(attempt, tiny, tmp_path, monkeypatch):
+    model = shutil.copytree(tiny(), tmp_path / "model", ignore=shutil.ignore_patterns("chat_template*"))
+    monkeypatch.setenv("TEMPLATE", (tiny() / "chat_template.jinja").read_text())
+    for key in ("actor_rollout_ref.model.custom_chat_template", "+data.apply_chat_template_kwargs.chat_template"):
+        assert attempt(f"actor_rollout_ref.model.path={model}", f"{key}=${{oc.env:TEMPLATE}}") is None
 
 
 def test_gemma_is_not_given_an_attention_that_would_make_its_pictures_causal(attempt, tiny):

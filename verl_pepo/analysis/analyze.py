@@ -38,6 +38,7 @@ from verl_pepo.methods import MaskedLogProbs, Similarity
 from verl_pepo.methods.loading import Default
 from verl_pepo.methods.pepo import GATE_OPTIONS
 from verl_pepo.methods.running import Checked
+from verl_pepo.models.chat import check_can_prompt
 from verl_pepo.sampling import Engine, Protocol
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
@@ -55,6 +56,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     model = Model.find(model_name)
     pepo, protocol = options.pepo(model), options.protocol(model, dataset)
     prompter = Prompter(model, options.processor_kwargs)
+    check_can_prompt(prompter.processor, prompter.template_kwargs, model.config_path)
     checked, n_layers = options.method(model), prompter.config.get_text_config().num_hidden_layers
     checked.rehearse()
     layers = Checked(pepo, f"algorithm.{pepo.section}").layers(n_layers)

@@ -22,6 +22,7 @@ from verl_pepo.evaluation.replies import read_replies
 from verl_pepo.evaluation.tables import Result, results_table
 from verl_pepo.evaluation.tools import Tools
 from verl_pepo.gpus import USE_CPU, check_bfloat16, usable_gpus
+from verl_pepo.models.chat import check_can_prompt
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.storage import locked
@@ -45,6 +46,7 @@ def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) 
 
     model = Model.find(model_name)
     prompter = Prompter(model, options.processor_kwargs)
+    check_can_prompt(prompter.processor, prompter.template_kwargs, model.config_path)
     tools, weights_identity = Tools.chosen(prompter, options.tools), identity(prompter)
     jobs = [
         Job(benchmark, protocol, file, prompter, options.seed or 0, options.limit, tools)

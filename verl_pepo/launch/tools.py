@@ -8,6 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 from PIL import Image
 
 from verl_pepo.errors import UserError
+from verl_pepo.launch.checks.model import verl_model_config
 from verl_pepo.launch.config import override_key
 from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.methods.loading import chosen
@@ -67,7 +68,6 @@ def check_tools_reach_the_model(config: DictConfig) -> None:
     """Whether the dataset and the chat template tell the model of its tools, and a result fits in a response."""
     if not (toolbox := _toolbox(config)):
         return
-    from verl.utils.config import omega_conf_to_dataclass
     from verl.utils.dataset.rl_dataset import get_dataset_class
 
     if not getattr(get_dataset_class(config.data), "describes_tools", False):
@@ -75,7 +75,7 @@ def check_tools_reach_the_model(config: DictConfig) -> None:
             f"data.custom_cls ({config.data.custom_cls.name}) would not tell the model of its tools. Derive it from "
             "verl_pepo.trainer.dataset.ToolDataset."
         )
-    model = omega_conf_to_dataclass(config.actor_rollout_ref.model)
+    model = verl_model_config(config)
     if model.custom_chat_template:
         model.processor.chat_template = model.custom_chat_template
     template = Template(model.processor, config.data.apply_chat_template_kwargs)

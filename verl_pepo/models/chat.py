@@ -1,9 +1,21 @@
 """A checkpoint's own chat template and special tokens: how a prompt is written, and how a reply ends."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+from verl_pepo.errors import UserError
+
 _PROBE = "Which?"
+
+
+def check_can_prompt(processor: Any, template_kwargs: Mapping[str, Any], path: str) -> None:
+    """Without its files, Transformers may build a tokenizer of the special tokens alone, which drops all other text."""
+    tokenizer, remedy = processor.tokenizer, "into it from the model that it was made from"
+    if _PROBE not in tokenizer.decode(tokenizer(_PROBE).input_ids):
+        raise UserError(f"The tokenizer of {path} has no vocabulary. Copy tokenizer.json {remedy}.")
+    if not (processor.chat_template or template_kwargs.get("chat_template")):
+        raise UserError(f"{path} has no chat template. Copy chat_template.jinja or chat_template.json {remedy}.")
 
 
 def fit_template(processor: Any) -> Any:

@@ -11,6 +11,7 @@ from verl_pepo.methods import Similarity
 from verl_pepo.methods.loading import Default, chosen
 from verl_pepo.methods.running import Checked
 from verl_pepo.models import check_supported, family_of
+from verl_pepo.models.chat import check_can_prompt
 from verl_pepo.network import could_be_hub_id
 from verl_pepo.settings import ulysses_size
 
@@ -31,6 +32,26 @@ def checked_model(config: DictConfig) -> tuple[dict[str, Any], Any]:
         if not family.is_causal:
             _check_attention_takes_masks(config, family.name)
     return fields, hf_config
+
+
+def verl_model_config(config: DictConfig) -> Any:
+    """veRL's `HFModelConfig`, which holds the tokenizer and the processor that the workers will load."""
+    from hydra.errors import InstantiationException
+    from verl.utils.config import omega_conf_to_dataclass
+
+    section = config.actor_rollout_ref.model
+    path = section.tokenizer_path or section.path
+    try:
+        model = omega_conf_to_dataclass(section)
+    except InstantiationException as error:
+        if not isinstance(error.__cause__, OSError | ValueError):
+            raise
+        reason = " ".join(str(error.__cause__).split())
+        raise UserError(f"Cannot load the tokenizer and config of {path}. Check its files. ({reason})") from None
+    if model.processor is None:
+        raise UserError(f"{path} has no processor that loads. Copy preprocessor_config.json into it.")
+    check_can_prompt(model.processor, config.data.apply_chat_template_kwargs, path)
+    return model
 
 
 def _check_attention_takes_masks(config: DictConfig, name: str) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
+from verl_pepo.launch.checks.model import verl_model_config
 from verl_pepo.launch.data_settings import given_response
 from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.methods.loading import chosen
@@ -25,11 +26,8 @@ logger = logging.getLogger(__name__)
 def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
     """Returns the higher limits that the prompts need, if `may_raise_limit`."""
     from verl.trainer.ppo.utils import create_rl_dataset
-    from verl.utils.config import omega_conf_to_dataclass
 
-    model = omega_conf_to_dataclass(config.actor_rollout_ref.model)
-    if model.processor is None:
-        raise UserError(f"{model.tokenizer_path} has no processor that loads. Copy preprocessor_config.json into it.")
+    model = verl_model_config(config)
     check_processor_options(model.processor, config.data.mm_processor_kwargs)
     data = deepcopy(config.data)
     data.filter_overlong_prompts = False

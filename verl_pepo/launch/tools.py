@@ -76,8 +76,6 @@ def check_tools_reach_the_model(config: DictConfig) -> None:
             "verl_pepo.trainer.dataset.ToolDataset."
         )
     model = verl_model_config(config)
-    if model.custom_chat_template:
-        model.processor.chat_template = model.custom_chat_template
     template = Template(model.processor, config.data.apply_chat_template_kwargs)
     template.check(toolbox.description)
     images = [load_picture({"image": Image.new("RGB", (1, 1))}, model.processor)] * ("zoom" in toolbox.sources)

@@ -94,8 +94,8 @@ def test_a_bad_setting(attempt, tmp_path, overrides, message):
     ("config", "message"),
     [
         ({"model_type": "qwen2"}, "'qwen2' of {} is text-only"),
-        ({"model_type": "unheard_of", "vision_config": {}}, "'unheard_of' of {} is not supported"),
-        ({"model_type": "unheard_of", "vision_config": {}}, "docs/models.md shows how"),
+        ({"model_type": "paligemma", "vision_config": {}}, "'paligemma' of {} is not supported"),
+        ({"model_type": "paligemma", "vision_config": {}}, "docs/models.md shows how"),
         ({"model_type": "internvl_chat", "auto_map": {"AutoConfig": "own.Config"}}, "OpenGVLab/InternVL3-2B-hf"),
     ],
 )

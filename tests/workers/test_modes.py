@@ -73,8 +73,7 @@ def test_lora_similarity_is_that_of_the_merged_model(family, tiny, expected):
         name.replace("vision_tower.vision_model.", "vision_tower."): value
         for name, value in step.sent_to_rollout.items()
     }
-    is_renamed = model.config.vision_config.model_type in ("siglip_vision_model", "clip_vision_model")
-    assert (sent.keys() != step.sent_to_rollout.keys()) == is_renamed
+    assert (sent.keys() != step.sent_to_rollout.keys()) == (family in ("gemma3", "llava_onevision"))
     assert_close(sent, model.state_dict(), check_dtype=False, atol=1e-3, rtol=1e-2)  # in bfloat16
     assert not any(change.any() for name, change in step.update.items() if in_tower(name))
 

@@ -5,11 +5,12 @@ FROM verlai/verl:vllm024.dev2
 
 ENV RAY_USAGE_STATS_ENABLED=0 VLLM_NO_USAGE_STATS=1 HF_HUB_DISABLE_TELEMETRY=1
 WORKDIR /opt/verl-pepo
-# uv, since pip stops at a package of Ubuntu's that it cannot uninstall.
+# uv, since pip stops at a package of Ubuntu's that it cannot uninstall. CUTLASS's -cu13 wheel is unpacked again,
+# over the files that the base image's -base wheel may have replaced.
 COPY requirements/megatron.txt requirements/
 RUN python3 -m pip install --no-cache-dir --break-system-packages uv==0.13.15 \
  && python3 -m uv pip install --no-cache --system --break-system-packages --no-deps --compile-bytecode \
-        -r requirements/megatron.txt
+        --reinstall-package nvidia-cutlass-dsl-libs-cu13 -r requirements/megatron.txt
 COPY . .
 RUN python3 -m uv pip install --no-cache --system --break-system-packages --no-deps .
 

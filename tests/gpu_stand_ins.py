@@ -1,5 +1,7 @@
 """Plain torch in place of what only a GPU has. Importing this installs it: name it in `model.external_lib`."""
 
+from itertools import pairwise
+
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
@@ -33,6 +35,39 @@ def varlen_attention(
     return torch.cat([attention(*span, softmax_scale, causal) for span in spans])
 
 
+def _spans_of_built_in(q, k, v, cu_q, cu_k, max_q, max_k, dropout, causal, scale):
+    """As `varlen_attention`, under the further limits of the kernel in torch."""
+    assert q.dtype == k.dtype == v.dtype and q.dtype.itemsize == 2 and q.shape[1:] == k.shape[1:] and not dropout
+    assert q.stride(-1) == k.stride(-1) == v.stride(-1) == 1 and q.shape[-1] % 8 == 0
+    for rows, keys in zip(pairwise(cu_q.tolist()), pairwise(cu_k.tolist()), strict=True):
+        rows, keys = slice(*rows), slice(*keys)
+        assert cu_q.dtype == cu_k.dtype == torch.int32 and len(q[rows]) <= max_q and len(k[keys]) <= max_k
+        scores = torch.einsum("qhd,khd->hqk", q[rows].float(), k[keys].float()) * scale
+        n_queries, n_keys = scores.shape[1:]
+        hidden = torch.ones(n_queries, n_keys, dtype=torch.bool).triu(n_keys - n_queries + 1) & causal
+        yield rows, keys, scores.masked_fill(hidden, -torch.inf).softmax(-1)
+
+
+@torch.autocast("cpu", enabled=False)
+def built_in_forward(q, k, v, cu_q, cu_k, max_q, max_k, dropout, causal, return_debug_mask, *, scale, **_):
+    out = torch.empty_like(q)
+    for rows, keys, weights in _spans_of_built_in(q, k, v, cu_q, cu_k, max_q, max_k, dropout, causal, scale):
+        out[rows] = torch.einsum("hqk,khd->qhd", weights, v[keys].float())
+    return out, torch.empty(q.shape[1], len(q)), *(torch.empty(0) for _ in range(3))
+
+
+@torch.autocast("cpu", enabled=False)
+def built_in_backward(grad, q, k, v, out, lse, cu_q, cu_k, max_q, max_k, dropout, causal, *_, scale, **__):
+    dq, dk, dv = map(torch.empty_like, (q, k, v))
+    for rows, keys, weights in _spans_of_built_in(q, k, v, cu_q, cu_k, max_q, max_k, dropout, causal, scale):
+        by_weight = torch.einsum("qhd,khd->hqk", grad[rows].float(), v[keys].float())
+        by_score = weights * (by_weight - (weights * by_weight).sum(-1, keepdim=True)) * scale
+        dq[rows] = torch.einsum("hqk,khd->qhd", by_score, k[keys].float())
+        dk[keys] = torch.einsum("hqk,qhd->khd", by_score, q[rows].float())
+        dv[keys] = torch.einsum("hqk,qhd->khd", weights, grad[rows].float())
+    return dq, dk, dv
+
+
 def all_to_all(outputs, inputs, group=None, async_op=False):
     """gloo has only the single-tensor form."""
     sent = torch.stack(inputs)
@@ -55,6 +90,10 @@ class CpuAsAccelerator:
         return getattr(torch.cpu, name)
 
 
+# Below torch's own `varlen_attn`, so that its Python and its autograd formula run.
+_ATEN = torch.library.Library("aten", "IMPL")
+_ATEN.impl("_flash_attention_forward", built_in_forward, "CPU")
+_ATEN.impl("_flash_attention_backward", built_in_backward, "CPU")
 PreTrainedModel._flash_attn_can_dispatch = lambda *args, **kwargs: True
 flash._lazy_imports = lambda *args, **kwargs: (attention, varlen_attention, None, flash._pad_input, flash._unpad_input)
 qwen2_vl.flash_attn_varlen_func = varlen_attention

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+CUTLASS_BASE = "nvidia-cutlass-dsl-libs-base"  # the -cu13 wheel has all of its files
 BRIDGE = "megatron-bridge==0.5.1"
 
 
@@ -33,9 +34,15 @@ def test_all_extras_resolve_together_and_so_each_alone():
     [("gpu.txt", "3.11", ["vllm"]), ("gpu.txt", "3.12", ["vllm"]), ("megatron.txt", "3.12", ["vllm", "megatron"])],
 )
 def test_a_pinned_file_is_complete(file, python, extras):
-    assert resolve(python, "--constraint", f"requirements/{file}", *(f"--extra={name}" for name in extras)) <= pins(
-        file
-    )
+    needed = resolve(python, "--constraint", f"requirements/{file}", *(f"--extra={name}" for name in extras))
+    assert {pin.partition("==")[0] for pin in needed - pins(file)} == {CUTLASS_BASE}
+
+
+@pytest.mark.parametrize("file", ["gpu.txt", "megatron.txt"])
+def test_only_one_wheel_owns_the_files_of_cutlass(file):
+    assert [pin.partition("==")[0] for pin in pins(file) if "cutlass-dsl-libs" in pin] == [
+        "nvidia-cutlass-dsl-libs-cu13"
+    ]
 
 
 def test_gpus_get_the_versions_that_the_tests_run_on():

@@ -45,6 +45,9 @@ data:
   seed: ${seed}
 
 actor_rollout_ref:
+  model:
+    lora:
+      merge: null  # only where the rollout cannot take the adapter apart from the weights
   savings:
     response_logits: auto
     picture_cache: auto
@@ -84,6 +87,8 @@ trainer:
   ref_gpus_per_node: 0  # the reference shares the actor's process
   log_similarity: false  # under the baselines; PEPO always logs it
   shaded_replies_freq: -1
+  check_memory: true  # false starts a run that our estimate says will not fit the GPUs or the host
+  check_disk: true  # false starts a run whose checkpoints will not fit the disk
   stall_timeout_s: 3600  # end the job when nothing has advanced for this long; null for never
   stop_grace_s: 120  # for saving after SIGTERM or Ctrl-C
   project_name: verl_pepo

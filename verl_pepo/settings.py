@@ -31,6 +31,14 @@ def logs_similarity(config: Mapping[str, Any]) -> bool:
     return asked
 
 
+def switch(config: Mapping[str, Any], name: str) -> bool:
+    """One of the launch's checks under `trainer`, which is on unless it is set to false."""
+    value = config["trainer"].get(name, True)
+    if not isinstance(value, bool):
+        raise UserError(f"trainer.{name} must be true or false, not {value!r}.")
+    return value
+
+
 def shaded_replies_freq(config: Mapping[str, Any]) -> int:
     """The steps from one page of shaded replies to the next; 0 for no pages."""
     steps = config["trainer"].get("shaded_replies_freq", -1)

@@ -13,6 +13,7 @@ from verl.workers.config import TrainingWorkerConfig
 from verl.workers.engine_workers import ActorRolloutRefWorker, TrainingWorker
 from verl.workers.utils.padding import response_from_nested
 
+from verl_pepo.gpus import precision
 from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.patches import equal_length_batches
 from verl_pepo.workers.engine import MODEL_TYPE
@@ -29,12 +30,18 @@ class PepoTrainingWorker(TrainingWorker):
     """Holds one model: the actor or the reference."""
 
     def __init__(
-        self, config: TrainingWorkerConfig, savings: Savings, store: FeatureStore, freeze_vision_tower: bool = False
+        self,
+        config: TrainingWorkerConfig,
+        savings: Savings,
+        store: FeatureStore,
+        freeze_vision_tower: bool = False,
+        rollout_dtype: str = "bfloat16",
     ) -> None:
         if config.engine_config.strategy == "megatron":
             import_module("verl_pepo.workers.megatron.engine")
         super().__init__(replace(config, model_type=MODEL_TYPE))
         self.engine.freeze_vision_tower = freeze_vision_tower
+        self.engine.rollout_dtype = precision(rollout_dtype)
         self._caches_pictures, self._store = savings.picture_cache, store
         self._measured: dict[str, Any] = {}  # by the latest update
         if savings:
@@ -92,7 +99,11 @@ class PepoActorRolloutRefWorker(ActorRolloutRefWorker):
         shelves = savings.picture_cache and savings.picture_cache_megabytes and ray.is_initialized()
         store = FeatureStore(Shelf.open(savings.picture_cache_megabytes) if shelves else None)
         self.ref_worker_cls = partial(PepoTrainingWorker, savings=savings, store=store)
-        self.actor_worker_cls = partial(self.ref_worker_cls, freeze_vision_tower=config.actor.freeze_vision_tower)
+        self.actor_worker_cls = partial(
+            self.ref_worker_cls,
+            freeze_vision_tower=config.actor.freeze_vision_tower,
+            rollout_dtype=config.rollout.dtype,
+        )
 
 
 class PepoActorRolloutWorker(PepoActorRolloutRefWorker):

@@ -1,6 +1,6 @@
 """veRL's FSDP engine, emitting visual similarity beside the log-probs when the driver asks for it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -9,12 +9,16 @@ from tensordict import TensorDict
 from torch import Tensor, nn
 from verl.utils import tensordict_utils as tu
 from verl.utils.device import get_device_name
+from verl.utils.fsdp_utils import fsdp_version
 from verl.workers.engine.base import EngineRegistry
 
 from verl_pepo.algorithm.similarity import SimilarityMeter
 from verl_pepo.algorithm.tokens import Shard
+from verl_pepo.gpus import avoid_cudnn_attention
 from verl_pepo.models import family_of
-from verl_pepo.patches import frozen_vision_tower, fused_output_layer, nested_fsdp_units
+from verl_pepo.models.lora import tower_modules
+from verl_pepo.patches import frozen_vision_tower, fused_output_layer, nested_fsdp_units, unfinished_offload
+from verl_pepo.workers.lora import Weights, adapter_weights, merged_weights
 from verl_pepo.workers.savings.engine import SavingEngine
 from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, LayerTaps, Stopwatch, rank_shard
 
@@ -31,17 +35,21 @@ def allow_no_tokens(micro_batch: TensorDict) -> None:
 @EngineRegistry.register(model_type=MODEL_TYPE, backend=["fsdp", "fsdp2"], device="cuda")
 class PepoEngine(SavingEngine):
     freeze_vision_tower = False
+    rollout_dtype = torch.bfloat16
     _measuring: SimilarityMeter | None = None  # of the micro-batch that is running
 
     def __init__(self, model_config: Any, **configs: Any) -> None:
         model_config.model_type = "language_model"
         self.family = family_of(model_config.hf_config)
+        # veRL's own copy of this setting would be saved with each checkpoint, which would then need flash-attn.
+        vars(model_config.hf_config).pop("attn_implementation", None)
+        avoid_cudnn_attention()
         super().__init__(model_config, **configs)
 
     def _build_module(self) -> nn.Module:
         model = super()._build_module()
         self._taps = LayerTaps(self._decoder)
-        self._tower = self.family.vision_tower(model)
+        self._tower, self._tower_modules = self.family.vision_tower(model), tower_modules(model)
         return model
 
     def _build_fsdp_module(self, module: nn.Module) -> nn.Module:
@@ -50,12 +58,28 @@ class PepoEngine(SavingEngine):
         nested_fsdp_units.apply()
         if self.model_config.use_fused_kernels:
             fused_output_layer.apply()
+        if self.engine_config.strategy == "fsdp2":
+            unfinished_offload.apply(module)
         return super()._build_fsdp_module(module)
 
-    def get_per_tensor_param(self, *args: Any, **kwargs: Any) -> tuple[Iterator[tuple[str, Tensor]], Any]:
-        weights, peft_config = super().get_per_tensor_param(*args, **kwargs)
+    def get_per_tensor_param(self, *args: Any, **kwargs: Any) -> tuple[Weights, dict | None]:
+        """The weights for the rollout, and PEFT's config if they are an adapter."""
+        weights, peft_config = self._lora_weights() if self._is_lora else super().get_per_tensor_param(*args, **kwargs)
         hf_config = self.model_config.hf_config
-        return ((self.family.published_name(hf_config, name), value) for name, value in weights), peft_config
+        if peft_config:
+            return weights, peft_config
+        return ((self.family.published_name(hf_config, name), value) for name, value in weights), None
+
+    def _lora_weights(self) -> tuple[Weights, dict | None]:
+        if fsdp_version(self.module) == 1:  # which reads its state on the GPU only
+            self.to(get_device_name(), model=True, optimizer=False, grad=False)
+        model: Any = getattr(self.module, "_fsdp_wrapped_module", self.module)
+        state = self.module.state_dict()
+        if self.model_config.lora.get("merge"):
+            return merged_weights(model, state, self.rollout_dtype), None
+        tower_is_unchanged = self.freeze_vision_tower and not self.model_config.lora_adapter_path
+        weights = adapter_weights(model, state, left_out=self._tower_modules if tower_is_unchanged else ())
+        return weights, model.peft_config["default"].to_dict()
 
     def forward_backward_batch(self, data: TensorDict, loss_function: Callable, forward_only: bool = False) -> dict:
         self._stopwatch = Stopwatch(get_device_name())

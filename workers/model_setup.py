@@ -23,6 +23,7 @@ from verl_pepo.patches import (
     repeated_processing,
     reply_reread_as_prompt,
     rounded_adapters,
+    rounded_buffers,
     scattered_groups,
     unlisted_processors,
     video_loading,
@@ -42,6 +43,7 @@ register_post_import_hook(vllm_weight_sync_hang.apply, "verl.workers.rollout.vll
 patch_vllm_models()
 register_post_import_hook(reference_first.apply, "verl.workers.engine.fsdp.transformer_impl")
 register_post_import_hook(rounded_adapters.apply, "verl.workers.engine.fsdp.transformer_impl")
+register_post_import_hook(rounded_buffers.apply, "verl.workers.engine.fsdp.transformer_impl")
 register_post_import_hook(failures.report_from, "verl.trainer.ppo.v1.agent_loop_tq")
 
 

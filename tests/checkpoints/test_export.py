@@ -1,13 +1,14 @@
 import json
 import shutil
 from functools import cache
+from pathlib import Path
 
 import pytest
 import torch
 from safetensors.torch import load_file
 
 from tests.evaluation.checkpoints import LORA, logits_of, trained
-from tests.evaluation.helpers import assert_evaluated_alike, refusal, run
+from tests.evaluation.helpers import assert_evaluated_alike, prepared, questions, refusal, run
 from tests.tiny_models import load
 from tests.workers.actor_step import ACTOR, MODEL
 
@@ -77,7 +78,27 @@ def test_weights_have_the_base_models_names_and_the_chosen_dtype(kind, runs, tmp
         assert config["dtype"] == config["text_config"]["dtype"] == dtype
     exact, rounded = (load_file(tmp_path / dtype / "model.safetensors") for dtype in ("float32", "bfloat16"))
     assert exact.keys() == load_file(policy.base / "model.safetensors").keys()
-    assert all(rounded[name].dtype == torch.bfloat16 and rounded[name].equal(exact[name].bfloat16()) for name in exact)
+    for name, value in exact.items():
+        is_adapted = "lora" in kind and "_proj.weight" in name and "visual" not in name
+        assert rounded[name].dtype == torch.bfloat16
+        assert is_adapted or rounded[name].equal(value.bfloat16())
+        torch.testing.assert_close(rounded[name].float(), value, atol=0, rtol=2**-7)
+
+
+def test_a_checkpoint_from_flash_attn_loads_without_it(runs, tiny, tmp_path):
+    """Earlier releases saved the name of the actor's attention in the checkpoint's config."""
+    config = Path("global_step_2/actor/huggingface/config.json")
+    assert "attn_implementation" not in (runs("lora").folder / config).read_text()
+    folder, model = shutil.copytree(runs("lora").folder, tmp_path / "run"), shutil.copytree(tiny(), tmp_path / "hf")
+    for file in (folder / config, model / "config.json"):
+        file.write_text(json.dumps(json.loads(file.read_text()) | {"attn_implementation": "flash_attention_2"}))
+
+    run("export", folder, "--out", tmp_path / "export")
+    assert "attn_implementation" not in (tmp_path / "export/config.json").read_text()
+    data = "--data", prepared(tmp_path / "test.parquet", questions("1")), "--max-tokens", 2
+    for source in (folder, model):
+        run("eval", source, "--benchmark", "custom", *data, "--out", tmp_path / f"eval-{source.name}")
+        run("analyze", "--model", source, *data, "--out", tmp_path / f"report-{source.name}")
 
 
 def test_a_run_and_its_export_are_evaluated_alike_under_the_runs_picture_limits(runs, tmp_path):

@@ -27,8 +27,8 @@ def test_it_prints_only_its_findings(monkeypatch):
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
 def test_each_failure_has_its_remedy(capsys, monkeypatch):
     monkeypatch.setattr("verl_pepo.versions.version", lambda name: "0.1")
-    monkeypatch.setattr("verl_pepo.launch.doctor._MODULES", {"gpu": {"absent": ("absent", INSTALL_GPU)}})
-    assert main(["doctor", "--hardware", "gpu"]) == 2
+    monkeypatch.setattr("verl_pepo.launch.doctor._MEGATRON_MODULES", {"absent": ("absent", INSTALL_GPU)})
+    assert main(["doctor", "--hardware", "megatron"]) == 2
     report = capsys.readouterr().out
     assert all(remedy in report for remedy in ("pip install verl==0.9.1", "make install-gpu", "--gpus", "driver 580"))
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -14,16 +15,18 @@ from transformers import Qwen2_5_VLConfig
 
 from tests.runs.launcher import ROOT, small_run
 from verl_pepo.cli import main
+from verl_pepo.evaluation import evaluate
 from verl_pepo.gpus import GIB
-from verl_pepo.launch import resolve
+from verl_pepo.launch import doctor, host_memory, resolve, substitutes
 from verl_pepo.launch import train as launch
-from verl_pepo.launch.checks import machine
+from verl_pepo.launch.checks import disk, machine
 from verl_pepo.versions import installed_version
 
 pytestmark = pytest.mark.skipif(
     torch.cuda.is_available() or installed_version("flash-attn"), reason="needs a machine without a GPU or flash-attn"
 )
 MODEL = "actor_rollout_ref.model"
+ROLLOUT = "actor_rollout_ref.rollout"
 ONE = "trainer.n_gpus_per_node=1"
 # NVML as driver 550 has it, which lists a GPU and stops at CUDA 12.4.
 OLD_NVML = """
@@ -50,9 +53,12 @@ def cards(monkeypatch):
         card = SimpleNamespace(name="Card", total_memory=int(gib * GIB), major=major)
         calls = {"is_available": lambda: True, "init": lambda: None, "device_count": lambda: count}
         cuda = SimpleNamespace(**calls, get_device_properties=lambda index: card)
-        monkeypatch.setattr("verl_pepo.gpus.torch", SimpleNamespace(cuda=cuda))
+        monkeypatch.setattr("verl_pepo.gpus.torch", SimpleNamespace(**vars(torch) | {"cuda": cuda}))
 
-    monkeypatch.setattr(machine, "find_spec", lambda name: True)  # vLLM's GPU build
+    for module in (machine, substitutes, doctor, evaluate):
+        monkeypatch.setattr(module, "find_spec", lambda name: True)  # vLLM's GPU build
+    monkeypatch.setattr(host_memory, "available", lambda: 1000 * GIB)
+    monkeypatch.setattr(disk, "free_bytes", lambda folder: 10**13)
     monkeypatch.setattr(machine, "installed_version", lambda name: name == "vllm")
     return install
 
@@ -156,9 +162,9 @@ def test_an_installed_flash_attn_is_used_or_reported(source, tmp_path, monkeypat
     try:
         if source:
             with pytest.raises(resolve.UserError, match="undefined symbol"):
-                resolve.attention_settings(config, [])
+                resolve.substitutes(config, [])
         else:
-            assert resolve.attention_settings(config, []) == {}
+            assert not any(MODEL in key for key in resolve.substitutes(config, []))
     finally:
         sys.modules.pop("flash_attn", None)
 
@@ -173,7 +179,7 @@ def test_with_too_few_gpus_the_error_gives_a_line_that_launches(count, gib, adde
     assert f"needs 8 GPU(s), but this machine has {count}" in error and suggested(error) == [*paper, added]
     done = attempt(*suggested(error))
     print(done.out)
-    assert done.error is None and "No GPU has confirmed" in done.out and "the update: " in done.out
+    assert done.error is None and "the update: " in done.out and "on the host" in done.out
 
 
 def test_a_run_that_will_not_fit_is_told_which_settings_would(cards, attempt, paper):
@@ -189,3 +195,110 @@ def test_a_run_that_will_not_fit_is_told_which_settings_would(cards, attempt, pa
     assert "no room for one sequence" in error and suggested(error)[-1].endswith("gpu_memory_utilization=0.5")
     cards(1, gib=8)
     assert "Not even LoRA fits" in attempt(*paper, "hardware=gpu_24gb").error
+
+
+@pytest.fixture
+def no_vllm(cards, monkeypatch):
+    for module in (machine, substitutes, doctor, evaluate):
+        monkeypatch.setattr(module, "find_spec", lambda name: None)
+
+
+def test_without_vllm_the_default_gives_way_and_a_named_setting_does_not(cards, no_vllm, attempt, small, caplog):
+    cards(2)
+    assert "vLLM is not installed" in attempt(*small, ONE, f"{ROLLOUT}.name=vllm").error
+    for named in (f"{ROLLOUT}.tensor_model_parallel_size=2", f"+{ROLLOUT}.engine_kwargs.vllm.block_size=32"):
+        assert "needs vLLM" in attempt(*small, "trainer.n_gpus_per_node=2", named).error
+
+    done = attempt(*small, ONE)
+    assert done.config.actor_rollout_ref.rollout.name == "transformers" and "the rollout's weights" in done.out
+    assert caplog.text.count("vLLM is not installed") == 1 and "which is slower" in caplog.text
+
+
+def test_without_vllm_the_24_gb_recipe_fits_its_card_and_a_workstation(cards, no_vllm, attempt, paper, monkeypatch):
+    cards(1)
+    monkeypatch.setattr(host_memory, "available", lambda: 28 * GIB)
+    done = attempt(*paper, "hardware=gpu_24gb")
+    print(done.out)
+    assert done.error is None and done.config.actor_rollout_ref.model.lora.merge is False
+
+
+def test_without_vllm_eval_and_doctor_go_on(cards, no_vllm, small, tiny, tmp_path, capsys, monkeypatch):
+    cards(1)
+    monkeypatch.setattr(doctor, "_SHARED_GB", {"gpu": 0})
+    assert main(["doctor", "--hardware", "gpu"]) == 0
+    assert "not installed, so the rollout and `eval` use Transformers" in capsys.readouterr().out
+
+    data, out = str(tmp_path / "data/test.parquet"), str(tmp_path / "eval")
+    assert main(["eval", str(tiny()), "--benchmark", "custom", "--data", data, "--max-tokens", "2", "--out", out]) == 0
+    err = capsys.readouterr().err
+    assert err.count("vLLM is not installed") == 1 and "with transformers in bfloat16 on Card" in err
+
+
+def test_without_a_compiler_nothing_is_compiled(cards, no_vllm, attempt, small, caplog):
+    cards(1)
+    os.environ["CC"] = "no-such-compiler"
+    workers = attempt(*small, ONE).config.actor_rollout_ref
+    assert not workers.actor.fsdp_config.use_torch_compile and not workers.ref.fsdp_config.use_torch_compile
+    assert caplog.text.count("lacks a C compiler") == 1
+    named = "actor_rollout_ref.actor.fsdp_config.use_torch_compile=true"
+    assert "use_torch_compile needs a C compiler" in attempt(*small, ONE, named).error
+
+
+def test_flashinfer_needs_nvcc(cards, attempt, small, tmp_path, capsys):
+    os.environ["CUDA_HOME"] = str(tmp_path / "cuda")
+    cards(1, major=9)
+    assert attempt(*small, ONE).error is None
+    cards(1, major=10)
+    assert f"there is no {tmp_path}/cuda/bin/nvcc" in attempt(*small, ONE).error
+    assert main(["doctor", "--hardware", "gpu"]) == 2 and "compiles with nvcc" in capsys.readouterr().out
+    assert attempt(*small, ONE, f"+{ROLLOUT}.engine_kwargs.vllm.attention_backend=FLASH_ATTN").error is None
+
+    (tmp_path / "cuda/bin").mkdir(parents=True)
+    (tmp_path / "cuda/bin/nvcc").touch(0o755)
+    assert attempt(*small, ONE).error is None
+
+
+def test_a_run_that_would_fill_the_card_is_refused_and_the_suggestion_leaves_room(cards, attempt, paper):
+    """With vLLM's default share, sampling takes 78.6 GiB of 79.2 once Adam has its moments."""
+    cards(1, gib=79.2)
+    assert "must stay free" in attempt(*paper, ONE).error
+    done = attempt(*suggested(attempt(*paper).error))
+    peaks = [float(total) for total in re.findall(r"(?:update|sampling|weights): ([\d.]+) = ", done.out)]
+    assert done.error is None and len(peaks) == 3 and max(peaks) < 0.95 * 79.2
+
+
+def test_too_little_host_memory_gives_a_line_that_launches(cards, attempt, paper, monkeypatch):
+    """Each of the 8 ranks loads all 14 GiB of a model with tied embeddings."""
+    cards(8, gib=79.2)
+    monkeypatch.setattr(host_memory, "available", lambda: 100 * GIB)
+    error = attempt(*paper).error
+    assert "the host's 100.0 GiB" in error and "loading the model 111.9" in error
+    assert suggested(error) == [*paper, "trainer.n_gpus_per_node=4"] and attempt(*suggested(error)).error is None
+    assert attempt(*paper, "trainer.check_memory=false").error is None
+
+
+def test_a_model_too_large_for_a_cpu_run_is_refused(cards, attempt, paper, monkeypatch):
+    monkeypatch.setattr(host_memory, "available", lambda: 16 * GIB)
+    monkeypatch.setattr("verl_pepo.launch.environment.can_fork_workers", lambda config: False)
+    assert "the host's 16.0 GiB" in attempt(*paper, "hardware=cpu").error
+
+
+def test_too_little_disk_gives_a_line_that_launches_and_deletes_nothing(cards, attempt, paper, tmp_path, monkeypatch):
+    def error_with(gigabytes, *more):
+        monkeypatch.setattr(disk, "free_bytes", lambda folder: gigabytes * 10**9)
+        return attempt(*paper, "trainer.total_training_steps=262", *more).error
+
+    cards(8, gib=79.2)
+    keep = "trainer.max_actor_ckpt_to_keep"
+    assert error_with(240) is None
+    assert "6 checkpoint(s) of 39.7 GB" in (error := error_with(130)) and suggested(error)[-1] == f"{keep}=2"
+    assert error_with(130, f"{keep}=2") is None and error_with(130, f"{keep}=3")
+    assert error_with(50, suggested(error_with(50))[-1]) is None
+    assert "Make room" in error_with(30) and error_with(30, "trainer.check_disk=false") is None
+
+    for step in (50, 100, 150, 200):  # a resumed run needs room only for what is left
+        (tmp_path / f"run/global_step_{step}/actor").mkdir(parents=True)
+        (tmp_path / f"run/global_step_{step}/data.pt").touch()
+    (tmp_path / "run/latest_checkpointed_iteration.txt").write_text("200")
+    assert error_with(80) is None and suggested(error_with(70))[-1] == f"{keep}=4"
+    assert len(list(tmp_path.glob("run/global_step_*/actor"))) == 4

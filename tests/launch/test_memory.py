@@ -6,14 +6,15 @@ import pytest
 import torch
 from transformers import AutoConfig, AutoModelForImageTextToText
 
-from tests.memory import peak_bytes
+from tests.memory import held, peak_bytes
 from tests.methods.steps import nested
 from tests.processes import in_ranks
 from tests.tiny_models import FAMILIES, in_tower, load
 from tests.workers.actor_step import ACTOR, MODEL, as_batch, build_actor, only, replies
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.memory import Plan, Shape
+from verl_pepo.launch.memory import Plan
 from verl_pepo.launch.resolve import fit_to_model
+from verl_pepo.launch.shape import Shape
 from verl_pepo.trainer.method import MethodDriver
 
 FSDP = f"{ACTOR}.fsdp_config"
@@ -64,10 +65,6 @@ def resized(source, folder, sizes):
     return folder
 
 
-def held(tensors):
-    return sum((tensor.to_local() if hasattr(tensor, "to_local") else tensor).nbytes for tensor in tensors)
-
-
 def measure(config, rows):
     """The bytes at rest after one step, and the most on top of those during the next."""
     worker, hf_config = build_actor(config)
@@ -105,7 +102,7 @@ def test_the_update_takes_what_was_estimated(case, tiny, tmp_path):
     config = load_config(["hardware=cpu", f"{MODEL}.path={folder}", *AS_ON_GPUS, *lengths, *overrides])
 
     plan, stored, moments, peak = in_ranks(measure, config, rows, ranks=ranks)[0]
-    parts = replace(plan, vllm_sleeps=True).phases(0)["the update"]
+    parts = replace(plan, rollout_sleeps=True).phases(0)["the update"]
     del parts["reserve"]
     ratio = sum(parts.values()) / (stored + moments + peak)
     print(f"{case}: {(stored + moments + peak) / 2**20:.1f} MiB, and the estimate is {ratio:.2f} times that")
@@ -117,11 +114,11 @@ def test_the_update_takes_what_was_estimated(case, tiny, tmp_path):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_familys_weights_and_cache(family, tiny):
-    config = load_config(["hardware=cpu", f"{MODEL}.path={tiny(family)}"])
+    config = load_config([f"{MODEL}.path={tiny(family)}", f"{MODEL}.override_config.attn_implementation=sdpa"])
     model = load(tiny(family))[0].bfloat16()
     plan = Plan.of(config, Shape.of(fit_to_model(config), config.actor_rollout_ref.model))
     cache = model(input_ids=torch.arange(40, 47)[None], use_cache=True).past_key_values
 
-    assert plan.vllm_weights == held(model.parameters())
+    assert plan.rollout_weights == held(model.parameters())
     assert plan.trained == sum(weight.numel() for name, weight in model.named_parameters() if not in_tower(name))
     assert 7 * plan.cache_per_token == held(states for layer in cache.layers for states in (layer.keys, layer.values))

@@ -68,6 +68,8 @@ def attempt(tiny, tmp_path, monkeypatch, capsys):
         ("trainer.v1.trainer_mode=separate_async", "is not supported"),
         ("actor_rollout_ref.rollout.tensor_model_parallel_size=2", "must divide the 1 of the run"),
         ("actor_rollout_ref.model.enable_activation_offload=True", "a frozen tower has none"),
+        ("actor_rollout_ref.actor.checkpoint.async_save=true", "cannot save in the background"),
+        ("trainer.check_disk=never", "must be true or false"),
         ("actor_rollout_ref.model.lora.rank=8", "adds no adapter"),
         ("data.max_prompt_length=9000", "the model holds 8192"),
         (f"trainer.n_gpus_per_node=3 {ACTOR}.use_dynamic_bsz=true", "do not divide among 3 rank(s)"),

@@ -79,3 +79,59 @@ def test_reference_first(tiny):
     assert in_ranks(_update_after_reference, config, rows, True)[0] > 0
     with pytest.raises(RankFailed, match="attempting to assign a gradient"):
         in_ranks(_update_after_reference, config, rows, False)
+
+
+def _frequencies(config, patched):
+    if not patched:
+        _disable("rounded_buffers", "apply")
+    return dict(build_actor(config)[0].actor.engine.module.named_buffers())
+
+
+@pytest.mark.parametrize("family", ["qwen2_5_vl", "idefics3"])
+def test_rounded_buffers(family, tiny):
+    config = actor_config(tiny(family), f"{ACTOR}.fsdp_config.model_dtype=bf16")
+    exact = dict(load(tiny(family))[0].named_buffers())
+    patched, unpatched = (in_ranks(_frequencies, config, patched)[0] for patched in (True, False))
+    torch.testing.assert_close(patched, exact, atol=0, rtol=0)
+    assert any(not unpatched[name].float().equal(value) for name, value in exact.items())
+
+
+class _SlowCopies(torch.overrides.TorchFunctionMode):
+    """As from a GPU: a copy to the host that does not block holds NaN until the device is synchronised."""
+
+    def __init__(self):
+        super().__init__()
+        self.pending = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function is torch.Tensor.to and (args[-1] is True or (kwargs or {}).get("non_blocking")):
+            self.pending.append((torch.full_like(args[0], torch.nan), args[0].clone()))
+            return self.pending[-1][0]
+        return function(*args, **kwargs or {})
+
+    @torch.no_grad()
+    def synchronize(self):
+        while self.pending:
+            target, source = self.pending.pop()
+            target.copy_(source)
+
+
+def _damaged_by_offloading(config, patched):
+    from verl.utils.device import get_torch_device
+
+    if not patched:
+        _disable("unfinished_offload", "apply")
+    engine = build_actor(config)[0].actor.engine
+    with _SlowCopies() as copies:
+        get_torch_device().synchronize = copies.synchronize
+        engine.to("cpu", model=True, optimizer=False, grad=False)
+    copies.synchronize()
+    return [name for name, weight in engine.module.named_parameters() if weight.to_local().isnan().any()]
+
+
+def test_unfinished_offload(tiny):
+    """The embeddings have an odd number of rows, so the second rank's shard is padded."""
+    config = actor_config(tiny("qwen2_vl"))
+    assert load(tiny("qwen2_vl"))[0].lm_head.out_features % 2
+    assert "lm_head.weight" in in_ranks(_damaged_by_offloading, config, False, ranks=2)[1]
+    assert in_ranks(_damaged_by_offloading, config, True, ranks=2) == [[], []]

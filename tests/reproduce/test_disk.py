@@ -6,7 +6,7 @@ import pytest
 import transformers as hf
 
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.memory import Shape
+from verl_pepo.launch.shape import Shape
 from verl_pepo.reproduce.disk import PAPERS_MODELS
 from verl_pepo.reproduce.request import Request
 from verl_pepo.reproduce.steps import Plan

@@ -11,6 +11,7 @@ from tests.runs import checks
 from tests.runs.chain import link
 from tests.runs.checks import shaded_questions
 from tests.runs.launcher import ROOT, launch, train
+from tests.tiny_models import FAMILIES
 
 pytestmark = pytest.mark.vllm
 VLLM = "actor_rollout_ref.rollout.name=vllm"
@@ -59,10 +60,22 @@ def test_internvl_has_one_tile_limit_in_trainer_and_rollout(tiny, tmp_path):
     checks.assert_trains_with_the_rollout_in_step(run)
 
 
+@pytest.mark.parametrize(
+    "family", [pytest.param(name, marks=[pytest.mark.slow] * (name != "qwen2_5_vl")) for name in FAMILIES]
+)
+def test_vllm_follows_an_actor_that_trains_lora(family, tiny, tmp_path):
+    lora = "actor_rollout_ref.model.lora_rank=4", "actor_rollout_ref.actor.optim.lr=1e-2"
+    run = train(tmp_path, tiny(family), VLLM, *lora, "trainer.total_training_steps=2")
+
+    checks.assert_trains_with_the_rollout_in_step(run)
+    assert run.series("actor/kl_loss")[-1] > 0.01
+    assert ("merged weights" in run.log) == (family == "llava_onevision")
+
+
 @pytest.mark.slow
 def test_the_actor_of_the_24_gb_recipe_keeps_vllm_in_step(tiny, tmp_path):
     recipe = OmegaConf.load(ROOT / "trainer_configs/hardware/gpu_24gb.yaml").actor_rollout_ref
-    model = {name: recipe.model[name] for name in ("lora_rank", "lora_alpha")} | {"lora.merge": recipe.model.lora.merge}
+    model = {name: recipe.model[name] for name in ("lora_rank", "lora_alpha")}
     fsdp = {**recipe.actor.fsdp_config, "mixed_precision.param_dtype": "bf16"}
     sections = {"model": model | {"enable_gradient_checkpointing": True}, "actor.fsdp_config": fsdp}
     overrides = [

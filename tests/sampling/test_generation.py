@@ -70,3 +70,23 @@ def test_a_group_costs_one_picture_and_one_prompt_and_a_finished_reply_nothing(t
     assert shapes == [(1, len(row.prompt_ids)), *((sum(n > at for n in lengths), 1) for at in range(1, max(lengths)))]
     generate(prompts, Sampling(max_tokens=1))
     assert tiles == [row.pixels["pixel_values"].shape[1]]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_many_prompts_are_read_a_few_at_a_time_with_the_same_responses(tiny, family):
+    model, processor = load(tiny(family))
+    prompts = [Prompt(row.prompt_ids, seed, row.images) for seed, row in enumerate(replies(processor))]
+    longest, sizes = max(len(prompt.token_ids) for prompt in prompts), []
+    together = Generator(model, processor)(prompts, Sampling(max_tokens=20))
+    model.get_decoder().norm.register_forward_hook(lambda _, args, out: sizes.append(tuple(out.shape[:2])))
+
+    in_parts = Generator(model, processor, prompt_tokens=3 * longest)(prompts, Sampling(max_tokens=20))
+    assert sizes[:3] == [(3, longest), (1, longest), (8, 1)]
+    for found, wanted in zip(in_parts, together, strict=True):
+        assert found.token_ids == wanted.token_ids and found.log_probs == pytest.approx(wanted.log_probs, abs=1e-4)
+
+
+def test_the_generator_switches_cudnns_attention_off(tiny):
+    torch.backends.cuda.enable_cudnn_sdp(True)
+    Generator(*load(tiny()))
+    assert not torch.backends.cuda.cudnn_sdp_enabled()

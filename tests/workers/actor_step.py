@@ -31,7 +31,7 @@ PACKED = (
 )
 SAVINGS = ("response_logits", "picture_cache", "shared_prompts", "single_pass")
 # With these, the update is minus the gradient of the policy loss.
-_BARE_GRADIENT = (
+BARE_GRADIENT = (
     f"{ACTOR}.optim.optimizer=SGD",
     f"{ACTOR}.optim.lr=1.0",
     f"{ACTOR}.optim.weight_decay=0.0",
@@ -153,16 +153,16 @@ def actor_config(model, *overrides):
 
 @cache
 def _composed(overrides):
-    return load_config([f"hardware={'gpu' if ON_GPU else 'cpu'}", *_BARE_GRADIENT, *overrides])
+    return load_config([f"hardware={'gpu' if ON_GPU else 'cpu'}", *BARE_GRADIENT, *overrides])
 
 
 def build_actor(config, with_reference=False):
-    from verl_pepo.launch.resolve import fit_to_model
+    from verl_pepo.launch.resolve import fit_to_model, writable
     from verl_pepo.workers.actor import PepoActorRolloutRefWorker
 
     loopback_rendezvous.apply()
     hf_config = fit_to_model(config)
-    worker = PepoActorRolloutRefWorker(config.actor_rollout_ref, "actor")
+    worker = PepoActorRolloutRefWorker(writable(config).actor_rollout_ref, "actor")
     worker.role += "_ref" * with_reference  # veRL has no such role without a rollout
     worker.init_model()
     return worker, hf_config
@@ -255,6 +255,7 @@ def one_step(config, rows, strength=1.0, prepare=None):
     assert prepare or getattr(engine, "sharing_passed", None) is not False, "the step fell back to unshared prompts"
     return SimpleNamespace(
         sharing_passed=getattr(engine, "sharing_passed", None),
+        sharing_kernel=engine._attention.kernel if getattr(engine, "sharing_passed", None) else None,
         similarity=columns[SIMILARITY],
         entropy=columns["entropy"],
         log_probs=columns["old_log_probs"],

@@ -74,3 +74,13 @@ def test_similarity_costs_no_extra_pass_and_nothing_in_the_other_passes(tiny, pr
     asked, unasked, asked_update, update = isolated(_count_work, config, replies(processor, pictures=(1,)))
     assert asked == asked_update == {"forward": 1, "layer": N_LAYERS}
     assert unasked == update == {"forward": 1}
+
+
+def _uses_cudnn_attention(config):
+    before = torch.backends.cuda.cudnn_sdp_enabled()
+    build_actor(config)
+    return before, torch.backends.cuda.cudnn_sdp_enabled()
+
+
+def test_the_actor_switches_cudnns_attention_off(tiny):
+    assert isolated(_uses_cudnn_attention, actor_config(tiny())) == (True, False)

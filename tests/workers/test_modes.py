@@ -74,7 +74,7 @@ def test_lora_similarity_is_that_of_the_merged_model(family, tiny, expected):
         for name, value in step.sent_to_rollout.items()
     }
     assert (sent.keys() != step.sent_to_rollout.keys()) == (family in ("gemma3", "llava_onevision"))
-    assert_close(sent, model.state_dict(), check_dtype=False, atol=1e-3, rtol=1e-2)  # in bfloat16
+    assert_close(sent, model.state_dict())
     assert not any(change.any() for name, change in step.update.items() if in_tower(name))
 
 

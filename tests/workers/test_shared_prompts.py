@@ -4,6 +4,8 @@ import logging
 import os
 import random
 from functools import partial
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -24,6 +26,7 @@ from tests.workers.actor_step import (
     replies,
     run_step,
     run_steps,
+    update_error,
 )
 from verl_pepo.workers.savings.rounds import Limits, Row, Stretch, plan, sharing_order
 
@@ -137,13 +140,73 @@ def test_the_self_check_catches_broken_sharing_and_the_step_goes_on_unshared(fau
     assert "FAILED THEIR SELF-CHECK" in line and reason in line
 
 
+IN_16_BITS = (STAND_INS, f"{ACTOR}.fsdp_config.mixed_precision.param_dtype=bf16")
+
+
+def _kernel_calls(config, rows):
+    """The calls of torch's kernel in a pass after the self-check, and the model's layers."""
+    from verl_pepo.workers.savings import attention
+
+    worker, hf_config = build_actor(config)
+    batch = partial(as_batch, rows, worker.actor.model_config.processor, compute_loss=False)
+    worker.compute_log_prob(batch())
+    with patch.object(attention, "varlen_attn", wraps=attention.varlen_attn) as kernel:
+        worker.compute_log_prob(batch())
+    return kernel.call_count, hf_config.text_config.num_hidden_layers
+
+
+def test_without_flash_attn_a_layer_makes_one_call_to_torchs_kernel(tiny):
+    rows = replies(load(tiny())[1], pictures=(1,), sizes=(4,), lengths=(3,))
+    calls, layers = isolated(_kernel_calls, actor_config(tiny(), *IN_16_BITS), rows)
+    assert calls == layers
+
+
+def _broken_kernel(fault, log):
+    from verl_pepo.workers.savings import attention, self_check
+
+    self_check.logger.addHandler(logging.FileHandler(log))
+    kernel = attention.varlen_attn
+
+    def broken(query, key, value, *bounds, **options):
+        if fault == "it raises":
+            raise RuntimeError("no kernel image is available")
+        if fault == "no causal mask":
+            options["window_size"] = (-1, -1)
+        if fault == "no gradient for the keys":
+            key = key.detach() + 0 * key
+        is_in_model = len(query) != 221
+        return kernel(query, key, value * (-30 if fault == "in the model" and is_in_model else 1), *bounds, **options)
+
+    if os.environ["RANK"] == "0":
+        attention.varlen_attn = broken
+
+
+@pytest.mark.parametrize(
+    ("fault", "ranks", "reason"),
+    [
+        ("it raises", 2, "no kernel image"),
+        ("no causal mask", 1, "is off by"),
+        ("no gradient for the keys", 1, "is off by 100"),
+        ("in the model", 1, "log-probs are off by"),
+    ],
+)
+def test_a_broken_kernel_gives_way_to_a_call_for_each_sequence(fault, ranks, reason, tiny, tmp_path):
+    rows, log = replies(load(tiny())[1], pictures=(1, 1)), tmp_path / "log"
+    step = run_step(tiny(), rows, *IN_16_BITS, ranks=ranks, prepare=partial(_broken_kernel, fault, log))
+    assert step.sharing_kernel == "a call for each sequence" and skipped(step) > 0
+    assert update_error(step, run_step(tiny(), rows, *only())) < 0.03
+    (line,) = log.read_text().splitlines()
+    assert "ATTENTION FAILED ITS SELF-CHECK" in line and reason in line
+
+
 def _verdict(fault):
     from verl_pepo.workers.savings.self_check import sharing_agrees
 
     torch.distributed.init_process_group("gloo")
     plain = -torch.rand(1000)
     own = plain + 0.04 + fault * (torch.arange(1000) < 4)
-    return sharing_agrees([plain], [lambda: [own]], torch.bfloat16, None)
+    attention = SimpleNamespace(suits_built_in=lambda *_: False)
+    return sharing_agrees(attention, [plain], [lambda: [own]], torch.bfloat16, None)
 
 
 @pytest.mark.parametrize("fault", [0, 1])

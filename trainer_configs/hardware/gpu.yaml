@@ -1,6 +1,6 @@
 # @package _global_
 # The paper's setting: 8 GPUs, bfloat16, FlashAttention 2, vLLM, gradient checkpointing and ZeRO-2.
-# Where flash-attn is not installed, the launch replaces it and the packing, and says so.
+# The launch replaces flash-attn, vLLM and torch.compile where the machine lacks them, and says so.
 actor_rollout_ref:
   model:
     use_remove_padding: true
@@ -17,4 +17,3 @@ actor_rollout_ref:
 trainer:
   device: cuda
   n_gpus_per_node: 8
-  check_memory: true  # false starts a run that our estimate says will not fit

@@ -7,8 +7,6 @@ actor_rollout_ref:
   model:
     lora_rank: 32
     lora_alpha: 32
-    lora:
-      merge: true  # vLLM gets plain weights, so it needs no LoRA support for the family
   actor:
     ppo_micro_batch_size_per_gpu: 2
     optim:
@@ -16,14 +14,22 @@ actor_rollout_ref:
     fsdp_config:
       model_dtype: bf16  # the adapters stay in float32
       reshard_after_forward: true  # otherwise FSDP keeps a second copy of every layer, on one GPU too
-      param_offload: true  # to the host while vLLM samples
+      param_offload: true  # to the host while the rollout samples
   rollout:
     gpu_memory_utilization: 0.75
     max_num_seqs: 64
+    agent:
+      num_workers: 2  # and so below: veRL's 8 of each would take 9 GiB more of the host's memory
     checkpoint_engine:
       update_weights_bucket_megabytes: 1024
     engine_kwargs:
       vllm:
         limit_mm_per_prompt: {video: 0}  # vLLM would set memory aside for the longest video
+reward:
+  num_workers: 2
+transfer_queue:
+  backend:
+    SimpleStorage:
+      num_data_storage_units: 2
 trainer:
   n_gpus_per_node: 1

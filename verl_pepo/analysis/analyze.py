@@ -73,7 +73,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     if MaskedLogProbs in checked.signals:
         _check_maskable(checked.source, items(), bool(tools.toolbox) or any(reply.has_tools for reply in replies))
     progress = partial(_progress, quiet=quiet)
-    dtype = "bfloat16" if gpus and gpus[0].has_bfloat16 else "float32"
+    dtype = "bfloat16" if gpus and gpus[0].has_bfloat16 and not model.needs_float32 else "float32"
     if not quiet:
         print(f"Analysing {model.path} in {dtype} on {gpus[0].name if gpus else 'the CPU'}", file=sys.stderr)
     settings = {
@@ -131,8 +131,8 @@ def _guarded(
 
 
 def _load(job: Job, out: Path, dtype: str) -> Backend:
-    with loadable(job.prompter.model, out, dtype) as weights:
-        return Backend(Engine(weights, dtype, job.max_length, job.max_images), job.prompter)
+    with loadable(job.prompter.model, out, dtype, "transformers") as (weights, adapter):
+        return Backend(Engine(weights, dtype, job.max_length, job.max_images, adapter=adapter), job.prompter)
 
 
 def _measured(

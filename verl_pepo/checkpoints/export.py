@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from verl_pepo.checkpoints import megatron
-from verl_pepo.checkpoints.model import EXPORT_RECORD, Model
+from verl_pepo.checkpoints.model import ADAPTER, EXPORT_RECORD, Model
 from verl_pepo.errors import UserError
 from verl_pepo.storage import writing_to
 
@@ -29,40 +29,47 @@ def export(checkpoint: str, out: Path, dtype: str = "float32") -> None:
             write_model(model, Path(staging, "model"), dtype)
             Path(staging, "model").replace(target)
     print(f"{out}: the {dtype} model of {model.path}")
+    if Model(str(target)).needs_float32:
+        print(
+            "Load it in float32, as `eval` does. For 16 bits, export with --dtype bfloat16, which keeps LoRA's update."
+        )
 
 
 @contextmanager
-def loadable(model: Model, out: Path, dtype: str) -> Iterator[str]:
-    """A folder or hub id that a backend can load. A checkpoint is merged inside `out`, which the caller has locked."""
+def loadable(model: Model, out: Path, dtype: str, backend: str) -> Iterator[tuple[str, str | None]]:
+    """A folder or hub id that the backend can load, and the folder of an adapter that it must apply, if there is one.
+
+    A checkpoint is merged inside `out`, which the caller has locked.
+    """
     if not model.is_checkpoint:
-        yield model.path
+        yield model.path, None
         return
     merged = out / ".merged-checkpoint"
     shutil.rmtree(merged, ignore_errors=True)  # left by a command that was killed
     try:
-        write_model(model, merged, dtype)
-        yield str(merged)
+        write_model(model, merged, dtype, backend)
+        yield str(merged), str(merged / ADAPTER) if (merged / ADAPTER).exists() else None
     finally:
         shutil.rmtree(merged, ignore_errors=True)
 
 
-def write_model(model: Model, folder: Path, dtype: str) -> None:
+def write_model(model: Model, folder: Path, dtype: str, backend: str | None = None) -> None:
     record = model.export_record()
     with writing_to(folder.parent):
         if model.is_megatron:
             megatron.write_weights(Path(model.path), folder, dtype)
         else:
-            _merge_shards(model, folder, dtype)
+            _merge_shards(model, folder, dtype, backend)
         if record:
             (folder / EXPORT_RECORD).write_text(json.dumps(record, indent=2) + "\n")
 
 
-def _merge_shards(model: Model, folder: Path, dtype: str) -> None:
+def _merge_shards(model: Model, folder: Path, dtype: str, backend: str | None) -> None:
     _check_shards(Path(model.path))
     from verl_pepo.checkpoints.merger import Merger
 
     with redirect_stdout(StringIO()):  # veRL reports the temporary folder
-        Merger(model, folder, dtype).merge_and_save()
+        Merger(model, folder, dtype, backend).merge_and_save()
 
 
 def _check_shards(actor: Path) -> None:

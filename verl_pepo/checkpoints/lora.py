@@ -1,21 +1,25 @@
-"""A LoRA checkpoint's adapter, added into its base weights in float32."""
+"""A LoRA checkpoint's adapter: added into its base weights, or saved beside them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
 from accelerate import init_empty_weights
-from peft import LoraConfig, get_peft_model
+from peft import LoraConfig, get_peft_model, get_peft_model_state_dict
+from peft.utils import SAFETENSORS_WEIGHTS_NAME
+from safetensors.torch import save_file
 from torch import Tensor, nn
 from transformers import AutoModelForImageTextToText
 
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
+from verl_pepo.models.lora import module_of, rounded_without_bias
 
 
-def fold_adapter(state: dict[str, Tensor], config: Any, meta: Mapping[str, Any], run: Model) -> dict[str, Tensor]:
-    """The state of a plain model, from that of a PEFT one. Unties `config`'s embeddings if the adapter changes one."""
+def adapted_model(state: dict[str, Tensor], config: Any, meta: Mapping[str, Any], run: Model) -> Any:
+    """PEFT's model with this state, in float32. Unties `config`'s embeddings if the adapter changes one."""
     lora = _lora_config(state, meta, run)
     adapter_only = all(".lora_" in name for name in state)
     if adapter_only:
@@ -37,7 +41,31 @@ def fold_adapter(state: dict[str, Tensor], config: Any, meta: Mapping[str, Any],
             "Run `python -m verl.model_merger`, which writes it beside them."
         )
     base.tie_weights()  # loading gave each name a tensor of its own
-    return model.merge_and_unload().state_dict()
+    return model
+
+
+def changed_modules(model: Any) -> list[str]:
+    """The names of the modules whose adapter does something. One factor starts at 0, and stays so in a frozen tower."""
+    factors = {name: weight for name, weight in model.named_parameters() if ".lora_" in name}
+    idle = {module_of(name) for name, weight in factors.items() if not weight.any()}
+    return sorted(set(map(module_of, factors)) - idle)
+
+
+def merged_state(model: Any, dtype: torch.dtype) -> dict[str, Tensor]:
+    """The state of a plain model. The weights that the adapter changes are in `dtype`, rounded without bias."""
+    changed = [f"{module}.weight" for module in changed_modules(model)]
+    state = model.merge_and_unload().state_dict()
+    return state | {name: rounded_without_bias(state[name], dtype, name) for name in changed}
+
+
+def save_adapter(model: Any, folder: Path) -> None:
+    """Writes the adapter of the changed modules, as PEFT and vLLM read it."""
+    changed = changed_modules(model)
+    idle = set(model.targeted_module_names) - set(changed)
+    weights = get_peft_model_state_dict(model, save_embedding_layers=False)
+    replace(model.peft_config["default"], target_modules=changed).save_pretrained(str(folder))
+    kept = {name: value.contiguous() for name, value in weights.items() if module_of(name) not in idle}
+    save_file(kept, folder / SAFETENSORS_WEIGHTS_NAME)
 
 
 def _lora_config(state: Mapping[str, Tensor], meta: Mapping[str, Any], run: Model) -> LoraConfig:
@@ -49,7 +77,7 @@ def _lora_config(state: Mapping[str, Tensor], meta: Mapping[str, Any], run: Mode
             raise UserError(f"The run began from the adapter {start}, whose config is gone. Put it back.") from None
     if not (meta.get("r") and meta.get("lora_alpha")):
         raise UserError(f"{run.path}/lora_train_meta.json, which gives the adapter's scale, is missing. Copy it too.")
-    modules = {name.removeprefix("base_model.model.").partition(".lora_")[0] for name in state if ".lora_" in name}
+    modules = {module_of(name) for name in state if ".lora_" in name}
     return LoraConfig(r=meta["r"], lora_alpha=meta["lora_alpha"], target_modules=sorted(modules))
 
 

@@ -6,6 +6,7 @@ the processors that it does not know.
 
 import logging
 import pickle
+import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,11 @@ from torch.distributed.tensor import DTensor
 from verl.model_merger import base_model_merger
 from verl.model_merger.fsdp_model_merger import FSDPModelMerger, merge_non_dtensor_shards
 
-from verl_pepo.checkpoints.lora import fold_adapter
-from verl_pepo.checkpoints.model import Model
+from verl_pepo.checkpoints.lora import adapted_model, changed_modules, merged_state, save_adapter
+from verl_pepo.checkpoints.model import ADAPTER, Model
 from verl_pepo.errors import UserError
 from verl_pepo.models import families, family_of, load_processor
+from verl_pepo.models.lora import MERGED_FOR_VLLM, obstacle_on_vllm
 from verl_pepo.patches import unlisted_processors
 
 unlisted_processors.apply(base_model_merger, load_processor)
@@ -31,10 +33,12 @@ families()  # they silence what Transformers says of their configs, which veRL r
 
 
 class Merger(FSDPModelMerger):
-    def __init__(self, model: Model, target: Path, dtype: str) -> None:
+    def __init__(self, model: Model, target: Path, dtype: str, backend: str | None = None) -> None:
+        """For a `backend` that samples in 16 bits, an adapter is written beside the weights, if that can take it."""
         paths = {"local_dir": model.path, "hf_model_config_path": model.config_path, "target_dir": str(target)}
         super().__init__(base_model_merger.ModelMergerConfig(operation="merge", backend="fsdp", **paths))
-        self._model, self._dtype = model, getattr(torch, dtype)
+        self._model, self._dtype, self._backend = model, getattr(torch, dtype), backend
+        self.model_config._attn_implementation = "sdpa"  # an older checkpoint names the attention that trained it
 
     def _load_rank_zero_state_dict(self, world_size: int) -> dict[str, Tensor]:
         return self._shard(world_size, 0)
@@ -54,7 +58,7 @@ class Merger(FSDPModelMerger):
 
     def save_hf_model_and_tokenizer(self, state_dict: dict[str, Tensor]) -> None:
         if any(".lora_" in name for name in state_dict):
-            state_dict = fold_adapter(state_dict, self.model_config, self._load_lora_train_meta() or {}, self._model)
+            state_dict = self._without_adapter(state_dict)
         config = self.model_config
         published = partial(family_of(config).published_name, config)
         super().save_hf_model_and_tokenizer(
@@ -66,6 +70,17 @@ class Merger(FSDPModelMerger):
         for part in (config, *(getattr(config, name) for name in config.sub_configs)):
             part.dtype = self._dtype
         config.save_pretrained(self.config.target_dir)
+
+    def _without_adapter(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
+        model = adapted_model(state, self.model_config, self._load_lora_train_meta() or {}, self._model)
+        if not (self._backend and self._dtype != torch.float32 and (modules := changed_modules(model))):
+            return merged_state(model, self._dtype)
+        lora = model.peft_config["default"]
+        if self._backend == "vllm" and (obstacle := obstacle_on_vllm(model.get_base_model(), modules, lora)):
+            print(f"{obstacle}, {MERGED_FOR_VLLM} --backend transformers takes the adapter itself.", file=sys.stderr)
+            return merged_state(model, self._dtype)
+        save_adapter(model, Path(self.config.target_dir, ADAPTER))
+        return model.unload().state_dict()
 
     def _shard(self, world_size: int, rank: int) -> dict[str, Any]:
         file = Path(self._model.path, f"model_world_size_{world_size}_rank_{rank}.pt")

@@ -16,7 +16,9 @@ from verl_pepo.network import could_be_hub_id
 from verl_pepo.storage import read_versioned
 
 EXPORT_RECORD = "verl_pepo.json"
+ADAPTER = "adapter"  # the folder, beside the base weights, in which a backend gets a checkpoint's LoRA
 FORMAT_VERSION = 1
+_LORA_RANK = "actor_rollout_ref.model.lora_rank"
 _STEP = re.compile(r"global_step_\d+")
 
 
@@ -92,11 +94,29 @@ class Model:
             "algorithm": algorithm | {"method": method and Path(method).name},
             "actor_rollout_ref": {"rollout": rollout},
         }
+        if rank := self.run_setting(_LORA_RANK):
+            config["actor_rollout_ref"]["model"] = {"lora_rank": rank}
         if tools := self.run_setting("tools"):
             config["tools"] = [Path(source).name for source in ([tools] if isinstance(tools, str) else tools)]
             config["tool_limits"] = self.run_setting("tool_limits")
             rollout["multi_turn"] = self.run_setting("actor_rollout_ref.rollout.multi_turn")
         return {"format_version": FORMAT_VERSION, "config": config}
+
+    @property
+    def needs_float32(self) -> bool:
+        """Whether this is a LoRA run's export in float32, whose update is too small to survive rounding."""
+        if self.is_checkpoint or not self.run_setting(_LORA_RANK):
+            return False
+        from transformers import PreTrainedConfig
+
+        return PreTrainedConfig.get_config_dict(self.path)[0].get("dtype") == "float32"
+
+    def check_survives_16_bits(self, remedy: str) -> None:
+        if self.needs_float32:
+            raise UserError(
+                f"{self.path} has a LoRA update in its float32 weights, and 16 bits would round most of it away. "
+                f"{remedy}"
+            )
 
     def box_coordinates(self) -> str | None:
         return self.run_setting("reward.custom_reward_function.reward_kwargs.coordinates")

@@ -91,7 +91,7 @@ def latest_checkpoint(run: Path) -> Path | None:
 
 def how_to_go_on(run: Path) -> str:
     if checkpoint := latest_checkpoint(run):
-        return f"Step {_step(checkpoint)} is saved, and the same command resumes from it."
+        return f"Step {step_of(checkpoint)} is saved, and the same command resumes from it."
     return "No step is saved."
 
 
@@ -119,8 +119,8 @@ def saving(run: Path, step: int, metrics: dict[str, Any] | None) -> Iterator[Pat
 def prune(run: Path, keep: int, role: str = "actor") -> None:
     """Deletes the role's files from all but the last `keep` whole checkpoints."""
     if newest := latest_checkpoint(run):
-        whole = [folder for folder in run.glob(f"{_PREFIX}*") if 0 <= _step(folder) <= _step(newest)]
-        for folder in sorted(whole, key=_step)[:-keep]:
+        whole = [folder for folder in run.glob(f"{_PREFIX}*") if 0 <= step_of(folder) <= step_of(newest)]
+        for folder in sorted(whole, key=step_of)[:-keep]:
             shutil.rmtree(folder / role, ignore_errors=True)
 
 
@@ -134,7 +134,7 @@ def _discard(checkpoint: Path) -> None:
 
 def _repair_marker(run: Path) -> None:
     if (checkpoint := latest_checkpoint(run)) and not (run / _MARKER).read_text().strip():
-        write_whole(run / _MARKER, [str(_step(checkpoint))], NEW_FOLDER)
+        write_whole(run / _MARKER, [str(step_of(checkpoint))], NEW_FOLDER)
 
 
 def _mend_metrics(folder: Path) -> None:
@@ -152,7 +152,7 @@ def _mend_metrics(folder: Path) -> None:
 
 def _end_metrics_at(checkpoint: Path) -> None:
     """The steps after it will be taken again, and its own may have been saved but not logged."""
-    path, last, own = checkpoint.parent / METRICS, _step(checkpoint), checkpoint / _STEP_METRICS
+    path, last, own = checkpoint.parent / METRICS, step_of(checkpoint), checkpoint / _STEP_METRICS
     with path.open(errors="replace") as file:
         lines, kept, steps = list(file), [], set()
     for line in filter(str.strip, lines):
@@ -168,10 +168,10 @@ def _end_metrics_at(checkpoint: Path) -> None:
         write_whole(path, kept, NEW_FOLDER)
 
 
-def _step(checkpoint: Path) -> int:
+def step_of(checkpoint: Path) -> int:
     step = checkpoint.name.removeprefix(_PREFIX)
     return int(step) if step.isdecimal() else -1
 
 
 def _saved_at(checkpoint: Path) -> tuple[float, int]:
-    return (checkpoint / "data.pt").stat().st_mtime, _step(checkpoint)
+    return (checkpoint / "data.pt").stat().st_mtime, step_of(checkpoint)

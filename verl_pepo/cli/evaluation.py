@@ -51,8 +51,8 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
     protocol.add_argument("--seed", type=int, help="default: 0")
 
     engine = parser.add_argument_group("engine")
-    engine.add_argument("--backend", choices=["vllm", "transformers"], help="default: vllm if there is a GPU")
-    engine.add_argument("--dtype", choices=_DTYPES, help="default: bfloat16 if there is a GPU")
+    engine.add_argument("--backend", choices=["vllm", "transformers"], help="default: vllm if it and a GPU are there")
+    engine.add_argument("--dtype", choices=_DTYPES, help="default: bfloat16 on a GPU, but not for exported LoRA")
     engine.add_argument("--batch-size", type=int, metavar="N", help="responses at a time (default: 16; vllm: 512)")
     engine.add_argument(
         "--vllm-kwargs", type=json_object, metavar="JSON", help="such as '{\"tensor_parallel_size\": 2}'"

@@ -36,16 +36,18 @@ def chat_template(image: str, video: str = "") -> str:
     )
 
 
-def byte_tokenizer(special_tokens: list[str], **kwargs: Any) -> Any:
-    vocab = {symbol: index for index, symbol in enumerate(sorted(ByteLevel.alphabet()))}
+def byte_tokenizer(special_tokens: list[str], filler: int = 0, **kwargs: Any) -> Any:
+    """`filler` adds so many tokens that decode, and that no text is encoded as."""
+    symbols = [*sorted(ByteLevel.alphabet()), *(f"Ġw{number}" for number in range(filler))]
+    vocab = {symbol: index for index, symbol in enumerate(symbols)}
     tokenizer = Qwen2Tokenizer(vocab=vocab, merges=[], eos_token="<|im_end|>", **kwargs)
     tokenizer.add_tokens(["<|im_start|>", *special_tokens], special_tokens=True)
     tokenizer.add_tokens(_WORDS)
     return tokenizer
 
 
-def build_processor() -> Any:
-    tokenizer = byte_tokenizer(_QWEN_VISION_TOKENS)
+def build_processor(filler: int = 0) -> Any:
+    tokenizer = byte_tokenizer(_QWEN_VISION_TOKENS, filler)
     tokenizer.chat_template = chat_template(
         *(f"<|vision_start|><|{kind}_pad|><|vision_end|>" for kind in ("image", "video"))
     )

@@ -15,9 +15,8 @@ from verl_pepo.checkpoints.run_folder import read_metrics
 from verl_pepo.demo import circles, display, download, task
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import usable_gpus
-from verl_pepo.launch.checks.machine import check_machine
 from verl_pepo.launch.config import override_key
-from verl_pepo.launch.resolve import checked_config
+from verl_pepo.launch.resolve import checked_config, fit_to_machine, quietly
 from verl_pepo.launch.train import train
 from verl_pepo.settings import integer
 from verl_pepo.storage import writing_to
@@ -35,7 +34,8 @@ def run_demo(out: Path | None, overrides: Sequence[str], pretrained: bool = Fals
     settings = ["hardware=cpu", *groups, _set("trainer.default_local_dir", out), _set("data.dir", out / "data")]
     config = checked_config([*settings, *overrides])
     _check_summary_is_possible(config)
-    check_machine(config)
+    with quietly():  # `train` says what it replaces
+        fit_to_machine(config, overrides)
 
     console = Console(highlight=False, markup=False, soft_wrap=True)
     model = download.fetch(config.actor_rollout_ref.model.path, console) if pretrained else out / "model"

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import asdict
 from importlib import import_module
+from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from verl_pepo.evaluation.options import Options
 from verl_pepo.evaluation.replies import read_replies
 from verl_pepo.evaluation.tables import Result, results_table
 from verl_pepo.evaluation.tools import Tools
-from verl_pepo.gpus import USE_CPU, check_bfloat16, usable_gpus
+from verl_pepo.gpus import INSTALL_GPU, USE_CPU, WITHOUT_VLLM, Gpu, check_bfloat16, usable_gpus
 from verl_pepo.models.chat import check_can_prompt
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter
@@ -37,14 +38,15 @@ def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) 
     for benchmark in benchmarks:
         grader_of(benchmark.dataset, options.rule)
     gpus = usable_gpus(instead=USE_CPU)
-    backend_name = options.backend or ("vllm" if gpus else "transformers")
-    dtype = options.dtype or ("bfloat16" if gpus else "float32")
-    if dtype == "bfloat16":
-        check_bfloat16(gpus, "Add --dtype float32.")
+    backend_name = options.backend or _default_backend(gpus, options)
     if options.vllm_kwargs is not None and backend_name != "vllm":
         raise UserError("--vllm-kwargs has no effect on Transformers. Leave it out, or add --backend vllm.")
 
     model = Model.find(model_name)
+    dtype = options.dtype or ("bfloat16" if gpus and not model.needs_float32 else "float32")
+    if dtype == "bfloat16":
+        check_bfloat16(gpus, "Add --dtype float32.")
+        model.check_survives_16_bits("Leave out --dtype, or evaluate the run itself.")
     prompter = Prompter(model, options.processor_kwargs)
     check_can_prompt(prompter.processor, prompter.template_kwargs, model.config_path)
     tools, weights_identity = Tools.chosen(prompter, options.tools), identity(prompter)
@@ -63,15 +65,24 @@ def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) 
             settings = _settings(job) | {"backend": backend_name, "dtype": dtype, "tools": tools.settings()}
             job.survey(folder.resume(job.benchmark.name, settings))
         if unfinished := [job for job in jobs if job.missing]:
-            with loadable(model, out, dtype) as weights:
+            with loadable(model, out, dtype, backend_name) as (weights, adapter):
                 longest, most = max(job.max_length for job in jobs), max(job.max_images for job in jobs)
                 videos = max(job.max_videos for job in jobs)
-                engine = Engine(weights, dtype, longest, most, options.vllm_kwargs or {}, videos)
+                engine = Engine(weights, dtype, longest, most, options.vllm_kwargs or {}, videos, adapter)
                 backend = import_module(f"verl_pepo.sampling.{backend_name}").Backend(engine, prompter)
                 for job in unfinished:
                     _sample(job, tools, backend, folder, options.batch_size or backend.batch_size)
         results = {job.benchmark.name: _finish(job, folder, options.rule) for job in jobs}
     print(results_table(results))
+
+
+def _default_backend(gpus: list[Gpu], options: Options) -> str:
+    if not gpus:
+        return "transformers"
+    if find_spec("vllm") or options.vllm_kwargs is not None:
+        return "vllm"
+    print(f"vLLM is not installed, so `eval` samples with {WITHOUT_VLLM}. {INSTALL_GPU}", file=sys.stderr)
+    return "transformers"
 
 
 def identity(prompter: Prompter) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import shlex
 from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -50,6 +51,17 @@ def load_config(overrides: Sequence[str]) -> DictConfig:
 
 def override_key(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
+
+
+def with_overrides(overrides: Sequence[str], more: Sequence[str]) -> list[str]:
+    """`overrides`, in which `more` take the place of any with the same key."""
+    replaced = set(map(override_key, more))
+    return [*(override for override in overrides if override_key(override) not in replaced), *more]
+
+
+def command(overrides: Sequence[str], more: Sequence[str]) -> str:
+    """The line that a user types to launch with `more` as well."""
+    return shlex.join(["verl-pepo", "train", *with_overrides(overrides, more)])
 
 
 def _with_implied(overrides: Sequence[str]) -> list[str]:

@@ -34,16 +34,16 @@ def is_custom(overrides: Sequence[str]) -> bool:
 
 def batch_overrides(config: DictConfig, overrides: Sequence[str]) -> list[str]:
     """For a set smaller than a batch: the largest batch that divides among the ranks."""
-    rows = _rows(config)
-    if not left_open(overrides, "data.train_batch_size") or not 0 < rows < config.data.train_batch_size:
+    count = rows(config) or 0
+    if not left_open(overrides, "data.train_batch_size") or not 0 < count < config.data.train_batch_size:
         return []
     micro_batches = [[], [f"{_MICRO_BATCH}=1"]] if left_open(overrides, _MICRO_BATCH) else [[]]
-    for size in range(rows, 0, -1):
+    for size in range(count, 0, -1):
         for micro_batch in micro_batches:
             more = [f"data.train_batch_size={size}", *micro_batch]
             with suppress(UserError):
                 check_batches(load_config([*overrides, *more]))
-                logger.warning("There are only %d training row(s), so data.train_batch_size is %d.", rows, size)
+                logger.warning("There are only %d training row(s), so data.train_batch_size is %d.", count, size)
                 return more
     return []
 
@@ -62,7 +62,7 @@ def validation_settings(config: DictConfig, overrides: Sequence[str]) -> Changes
     ):
         if asks and not left_open(overrides, key):
             raise UserError(f"{missing}. {remedy}, or drop {key}.")
-    if _rows(config) and (trainer.test_freq > 0 or trainer.val_before_train):
+    if rows(config) and (trainer.test_freq > 0 or trainer.val_before_train):
         logger.warning("%s. %s.", missing, remedy)
     return {"trainer.test_freq": -1, "trainer.val_before_train": False}
 
@@ -75,8 +75,11 @@ def given_response(config: DictConfig, checked: Checked, row: Mapping[str, Any])
     return checked.response(str(row["reward_model"]["ground_truth"]), instruction)
 
 
-def _rows(config: DictConfig) -> int:
-    """Of the one training file. Where that cannot be read, the later checks say why."""
+def rows(config: DictConfig) -> int | None:
+    """The number of training rows. None unless all files are Parquet that can be read; later checks say why not."""
+    files, limit = config.data.train_files, config.data.train_max_samples
     with suppress(OSError, TypeError, pa.ArrowException):
-        return pq.read_metadata(os.path.expanduser(config.data.train_files)).num_rows
-    return 0
+        listed = [files] if isinstance(files, str) else files
+        count = sum(pq.read_metadata(os.path.expanduser(file)).num_rows for file in listed)
+        return min(count, limit) if limit > 0 else count
+    return None

@@ -8,19 +8,29 @@ import warnings
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
+from importlib.util import find_spec
 
 from verl_pepo.errors import UserError
-from verl_pepo.gpus import INSTALL_GPU, check_bfloat16, needed_driver, usable_gpus
-from verl_pepo.launch.attention import ADD_FLASH_ATTN, WITHOUT_FLASH_ATTN, has_flash_attn
-from verl_pepo.launch.checks.machine import ADD_COMPILER, MEGATRON_PACKAGES, missing_for_triton
+from verl_pepo.gpus import (
+    ADD_COMPILER,
+    INSTALL_GPU,
+    WITHOUT_VLLM,
+    Gpu,
+    check_bfloat16,
+    check_vllm_can_compile,
+    missing_for_triton,
+    needed_driver,
+    usable_gpus,
+)
+from verl_pepo.launch.checks.machine import MEGATRON_PACKAGES
 from verl_pepo.launch.environment import worker_variables
+from verl_pepo.launch.substitutes import ADD_FLASH_ATTN, WITHOUT_FLASH_ATTN, has_flash_attn
 from verl_pepo.network import unreachable_cluster
 from verl_pepo.settings import TRAINER_MODE
 from verl_pepo.versions import VERL_VERSION, installed_version, supports_installed_verl
 
 _WRITTEN_FOR = {"torch": "2.11.0", "transformers": "5.9.0", "ray": "2.61.0"}
-# For each kind of hardware: the modules that must import, with their distribution and the way to get it.
-_GPU_MODULES = {"vllm": ("vllm", INSTALL_GPU)}
+# The modules that must import, with their distribution and the way to get it.
 _MEGATRON_MODULES = {
     module: (name, MEGATRON_PACKAGES[name])
     for module, name in (
@@ -29,7 +39,6 @@ _MEGATRON_MODULES = {
         ("megatron.bridge", "megatron-bridge"),
     )
 }
-_MODULES = {"cpu": {}, "gpu": _GPU_MODULES, "megatron": _GPU_MODULES | _MEGATRON_MODULES}
 _SHARED_GB = {"cpu": 1, "gpu": 10, "megatron": 10}
 
 
@@ -55,16 +64,15 @@ def run_doctor(hardware: str | None) -> None:
 
 def examine(hardware: str | None, needs_devices: bool = True) -> list[Finding]:
     """Of the machine that this runs on."""
-    hardware, devices = _devices(hardware, needs_devices)
+    hardware, gpus, devices = _devices(hardware, needs_devices)
     shared = shutil.disk_usage("/dev/shm").total / 2**30
     small = f"Give the container --shm-size={_SHARED_GB[hardware]}g." * (shared < _SHARED_GB[hardware])
 
     findings = [_version(name, wanted) for name, wanted in {"verl": VERL_VERSION, **_WRITTEN_FOR}.items()]
-    findings += [_importable(module, *source) for module, source in _MODULES[hardware].items()]
     if hardware != "cpu":
-        missing = missing_for_triton()
-        compiler = Finding("compiler", f"lacks {missing}", ADD_COMPILER) if missing else Finding("compiler", "found")
-        findings += [_flash_attn(), compiler]
+        findings += [_vllm(), _flash_attn(), _compilers(gpus)]
+    if hardware == "megatron":
+        findings += [_importable(module, *source) for module, source in _MEGATRON_MODULES.items()]
     findings += [devices, Finding("shared memory", f"{shared:.1f} GB", small)]
     if hardware == "gpu" and os.environ.get("CUDA_DEVICE_MAX_CONNECTIONS") == "1":
         findings += [Finding("environment", "CUDA_DEVICE_MAX_CONNECTIONS=1", "Unset it: it is for Megatron only.")]
@@ -102,14 +110,16 @@ def _version(name: str, wanted: str) -> Finding:
     return Finding(name, found, "" if found.partition("+")[0] == wanted else f"Run `pip install {name}=={wanted}`.")
 
 
-def _devices(hardware: str | None, needed: bool) -> tuple[str, Finding]:
-    """Also the hardware to check for. A GPU that cannot be used counts as one."""
+def _devices(hardware: str | None, needed: bool) -> tuple[str, list[Gpu], Finding]:
+    """The hardware to check for, the usable GPUs and the finding. A GPU that cannot be used still chooses `gpu`."""
     try:
         gpus = usable_gpus()
     except UserError as error:
         hardware = hardware or "gpu"
-        return hardware, Finding(
-            "devices", f"no usable GPU; checked for hardware={hardware}", str(error) * (hardware != "cpu")
+        return (
+            hardware,
+            [],
+            Finding("devices", f"no usable GPU; checked for hardware={hardware}", str(error) * (hardware != "cpu")),
         )
     hardware, remedy = hardware or ("gpu" if gpus else "cpu"), ""
     if hardware != "cpu" and needed and not gpus:
@@ -120,7 +130,24 @@ def _devices(hardware: str | None, needed: bool) -> tuple[str, Finding]:
         except UserError as error:
             remedy = str(error)
     found = ", ".join(map(str, gpus)) or "no GPU"
-    return hardware, Finding("devices", f"{found}; checked for hardware={hardware}", remedy)
+    return hardware, gpus, Finding("devices", f"{found}; checked for hardware={hardware}", remedy)
+
+
+def _vllm() -> Finding:
+    if find_spec("vllm"):
+        return _importable("vllm", "vllm", INSTALL_GPU)
+    return Finding("vllm", f"not installed, so the rollout and `eval` use {WITHOUT_VLLM}. {INSTALL_GPU}")
+
+
+def _compilers(gpus: list[Gpu]) -> Finding:
+    """Only vLLM cannot do without them."""
+    try:
+        if find_spec("vllm"):
+            check_vllm_can_compile(gpus, {})
+    except UserError as error:
+        return Finding("compilers", "missing", str(error))
+    missing = missing_for_triton()
+    return Finding("compilers", f"lacks {missing}, so nothing is compiled. {ADD_COMPILER}" if missing else "found")
 
 
 def _flash_attn() -> Finding:
@@ -143,7 +170,7 @@ def _importable(module: str, distribution: str, remedy: str) -> Finding:
 
 def _plugin() -> Finding:
     # Without a GPU, importing veRL warns that it falls back to NVIDIA's platform, which a run on the CPU does not.
-    logging.getLogger("verl.plugin.platform.platform_manager").disabled = True
+    logging.getLogger("verl.plugin.platform.platform_manager").addFilter(lambda record: False)
     try:
         with warnings.catch_warnings(action="ignore"):
             from verl.trainer.ppo.core_algos import get_adv_estimator_fn

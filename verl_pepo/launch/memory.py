@@ -1,72 +1,26 @@
-"""An estimate of the memory that a run takes on each GPU, under FSDP and vLLM, when every sequence is at its limit.
+"""An estimate of the memory that a run takes on each GPU, when every sequence is at its limit.
 
-tests/launch/test_memory.py holds the actor's parts and the cache against real allocations on the CPU. RESERVE and
-vLLM's working memory are allowances. No GPU has confirmed any of it.
+tests/launch/test_memory.py holds the actor's parts and the cache against real allocations on the CPU, and
+`make test-gpu` holds the whole against a GPU. RESERVE and the rollout's working memory are allowances.
 """
 
-from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
-import torch
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from verl_pepo.errors import UserError
-from verl_pepo.gpus import GIB
-from verl_pepo.models import family_of
+from verl_pepo.gpus import GIB, precision
+from verl_pepo.launch.shape import Shape
 from verl_pepo.settings import ulysses_size
 from verl_pepo.workers.savings.rounds import MIN_LOGITS
 
+MARGIN = 0.05  # the share of a GPU that a run must leave free, since the estimate may be that much too low
 RESERVE = 2 * GIB  # two processes' CUDA contexts, NCCL, and what the allocator cannot reuse
 # For each logit. The entropy holds the logits and three float32 tensors of their shape, and the backward pass less.
 _LOGIT_BYTES = 14
 _FUSED_LOGIT_BYTES, _FUSED_TOKENS = 20, 512  # veRL's fused kernel takes so many tokens at a time
 
 Parts = dict[str, float]  # bytes, by what holds them
-
-
-@dataclass(frozen=True)
-class Shape:
-    """A model's sizes. The first five count parameters."""
-
-    weights: int
-    tower: int
-    unlayered: int  # of the language model, outside its layers: the embeddings and the output layer
-    adapters: int  # for each unit of LoRA's rank
-    tower_adapters: int
-    layers: int
-    hidden: int
-    intermediate: int
-    vocabulary: int
-    query: int  # the width of a token's queries
-    key: int  # and of its keys
-
-    @classmethod
-    def of(cls, hf_config: Any, model_settings: DictConfig) -> Self:
-        """Counts on a model without storage."""
-        from peft import LoraConfig, get_peft_model
-        from transformers import AutoModelForImageTextToText
-        from verl.utils.model import update_model_config
-
-        changes = {key: value for key, value in model_settings.override_config.items() if key != "attn_implementation"}
-        update_model_config(hf_config := deepcopy(hf_config), OmegaConf.to_container(OmegaConf.create(changes)))
-        family, text = family_of(hf_config), hf_config.get_text_config()
-        targets = OmegaConf.to_container(OmegaConf.masked_copy(model_settings, ["target_modules", "exclude_modules"]))
-        with torch.device("meta"):
-            model = AutoModelForImageTextToText.from_config(hf_config)
-            tower = family.vision_tower(model)
-            weights, in_tower, in_layers = _count([model]), _count(tower), _count(family.decoder(model).layers)
-            try:
-                get_peft_model(model, LoraConfig(r=1, **targets))  # type: ignore[arg-type]
-            except ValueError as error:
-                if model_settings.lora_rank:
-                    raise UserError(f"LoRA cannot use actor_rollout_ref.model.target_modules: {error}") from None
-        head = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
-        return cls(
-            *(weights, in_tower, weights - in_tower - in_layers, _count([model]) - weights, _count(tower) - in_tower),
-            *(text.num_hidden_layers, text.hidden_size, text.intermediate_size, text.vocab_size),
-            *(head * text.num_attention_heads, head * text.num_key_value_heads),
-        )
 
 
 @dataclass(frozen=True)
@@ -92,11 +46,14 @@ class Plan:
     scored_length: int  # the part of it that gets logits
     rows: float  # in a micro-batch of the update
     scored_rows: float  # in the largest micro-batch of any pass
-    vllm_share: float
-    vllm_gpus: int
-    vllm_sleeps: bool
-    vllm_tokens: int
-    vllm_sequences: int
+    on_vllm: bool  # or else on the Transformers rollout
+    sends_adapter: bool
+    rollout_bytes: int
+    rollout_share: float
+    rollout_gpus: int
+    rollout_sleeps: bool
+    rollout_tokens: int
+    rollout_sequences: int
     bucket: int
 
     @classmethod
@@ -117,8 +74,8 @@ class Plan:
             gpus=min(gpus, fsdp.fsdp_size) if fsdp.fsdp_size > 0 else gpus,
             lora_rank=model.lora_rank,
             frozen_tower=actor.freeze_vision_tower,
-            weight_bytes=_bytes(fsdp.model_dtype or "fp32"),
-            compute_bytes=_bytes((fsdp.get("mixed_precision") or {}).get("param_dtype", "bf16")),
+            weight_bytes=precision(fsdp.model_dtype or "fp32").itemsize,
+            compute_bytes=precision((fsdp.get("mixed_precision") or {}).get("param_dtype", "bf16")).itemsize,
             reshards=fsdp.reshard_after_forward,
             defers_reduction=fsdp.use_no_sync_for_gradient_accumulation,
             offloads_weights=fsdp.param_offload,
@@ -132,18 +89,19 @@ class Plan:
             scored_length=config.data.max_response_length if workers.savings.response_logits else length,
             rows=rows[0],
             scored_rows=max(rows),
-            vllm_share=rollout.gpu_memory_utilization,
-            vllm_gpus=rollout.tensor_model_parallel_size * rollout.pipeline_model_parallel_size,
-            vllm_sleeps=rollout.free_cache_engine,
-            vllm_tokens=rollout.max_num_batched_tokens,
-            vllm_sequences=rollout.max_num_seqs,
+            on_vllm=rollout.name == "vllm",
+            sends_adapter=bool(model.lora_rank) and not model.lora.get("merge"),
+            rollout_bytes=precision(rollout.dtype).itemsize,
+            rollout_share=rollout.gpu_memory_utilization,
+            rollout_gpus=rollout.tensor_model_parallel_size * rollout.pipeline_model_parallel_size,
+            rollout_sleeps=rollout.free_cache_engine,
+            rollout_tokens=rollout.max_num_batched_tokens,
+            rollout_sequences=rollout.max_num_seqs,
             bucket=rollout.checkpoint_engine.update_weights_bucket_megabytes * 2**20,
         )
 
     def phases(self, capacity: int) -> dict[str, Parts]:
         """What a GPU with this many bytes holds at each of a step's three peaks."""
-        vllm = self.vllm_share * capacity
-        awake = {} if self.vllm_sleeps else {"vLLM": vllm}
         resting = self.moments * (not self.offloads_optimizer)
         update = {
             "weights": self.stored + self.gathered,
@@ -151,26 +109,26 @@ class Plan:
             "activations": self.activations,
             "logits": self.logits,
         }
-        sampling = {
-            "actor": self.stored * (not self.offloads_weights) + resting,
-            "vLLM's weights": self.vllm_weights,
-            "its working memory": self.vllm_working,
-            "its cache": max(0, self.cache(capacity)),
-        }
-        transfer = {"actor": self.stored + resting, "bucket": self.bucket}
+        weights = {"the rollout's weights": self.rollout_weights}
+        rollout = weights | {"its working memory": self.rollout_working, "its cache": max(0, self.cache(capacity))}
+        awake = {} if self.rollout_sleeps else {"the rollout": sum(rollout.values())}
+        idle = self.stored * (not self.offloads_weights) + resting
+        # The weights come back from the host one at a time. Only vLLM's bucket is on the GPU.
+        largest = self.shape.unlayered * self.weight_bytes * (not self.sends_adapter)
+        transfer = {"actor": idle, "in transit": largest + self.bucket * self.on_vllm}
         phases = {
             "the update": update | awake,
-            "sampling": sampling,
-            "sending the weights": transfer | (awake or {"vLLM's weights": self.vllm_weights}),
+            "sampling": {"actor": idle} | rollout,
+            "sending the weights": transfer | (awake or weights),
         }
         return {name: parts | {"reserve": RESERVE} for name, parts in phases.items()}
 
     def shortage(self, capacity: int) -> str | None:
         """Why a GPU with this many bytes is too small, if it is."""
         for phase, parts in self.phases(capacity).items():
-            if (total := sum(parts.values())) > capacity:
-                return f"{phase} takes {total / GIB:.1f} GiB"
-        if self.cache(capacity) < self.length * self.cache_per_token:
+            if (total := sum(parts.values())) > (1 - MARGIN) * capacity:
+                return f"{phase} takes {total / GIB:.1f} GiB, and {MARGIN:.0%} must stay free"
+        if self.on_vllm and self.cache(capacity) < self.length * self.cache_per_token:
             return f"vLLM's share leaves its cache no room for one sequence of {self.length} tokens"
         return None
 
@@ -230,23 +188,28 @@ class Plan:
         return per_entry * self.shape.vocabulary
 
     @property
-    def vllm_weights(self) -> float:
-        return self.shape.weights * 2 / self.vllm_gpus
+    def rollout_weights(self) -> float:
+        return (self.shape.weights + self.trained * self.sends_adapter) * self.rollout_bytes / self.rollout_gpus
 
     @property
-    def vllm_working(self) -> float:
-        """One layer on a full batch of tokens, and the sampler's float32 tensors."""
-        layer = self.vllm_tokens * 2 * (3 * self.shape.intermediate / self.vllm_gpus + 4 * self.shape.hidden)
-        return layer + self.vllm_sequences * self.shape.vocabulary * 3 * 4
+    def rollout_working(self) -> float:
+        """One layer on a full batch of tokens, and the sampler's tensors: three in float32, and our sum in float64."""
+        tokens = max(self.rollout_tokens, 0 if self.on_vllm else self.prompt_length)
+        layer = tokens * self.rollout_bytes * (3 * self.shape.intermediate / self.rollout_gpus + 4 * self.shape.hidden)
+        return layer + self.rollout_sequences * self.shape.vocabulary * (12 if self.on_vllm else 20)
 
     @property
     def cache_per_token(self) -> float:
-        """A key and a value in each layer, in 16 bits."""
-        return self.shape.layers * 2 * self.shape.key * 2 / self.vllm_gpus
+        """A key and a value in each layer."""
+        return self.shape.layers * 2 * self.shape.key * self.rollout_bytes / self.rollout_gpus
 
     def cache(self, capacity: int) -> float:
-        """vLLM fills the rest of its share."""
-        return self.vllm_share * capacity - self.vllm_weights - self.vllm_working
+        """vLLM fills the rest of its share. Transformers takes what a batch needs of that, and at least a sequence."""
+        room = self.rollout_share * capacity - self.rollout_weights
+        if self.on_vllm:
+            return room - self.rollout_working
+        sequence = self.length * self.cache_per_token
+        return max(sequence, min(room, self.rollout_sequences * sequence))
 
     @property
     def _layer(self) -> float:
@@ -258,7 +221,7 @@ def uncovered(config: DictConfig) -> str | None:
     workers = config.actor_rollout_ref
     settings = {
         "Megatron": workers.actor.strategy == "megatron",
-        f"rollout.name={workers.rollout.name}": workers.rollout.name != "vllm",
+        f"rollout.name={workers.rollout.name}": workers.rollout.name not in ("vllm", "transformers"),
         "a quantised rollout": workers.rollout.quantization,
         "model.lora_adapter_path": workers.model.lora_adapter_path,
         "fsdp_config.offload_policy": workers.actor.get("fsdp_config", {}).get("offload_policy"),
@@ -266,12 +229,3 @@ def uncovered(config: DictConfig) -> str | None:
         "an optimizer other than AdamW": workers.actor.optim.get("optimizer") not in ("Adam", "AdamW"),
     }
     return next((name for name, applies in settings.items() if applies), None)
-
-
-def _count(parts: Any) -> int:
-    groups = ([part] if isinstance(part, torch.Tensor) else part.parameters() for part in parts)
-    return sum(weight.numel() for group in groups for weight in group)
-
-
-def _bytes(dtype: Any) -> int:
-    return 4 if "32" in str(dtype) else 2

@@ -14,19 +14,21 @@ from omegaconf import DictConfig, OmegaConf, read_write
 from verl_pepo.checkpoints.resume import check_unused_or_resumable
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import Gpu
-from verl_pepo.launch import data_settings, environment
-from verl_pepo.launch.attention import attention_settings
+from verl_pepo.launch import data_settings, environment, host_memory
 from verl_pepo.launch.checks.batches import check_batches
 from verl_pepo.launch.checks.data import check_data_fits_task
+from verl_pepo.launch.checks.disk import check_disk
 from verl_pepo.launch.checks.fit import Fit
-from verl_pepo.launch.checks.machine import check_data, check_machine
+from verl_pepo.launch.checks.machine import check_data, check_machine, checked_gpus
 from verl_pepo.launch.checks.method import check_method, check_overrides
 from verl_pepo.launch.checks.model import checked_model
 from verl_pepo.launch.checks.prompts import check_prompts
 from verl_pepo.launch.checks.workers import check_trainer, check_with_verl, check_workers
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.memory import Shape
+from verl_pepo.launch.lora import check_start_is_not_rounded, lora_settings
 from verl_pepo.launch.savings import chosen_savings
+from verl_pepo.launch.shape import Shape
+from verl_pepo.launch.substitutes import substitutes
 from verl_pepo.launch.tools import check_tool_overrides, check_tools_reach_the_model, tool_settings
 from verl_pepo.methods.loading import chosen
 from verl_pepo.methods.running import blaming
@@ -83,20 +85,32 @@ def resolved(overrides: Sequence[str]) -> Iterator[DictConfig]:
     local = environment.is_local(config)
     # The server imports while the checks run.
     with fork_server.serving() if local and environment.can_fork_workers(config) else nullcontext() as python:
-        gpus = check_machine(config) if local else []
-        apply(config, attention_settings(config, overrides, local))
+        gpus = fit_to_machine(config, overrides, local)
         hf_config = fit_to_model(config)
-        _check_fit(config, overrides, hf_config, gpus, {})
+        if local:
+            fit_of(config, overrides, hf_config, gpus).check(config)
         check_unused_or_resumable(config)
+        check_start_is_not_rounded(config)
+        check_disk(config, overrides, Shape.of(hf_config, config.actor_rollout_ref.model), data_settings.rows(config))
         check_with_verl(writable(config))
         check_tools_reach_the_model(writable(config))
         is_open = data_settings.is_custom(overrides) and data_settings.left_open(overrides, *_PROMPT_LIMITS)
         if limits := check_prompts(writable(config), may_raise_limit=is_open):
             apply(config, limits)
-            _check_fit(config, overrides, hf_config, gpus, limits)
+            if local:
+                fit_of(config, overrides, hf_config, gpus, limits).check(config)
         if python:
             apply(config, {"ray_kwargs.ray_init.runtime_env.py_executable": python})
         yield config
+
+
+def fit_to_machine(config: DictConfig, overrides: Sequence[str], local: bool = True) -> list[Gpu]:
+    """Replaces the defaults that this machine lacks. A local run is then checked against it, and gets its GPUs."""
+    gpus = checked_gpus(config) if local else []
+    apply(config, substitutes(config, overrides, local))
+    if local:
+        check_machine(config, gpus)
+    return gpus
 
 
 def fit_to_model(config: DictConfig) -> Any:
@@ -106,7 +120,7 @@ def fit_to_model(config: DictConfig) -> Any:
     """
     fields, hf_config = checked_model(config)
     apply(config, _family_settings(config, fields, hf_config))
-    apply(config, chosen_savings(config, hf_config))
+    apply(config, chosen_savings(config, hf_config) | lora_settings(config, hf_config))
     return hf_config
 
 
@@ -127,6 +141,16 @@ def shown_as(config: DictConfig, changes: Changes) -> Iterator[None]:
         apply(config, before)
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Within this block no warning is logged."""
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
 def writable(config: DictConfig) -> DictConfig:
     """A copy for veRL, which adds to its config."""
     copy = DictConfig(OmegaConf.to_container(config))
@@ -134,19 +158,19 @@ def writable(config: DictConfig) -> DictConfig:
     return copy
 
 
-def _check_fit(config: DictConfig, overrides: Sequence[str], hf_config: Any, gpus: list[Gpu], limits: Changes) -> None:
+def fit_of(
+    config: DictConfig, overrides: Sequence[str], hf_config: Any, gpus: list[Gpu], limits: Changes | None = None
+) -> Fit:
+    """The check of this machine's memory. `limits` are those that the launch has raised for the prompts."""
+
     def configure(candidate: Sequence[str]) -> DictConfig:
-        logging.disable(logging.WARNING)  # they would be about a run that nobody has asked for
-        try:
+        with quietly():  # the warnings would be about a run that nobody has asked for
             other = checked_config(candidate)
-            apply(other, attention_settings(other, candidate) | limits)
+            apply(other, substitutes(other, candidate) | (limits or {}))
             apply(other, chosen_savings(other, hf_config))
-        finally:
-            logging.disable(logging.NOTSET)
         return other
 
-    if gpus:
-        Fit(gpus, Shape.of(hf_config, config.actor_rollout_ref.model), overrides, configure).check(config)
+    return Fit(gpus, host_memory.available(), Shape.of(hf_config, config.actor_rollout_ref.model), overrides, configure)
 
 
 def _record_options(config: DictConfig) -> None:

@@ -51,6 +51,8 @@ class Family:
     is_causal = True
     # The `forward` that Transformers gave the decoder's attention, if veRL replaces it.
     attention_forward: Callable | None = None
+    # Whether vLLM applies a LoRA adapter to the decoder's layers. If not, it gets merged weights.
+    vllm_takes_adapters = False
     # Whether Megatron-Bridge has the model, packs its batches, and splits its tower among tensor-parallel ranks.
     on_megatron = megatron_packs = megatron_splits_tower = False
 

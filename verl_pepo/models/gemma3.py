@@ -12,6 +12,7 @@ from verl_pepo.models.family import Family, Size
 class Gemma3(Family):
     name = "Gemma 3"
     model_types = ("gemma3",)
+    vllm_takes_adapters = True
     is_causal = False
 
     def picture_mark(self, processor: Any) -> str:

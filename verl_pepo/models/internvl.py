@@ -10,6 +10,7 @@ from verl_pepo.models.family import Family, Size, text_tokens
 class InternVL(Family):
     name = "InternVL3 (-hf)"
     model_types = ("internvl",)
+    vllm_takes_adapters = True
     # The processor tiles pictures by default, but vLLM counts the tiles as if it did not.
     processor_defaults: Mapping[str, Any] = {"crop_to_patches": True}
 

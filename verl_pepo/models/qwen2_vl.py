@@ -29,6 +29,7 @@ class QwenVL(Family):
     """The base of the Qwen families. veRL gives each a forward of its own, so `adapt` only reroutes its inputs."""
 
     picture_fields = ("pixel_values", "image_grid_thw")
+    vllm_takes_adapters = True
 
     def prompt_tokens(self, processor: Any, text: str, sizes: Sequence[Size], options: Mapping[str, Any]) -> int:
         images = processor.image_processor

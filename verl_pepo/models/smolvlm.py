@@ -22,6 +22,7 @@ _FRAME, _WHOLE = "<fake_token_around_image>", "<global-img>"
 class SmolVLM(Family):
     name = "SmolVLM"
     model_types = ("idefics3", "smolvlm")
+    vllm_takes_adapters = True
     picture_fields = ("pixel_values", "pixel_attention_mask")
 
     def expanded_mark(self, processor: Any, size: Size) -> str:

@@ -1,25 +1,19 @@
 """An estimate of the disk space that the remaining steps need. It asks neither a GPU nor the hub."""
 
 import math
-import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from omegaconf import DictConfig
 
 from verl_pepo.evaluation.benchmarks import Benchmark
+from verl_pepo.launch.checks.disk import Parameters, checkpoint_bytes, free_bytes, size_text
+from verl_pepo.launch.shape import Shape
 from verl_pepo.reproduce.data import Dataset
 from verl_pepo.reproduce.runs import Run
 
 _ROW_BYTES, _TOKEN_BYTES = 200_000, 4  # allowances: a question with its image, and a token of a saved response
-
-
-class Parameters(NamedTuple):
-    weights: int
-    tower: int
-    adapters: int  # outside the tower, for each unit of LoRA's rank
 
 
 # Counted on the architectures, since a dry run cannot read the configs of models that are not downloaded yet.
@@ -46,7 +40,8 @@ class Estimate:
 
     @property
     def headline(self) -> str:
-        text = f"The remaining steps need an estimated {_size(self.total)} of disk, and {_size(self.free)} is free."
+        needed, free = size_text(self.total), size_text(self.free)
+        text = f"The remaining steps need an estimated {needed} of disk, and {free} is free."
         if self.unknown_models:
             text += f" That leaves out the checkpoints of {', '.join(self.unknown_models)}, whose config is not here."
         if self.total > self.free:
@@ -57,11 +52,11 @@ class Estimate:
         parts = (
             (self.checkpoints, "checkpoints: every weight, and the optimizer's state for each trained one"),
             (self.passing, "one more checkpoint, since the old one stays until the new one is saved"),
-            (self.data, f"data: the paper's numbers of rows, at an assumed {_size(_ROW_BYTES)} each"),
+            (self.data, f"data: the paper's numbers of rows, at an assumed {size_text(_ROW_BYTES)} each"),
             (self.responses, f"responses: each at its token limit, at an assumed {_TOKEN_BYTES} bytes a token"),
         )
         downloads = "Downloads go to the Hugging Face cache (HF_HOME), and are not counted."
-        return "\n".join([self.headline, *(f"{_size(size):>10}  {method}" for size, method in parts), downloads])
+        return "\n".join([self.headline, *(f"{size_text(size):>10}  {method}" for size, method in parts), downloads])
 
 
 def estimate(out: Path, datasets: Sequence[Dataset], runs: Sequence[Run]) -> Estimate:
@@ -82,19 +77,8 @@ def estimate(out: Path, datasets: Sequence[Dataset], runs: Sequence[Run]) -> Est
         if run.accuracy(name) is None
     )
     rows = sum(sum(dataset.data.rows.values()) for dataset in datasets)
-    free = shutil.disk_usage(next(filter(Path.exists, [out, *out.absolute().parents]))).free
+    free = free_bytes(out)
     return Estimate(kept, largest, rows * _ROW_BYTES, tokens * _TOKEN_BYTES, free, list(dict.fromkeys(unknown)))
-
-
-def checkpoint_bytes(config: DictConfig, parameters: Parameters) -> float:
-    model, actor = config.actor_rollout_ref.model, config.actor_rollout_ref.actor
-    trained = parameters.weights - parameters.tower * actor.freeze_vision_tower
-    if actor.strategy == "megatron":  # bfloat16, and in the optimizer a float32 copy with AdamW's two moments
-        return 2 * parameters.weights + 12 * trained
-    width = 4 if actor.fsdp_config.model_dtype in ("fp32", "float32") else 2
-    if model.lora_rank:  # the adapters and their moments are in float32
-        return width * parameters.weights + 12 * model.lora_rank * parameters.adapters
-    return width * (parameters.weights + 2 * trained)
 
 
 def parameters_of(config: DictConfig) -> Parameters | None:
@@ -104,7 +88,6 @@ def parameters_of(config: DictConfig) -> Parameters | None:
         return known
     from transformers import AutoConfig, PreTrainedConfig
 
-    from verl_pepo.launch.memory import Shape
     from verl_pepo.models import check_supported
 
     path = str(Path(model.path).expanduser())
@@ -113,8 +96,7 @@ def parameters_of(config: DictConfig) -> Parameters | None:
     except (OSError, ValueError):
         return None
     check_supported(PreTrainedConfig.get_config_dict(path, local_files_only=True)[0], path)
-    shape = Shape.of(hf_config, model)
-    return Parameters(shape.weights, shape.tower, shape.adapters - shape.tower_adapters)
+    return Parameters.of(Shape.of(hf_config, model))
 
 
 def _checkpoints_kept(run: Run) -> int:
@@ -122,7 +104,3 @@ def _checkpoints_kept(run: Run) -> int:
     steps = run.train_file.rows // run.config.data.train_batch_size * trainer.total_epochs
     saves = max(math.ceil((trainer.total_training_steps or steps) / trainer.save_freq), 1)
     return min(saves, trainer.max_actor_ckpt_to_keep or saves)
-
-
-def _size(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"

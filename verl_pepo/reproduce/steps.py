@@ -114,10 +114,11 @@ def reproduce(request: Request) -> None:
 
 def _check_can_start(run: Run) -> None:
     """Here as well as in `train`, or the data would be downloaded first, and `eval` would take the CPU for days."""
-    from verl_pepo.launch.checks.machine import check_machine
+    from verl_pepo.launch.resolve import fit_to_machine, quietly, writable
 
     if is_local(run.config):
-        check_machine(run.config)
+        with quietly():  # `train` says what it replaces
+            fit_to_machine(writable(run.config), run.overrides)
     elif not run.request.out.is_absolute():
         raise UserError("On a Ray cluster, --out must be an absolute path on storage that all nodes share.")
     path = run.config.actor_rollout_ref.model.path

@@ -48,3 +48,4 @@ class Engine:
     max_images: int
     options: dict[str, Any] = field(default_factory=dict)
     max_videos: int = 0
+    adapter: str | None = None  # a folder with LoRA's adapter for `weights`, as PEFT saves it

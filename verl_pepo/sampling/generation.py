@@ -11,13 +11,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import TopKLogitsWarper, TopPLogitsWarper
+from transformers import DynamicCache, TopKLogitsWarper, TopPLogitsWarper
 
 from verl_pepo.digests import digest
+from verl_pepo.gpus import avoid_cudnn_attention
 from verl_pepo.models import family_of
 from verl_pepo.models.chat import banned_tokens, end_tokens
 from verl_pepo.models.features import Encoded, PictureEncoder, join_features
-from verl_pepo.sampling.decoding import decoding
+from verl_pepo.sampling.decoding import append_rows, decoding
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,10 @@ class Completion:
 
 
 class Generator:
-    def __init__(self, model: Any, processor: Any) -> None:
-        self.model = model.eval()
+    def __init__(self, model: Any, processor: Any, prompt_tokens: int = 8192) -> None:
+        """One forward pass reads as many prompts as `prompt_tokens` allows, and at least one."""
+        avoid_cudnn_attention()
+        self.model, self._prompt_tokens = model.eval(), prompt_tokens
         self._family = family_of(model.config)
         self.encoder = PictureEncoder(self._family, model, processor)
         self.stops = end_tokens(processor.tokenizer, model.generation_config)
@@ -101,7 +104,17 @@ class Generator:
         input_ids, mask = _pad_left(rows), _pad_left([torch.ones_like(row) for row in rows])
         layout = self._family.join_pictures([encoded.layout for encoded in pictures if encoded])
         positions = self._family.position_ids(self.model, input_ids, mask, layout)
-        states = self._last_state(input_ids, join_features(pictures, device), mask, positions, cache)
+
+        def read(rows: slice, into: Any) -> Tensor:
+            features = join_features(pictures[rows], device)
+            return self._last_state(input_ids[rows], features, mask[rows], positions[..., rows, :], into).clone()
+
+        size = max(1, self._prompt_tokens // input_ids.shape[1])
+        states = read(slice(size), cache)
+        for start in range(size, len(input_ids), size):
+            more = DynamicCache(config=self._family.decoder(self.model).config)
+            states = torch.cat([states, read(slice(start, start + size), more)])
+            append_rows(cache, more)
 
         chosen = torch.tensor(places, device=device)
         cache.batch_select_indices(chosen)

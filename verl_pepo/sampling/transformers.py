@@ -7,6 +7,7 @@ from safetensors import SafetensorError
 from transformers import AutoModelForImageTextToText
 
 from verl_pepo.errors import UserError
+from verl_pepo.models.lora import load_adapter
 from verl_pepo.sampling import Engine, Protocol, Request, Sampled
 from verl_pepo.sampling.generation import Generator, Prompt, Sampling
 from verl_pepo.sampling.prompts import Prompter
@@ -18,12 +19,17 @@ class Backend:
     def __init__(self, engine: Engine, prompter: Prompter) -> None:
         try:
             model, report = AutoModelForImageTextToText.from_pretrained(
-                engine.weights, dtype=engine.dtype, output_loading_info=True
+                engine.weights, dtype=engine.dtype, attn_implementation="sdpa", output_loading_info=True
             )
         except (OSError, SafetensorError) as error:
             raise UserError(f"Cannot load the weights in {engine.weights} ({error}). Copy them again.") from None
         if missing := report["missing_keys"]:  # Transformers would go on with random ones
             raise UserError(f"{engine.weights} lacks {len(missing)} weights, such as {min(missing)}. Copy it again.")
+        if engine.adapter:
+            from peft import LoraConfig, load_peft_weights
+
+            lora = LoraConfig.from_pretrained(engine.adapter).to_dict()
+            load_adapter(model, lora, load_peft_weights(engine.adapter, device="cpu"))
         self._prompter = prompter
         self.generator = Generator(model.to("cuda" if torch.cuda.is_available() else "cpu"), prompter.processor)
 

@@ -9,8 +9,9 @@ import torch
 from transformers import PreTrainedConfig
 
 from verl_pepo.errors import UserError
-from verl_pepo.gpus import INSTALL_GPU
+from verl_pepo.gpus import INSTALL_GPU, check_vllm_can_compile, usable_gpus
 from verl_pepo.models.chat import banned_tokens
+from verl_pepo.models.lora import VLLM_RANKS
 from verl_pepo.models.marks import collapse_marks
 from verl_pepo.patches import loopback_rendezvous, patch_vllm_models, vllm_cpu_distribution
 from verl_pepo.sampling import Engine, Protocol, Request, Sampled
@@ -27,7 +28,7 @@ _ENVIRONMENT = {
 _CPU_ENVIRONMENT = {"VLLM_CPU_KVCACHE_SPACE": "1", "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
 _CPU_OPTIONS = {"enforce_eager": True, "distributed_executor_backend": "uni", "skip_mm_profiling": True}
 # eval's own flags and its record stand for these.
-_FIXED_OPTIONS = {"model", "tokenizer", "dtype", "mm_processor_kwargs", "generation_config", "seed"}
+_FIXED_OPTIONS = {"model", "tokenizer", "dtype", "mm_processor_kwargs", "generation_config", "seed", "enable_lora"}
 
 
 class Backend:
@@ -43,7 +44,11 @@ class Backend:
             os.environ.setdefault(name, value)
         if on_cpu:
             vllm_cpu_distribution.apply()
+        else:
+            check_vllm_can_compile(usable_gpus(), engine.options, "Or add --backend transformers.")
+        from peft import LoraConfig
         from vllm import LLM, EngineArgs
+        from vllm.lora.request import LoRARequest
         from vllm.platforms import current_platform
 
         if on_cpu and not current_platform.is_cpu():
@@ -58,6 +63,11 @@ class Backend:
             **(_CPU_OPTIONS if on_cpu else {}),
             **engine.options,
         }
+        self._adapter = None
+        if engine.adapter:
+            rank = LoraConfig.from_pretrained(engine.adapter).r
+            options |= {"enable_lora": True, "max_lora_rank": min(size for size in VLLM_RANKS if size >= rank)}
+            self._adapter = LoRARequest("policy", 1, engine.adapter)
         fixes = prompter.family.config_fixes(PreTrainedConfig.get_config_dict(engine.weights)[0])
         options["hf_overrides"] = fixes | options.get("hf_overrides", {})
         loopback_rendezvous.apply()
@@ -81,7 +91,8 @@ class Backend:
             for request in requests
         ]
         prompts = list(map(self._prompt, requests))
-        replies = [output.outputs[0] for output in self._llm.generate(prompts, params, use_tqdm=False)]
+        outputs = self._llm.generate(prompts, params, use_tqdm=False, lora_request=self._adapter)
+        replies = [output.outputs[0] for output in outputs]
         return [Sampled(list(reply.token_ids), reply.finish_reason == "length") for reply in replies]
 
     def _prompt(self, request: Request) -> dict[str, Any]:

@@ -192,7 +192,7 @@ class Resilient(PPOTrainer):
             raise _Stop
 
     def _save_to_stop(self) -> None:
-        if self._rollout_is_awake and self.config.actor_rollout_ref.rollout.name != "transformers":
+        if self._rollout_is_awake and self.config.actor_rollout_ref.rollout.free_cache_engine:
             # An offloaded actor returns to the GPU to be saved, and needs the rollout's memory.
             self.checkpoint_manager.abort_replicas()
             self.checkpoint_manager.sleep_replicas()
@@ -205,10 +205,7 @@ class Resilient(PPOTrainer):
     def _save_checkpoint(self) -> None:
         self._enter("save")
         step = self.global_steps
-        if self.config.actor_rollout_ref.actor.checkpoint.get("async_save"):  # the workers mark it, when they are done
-            super()._save_checkpoint()
-        else:
-            self._save_and_mark(step)
+        self._save_and_mark(step)
         self._saved_step = step
         for role, keep in self._to_keep.items():
             if keep:

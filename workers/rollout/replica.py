@@ -34,9 +34,6 @@ class TransformersReplica(RolloutReplica):
         )
         self.servers = [self._server_handle]
 
-    async def sleep(self) -> None:
-        """The server has no cache to give up while the actor trains."""
-
     async def start_profile(self, **kwargs: object) -> None:
         """The server has no profiler; the actor's is unaffected."""
 

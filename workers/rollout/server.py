@@ -7,20 +7,21 @@ not work with the replacement.
 import asyncio
 import hashlib
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 from transformers import AutoModelForImageTextToText
 from verl.utils.config import omega_conf_to_dataclass
-from verl.utils.device import get_device_name
+from verl.utils.device import get_device_name, get_torch_device
 from verl.workers.rollout.replica import TokenOutput
 
-from verl_pepo.models import family_of
+from verl_pepo.gpus import precision
+from verl_pepo.sampling.decoding import cache_bytes_per_token
 from verl_pepo.sampling.generation import Completion, Generator, Prompt, Sampling
 from verl_pepo.workers.rollout.adapter import Packed, unpack
+from verl_pepo.workers.rollout.weights import RolloutWeights
 from verl_pepo.workers.savings.shelf import Shelf
 
 # A batch starts when no request has arrived for this long.
@@ -48,21 +49,23 @@ class TransformersServer:
         self._config = config
         model_config = omega_conf_to_dataclass(model_config)
         model = AutoModelForImageTextToText.from_pretrained(
-            model_config.local_path, config=model_config.hf_config, dtype=config.dtype
+            model_config.local_path,
+            config=model_config.hf_config,
+            dtype=precision(config.dtype),
+            attn_implementation="sdpa",
         )
-        self._generator = Generator(model.to(get_device_name()), model_config.processor)
+        takes_adapter = model_config.lora_rank > 0 and not model_config.lora.get("merge")
+        self._weights = RolloutWeights(model, get_device_name(), takes_adapter, config.free_cache_engine)
+        self._generator = Generator(model, model_config.processor, config.max_num_batched_tokens)
         self._generator.encoder.shelf = Shelf.find()
+        share = config.gpu_memory_utilization * get_torch_device().mem_get_info()[1]
+        self._cache_tokens = (share - self._weights.nbytes) / cache_bytes_per_token(model)
         self._replica_rank = replica_rank
         self._version: int | None = None
-        family = family_of(model.config)
-        published = partial(family.published_name, model.config)  # the names under which the actor sends them
-        self._weights = {published(name): value for name, value in model.state_dict(keep_vars=True).items()}
-        self._needed = frozenset(published(name) for name, _ in model.named_parameters())
-        self._stale = set(self._needed)
-        parts = family.vision_tower(model)
-        self._tower = {
-            weight for part in parts for weight in ([part] if isinstance(part, Tensor) else part.parameters())
-        }
+        self._awake = asyncio.Event()
+        if not config.free_cache_engine:
+            self._awake.set()
+        self._sampling = asyncio.Lock()  # held by the running batch
         self._times_asked: Counter[bytes] = Counter()
         self._waiting: list[_Request] = []
         self._batcher: asyncio.Task[None] | None = None
@@ -113,22 +116,35 @@ class TransformersServer:
             self._paused = False
             self._turn.release()
 
+    async def sleep(self) -> None:
+        """Gives the device's memory to the actor, after the running batch. Later requests wait."""
+        if self._config.free_cache_engine:
+            self._awake.clear()
+            async with self._sampling:
+                self._weights.release()
+                get_torch_device().empty_cache()
+
+    def wake_up(self, tags: Sequence[str]) -> None:
+        """veRL asks for the weights' memory, sends the weights, and then asks for the cache, which lets us sample."""
+        self._weights.restore()
+        if "kv_cache" in tags:
+            if not self._weights.is_whole:
+                raise RuntimeError("The rollout was woken without new weights, and it keeps none while it sleeps.")
+            self._awake.set()
+
     def load_packed(self, weights: dict[str, Packed]) -> None:
         self.load_weights({name: unpack(packed) for name, packed in weights.items()})
 
-    @torch.no_grad()
     def load_weights(self, weights: dict[str, Tensor]) -> None:
-        for name, value in weights.items():
-            weight = self._weights[name]
-            if weight in self._tower and not torch.equal(weight, value.to(weight)):
-                self._generator.encoder.forget()
-            weight.copy_(value)
-        self._stale -= weights.keys()
+        if self._weights.load(weights):
+            self._generator.encoder.forget()
+
+    def load_adapter(self, config: dict[str, Any], weights: dict[str, Packed]) -> None:
+        if self._weights.load_adapter(config, {name: unpack(packed) for name, packed in weights.items()}):
+            self._generator.encoder.forget()
 
     def finish_loading(self, version: int) -> None:
-        if self._stale:
-            raise RuntimeError(f"The actor sent no new weights for {sorted(self._stale)[:3]}.")
-        self._stale = set(self._needed)
+        self._weights.finish_loading()
         self._version = version
         self._times_asked.clear()
 
@@ -161,14 +177,28 @@ class TransformersServer:
             for request in self._waiting:
                 if request.sampling == sampling:
                     groups.setdefault(request.group, []).append(request)
-            batch = [request for group in groups.values() for request in group][:limit]
+            batch = self._fitting([request for group in groups.values() for request in group][:limit])
             outcomes: list[Completion | Exception]
             try:
-                async with self._turn:
-                    prompts = [request.prompt for request in batch]
-                    outcomes = [*await asyncio.to_thread(self._generator, prompts, sampling)]
+                outcomes = [*await self._sample([request.prompt for request in batch], sampling)]
             except Exception as error:
                 outcomes = [error] * len(batch)
             for request, outcome in zip(batch, outcomes, strict=True):
                 request.settle(outcome)
             self._waiting = [request for request in self._waiting if not request.result.done()]
+
+    def _fitting(self, requests: list[_Request]) -> list[_Request]:
+        """The first of them, and as many more as keep the weights and the cache within `gpu_memory_utilization`."""
+        longest = 0
+        for count, request in enumerate(requests):
+            longest = max(longest, len(request.prompt.token_ids) + request.sampling.max_tokens)
+            if count and (count + 1) * longest > self._cache_tokens:
+                return requests[:count]
+        return requests
+
+    async def _sample(self, prompts: list[Prompt], sampling: Sampling) -> list[Completion]:
+        while True:
+            await self._awake.wait()
+            async with self._turn, self._sampling:
+                if self._awake.is_set():  # it may have fallen asleep during a pause
+                    return await asyncio.to_thread(self._generator, prompts, sampling)

@@ -1,4 +1,8 @@
-"""The decoder's attention while prompts are shared: FlashAttention's variable-length kernel, or PyTorch's."""
+"""The decoder's attention while prompts are shared.
+
+It takes one call a layer to a variable-length kernel, flash-attn's or the one built into torch, or else a call for each
+prompt and response.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,10 +16,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.attention.bias import causal_lower_right
+from torch.nn.attention.varlen import varlen_attn
 from transformers import AttentionInterface
 from transformers.modeling_flash_attention_utils import _flash_attention_forward
 
 _ATTENTION = "pepo_shared_prompts"
+BUILT_IN, SPAN_BY_SPAN = "torch's variable-length kernel", "a call for each sequence"
 
 
 class Spans:
@@ -54,8 +60,45 @@ class SharingAttention:
         self._layers, self._forward = [layer.self_attn for layer in decoder.layers], forward
         self._owners = [decoder, *self._layers]
         self._config = copy(decoder.config)  # the model's own is saved with its checkpoints
-        self._config.unshared_attention = decoder.config._attn_implementation
+        loaded = decoder.config._attn_implementation
         self._config._attn_implementation = _ATTENTION
+        self.use(loaded if "flash" in loaded else SPAN_BY_SPAN)
+
+    @property
+    def kernel(self) -> str:
+        """BUILT_IN, SPAN_BY_SPAN, or Transformers' name for the flash-attn that the model was loaded with."""
+        return self._config.sharing_kernel
+
+    def use(self, kernel: str) -> None:
+        self._config.sharing_kernel = kernel
+
+    def suits_built_in(self, device: torch.device, dtype: torch.dtype) -> bool:
+        """Whether torch has its kernel for this model here. It takes 16 bits, and has no dropout."""
+        size = self._layers[0].head_dim
+        has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key(
+            "aten::_flash_attention_forward", device.type.upper()
+        )
+        fits = dtype.itemsize == 2 and size % 8 == 0 and size <= 256 and not self._config.attention_dropout
+        return self.kernel == SPAN_BY_SPAN and has_kernel and fits
+
+    @torch.enable_grad()
+    def built_in_error(self, device: torch.device, dtype: torch.dtype) -> float:
+        """The largest relative error of torch's kernel in the output and the gradients, for a prompt and two responses.
+
+        It runs outside the model, where a kernel that raises leaves FSDP as it was.
+        """
+        spans, size = Spans([150, 70, 1], [None, 0, 0], device), self._layers[0].head_dim
+        heads, stream = self._config.num_attention_heads, torch.Generator().manual_seed(0)
+        counts = heads, self._config.num_key_value_heads, self._config.num_key_value_heads, heads
+        *states, upstream = (torch.randn(sum(spans.parts), n, size, generator=stream).to(device, dtype) for n in counts)
+
+        def results(attend: Callable, precision: torch.dtype) -> list[Tensor]:
+            inputs = [tensor.detach().to(precision).requires_grad_() for tensor in states]
+            output = attend(*inputs, spans, size**-0.5)
+            return [output.detach(), *torch.autograd.grad(output, inputs, upstream[None].to(precision))]
+
+        pairs = zip(results(_built_in, dtype), results(_span_by_span, torch.float32), strict=True)
+        return float(torch.stack([(found - exact).norm() / exact.norm() for found, exact in pairs]).max())
 
     @contextmanager
     def installed(self) -> Iterator[None]:
@@ -91,22 +134,37 @@ def _attend(
     query, key, value = (states.squeeze(0).transpose(0, 1) for states in (query, key, value))
     query = query.to(value.dtype)  # under autocast the rotary embedding may have widened it
     key, value = shared.keys_and_values(module.layer_idx, key, value)
-    if "flash" in (kernel := module.config.unshared_attention):
-        return _variable_length(query, key, value, shared.spans, scaling, dropout, kernel), None
-    return _span_by_span(query, key, value, shared.spans, scaling, dropout), None
+    if (kernel := module.config.sharing_kernel) == BUILT_IN:
+        return _built_in(query, key, value, shared.spans, scaling), None
+    if kernel == SPAN_BY_SPAN:
+        return _span_by_span(query, key, value, shared.spans, scaling, dropout), None
+    return _flash_attn(query, key, value, shared.spans, scaling, dropout, kernel), None
 
 
-def _variable_length(
+def _built_in(query: Tensor, key: Tensor, value: Tensor, spans: Spans, scale: float) -> Tensor:
+    """FlashAttention 2 as torch ships it. Its interface promises no grouped heads, so they are repeated."""
+    repeats = query.shape[1] // key.shape[1]
+    key, value = (_for_each_span(states, spans, query.dtype).repeat_interleave(repeats, 1) for states in (key, value))
+    bounds = [spans.bounds[name] for name in ("cu_seq_lens_q", "cu_seq_lens_k", "max_length_q", "max_length_k")]
+    output: Any = varlen_attn(query.contiguous(), key, value, *bounds, scale=scale, window_size=(-1, 0))
+    return output[None]
+
+
+def _for_each_span(states: Tensor, spans: Spans, dtype: torch.dtype) -> Tensor:
+    """The keys or values that each span reads, through float32, in which the gradients of a prompt's copies add up."""
+    return states.float().index_select(0, spans.key_index).to(dtype)
+
+
+def _flash_attn(
     query: Tensor, key: Tensor, value: Tensor, spans: Spans, scale: float, dropout: float, kernel: str
 ) -> Tensor:
     """One call. With fewer queries than keys, FlashAttention 2.1 and later align a causal mask at the last of each."""
-    # Through float32, in which the gradients of a prompt's copies are then summed.
-    key, value = (states.float().index_select(0, spans.key_index).to(query.dtype)[None] for states in (key, value))
+    key, value = (_for_each_span(states, spans, query.dtype)[None] for states in (key, value))
     options = {"dropout": dropout, "softmax_scale": scale, "attn_implementation": kernel} | spans.bounds
     return _flash_attention_forward(query[None], key, value, None, len(query), is_causal=True, **options)
 
 
-def _span_by_span(query: Tensor, key: Tensor, value: Tensor, spans: Spans, scale: float, dropout: float) -> Tensor:
+def _span_by_span(query: Tensor, key: Tensor, value: Tensor, spans: Spans, scale: float, dropout: float = 0) -> Tensor:
     # Not every kernel takes grouped heads.
     repeats = query.shape[1] // key.shape[1]
     keys, values = (states.repeat_interleave(repeats, 1).split(spans.parts) for states in (key, value))

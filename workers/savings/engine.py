@@ -149,7 +149,7 @@ class SavingEngine(FSDPEngineWithLMHead):
             self.module.eval()
             plain = [log_probs([at], self.forward_step(shared.micro_batch([at]), None, True)[1])[0] for at in rows]
             ways = [partial(sharing, stretch) for stretch in (Stretch(rows), Stretch(rows, (rows,)))]
-            return sharing_agrees(plain, ways, self._autocast_dtype, self.get_data_parallel_group())
+            return sharing_agrees(self._attention, plain, ways, self._autocast_dtype, self.get_data_parallel_group())
 
     # A micro-batch
 

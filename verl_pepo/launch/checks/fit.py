@@ -1,6 +1,5 @@
-"""Whether a run fits this machine's GPUs, in number and in memory, and which command would."""
+"""Whether a run fits this machine's GPUs and its host's memory, and which command would."""
 
-import shlex
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,13 +8,16 @@ from omegaconf import DictConfig
 
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import GIB, Gpu
-from verl_pepo.launch.config import override_key
-from verl_pepo.launch.memory import Plan, Shape, uncovered
+from verl_pepo.launch import host_memory
+from verl_pepo.launch.config import command, with_overrides
+from verl_pepo.launch.data_settings import left_open
+from verl_pepo.launch.memory import Parts, Plan, uncovered
+from verl_pepo.launch.shape import Shape
 from verl_pepo.launch.terminal import say
-from verl_pepo.settings import reference_gpus
+from verl_pepo.settings import reference_gpus, switch
 
 _ACTOR, _MODEL = "actor_rollout_ref.actor", "actor_rollout_ref.model"
-_LORA = "hardware=gpu_24gb"
+_LORA, _RANKS = "hardware=gpu_24gb", "trainer.n_gpus_per_node"
 # They save memory and leave the gradient as it is. Those that should cost the most time come first.
 _SAVERS = (
     f"{_ACTOR}.fsdp_config.optimizer_offload=true",
@@ -26,58 +28,83 @@ _SAVERS = (
     f"{_ACTOR}.ppo_micro_batch_size_per_gpu=1",
     f"{_ACTOR}.fsdp_config.reshard_after_forward=true",
 )
-_VLLM_SHARES = (0.5, 0.6, 0.7, 0.8, 0.4, 0.3)
+_FEWER_PROCESSES = (
+    "actor_rollout_ref.rollout.agent.num_workers=1",
+    "reward.num_workers=1",
+    "transfer_queue.backend.SimpleStorage.num_data_storage_units=1",
+)
+_SHARES = (0.5, 0.6, 0.7, 0.8, 0.4, 0.3)  # of a GPU, for the rollout
 
 
 @dataclass(frozen=True)
 class Fit:
-    gpus: list[Gpu]
+    gpus: list[Gpu]  # none for a run on the CPU
+    host: int  # bytes of memory that are available
     shape: Shape
     overrides: Sequence[str]
     configure: Callable[[Sequence[str]], DictConfig]  # raises a UserError for overrides that the launch would refuse
 
     def check(self, config: DictConfig) -> None:
-        if not isinstance(enforced := config.trainer.get("check_memory", True), bool):
-            raise UserError(f"trainer.check_memory must be true or false, not {enforced!r}.")
-        if (needed := _needed(config)) > len(self.gpus):
+        enforced = switch(config, "check_memory")
+        if self.gpus and (needed := _needed(config)) > len(self.gpus):
             raise UserError(
                 f"The run needs {needed} GPU(s), but this machine has {len(self.gpus)}. {self._remedy(config)}"
             )
         if setting := uncovered(config):
             say(f"There is no memory estimate for {setting}.")
             return
-        plan, gpu = Plan.of(config, self.shape), self._smallest(config)
-        say(f"Estimated GiB on each {gpu}, at the longest sequences. No GPU has confirmed this estimate.")
-        for phase, parts in plan.phases(gpu.memory).items():
-            terms = " + ".join(f"{name} {size / GIB:.1f}" for name, size in parts.items())
-            say(f"  {phase}: {sum(parts.values()) / GIB:.1f} = {terms}")
-        if enforced and (shortage := plan.shortage(gpu.memory)):
+        plan = Plan.of(config, self.shape)
+        if self.gpus:
+            gpu = self._smallest(config)
+            say(f"Estimated GiB on each {gpu}, at the longest sequences. `make test-gpu` checks this estimate.")
+            for phase, parts in plan.phases(gpu.memory).items():
+                say(f"  {phase}: {_as_sum(parts)}")
+            say(f"  on the host, which has {self.host / GIB:.1f}: {_as_sum(host_memory.peak(config, plan))}")
+        if enforced and (shortage := self._shortage(config)):
             raise UserError(
-                f"By our estimate the run does not fit {gpu}: {shortage}. trainer.check_memory=false tries it anyway. "
+                f"By our estimate the run does not fit {shortage}. trainer.check_memory=false tries it anyway. "
                 f"{self._remedy(config)}"
             )
 
+    def fitting(self, base: list[str]) -> list[str] | None:
+        """`base` with the further overrides under which the run fits, none of which changes the gradient."""
+        found = self._fitting_gpus(base) if self.gpus else base
+        for candidate in () if found is None else (found, [*found, *_FEWER_PROCESSES]):
+            if (config := self._accepted(candidate)) and not self._shortage(config):
+                return candidate
+        return None
+
+    def _shortage(self, config: DictConfig) -> str | None:
+        plan = Plan.of(config, self.shape)
+        if self.gpus and (shortage := plan.shortage((gpu := self._smallest(config)).memory)):
+            return f"{gpu}: {shortage}"
+        if sum((parts := host_memory.peak(config, plan)).values()) > self.host:
+            return f"the host's {self.host / GIB:.1f} GiB of available memory: it takes {_as_sum(parts)}"
+        return None
+
     def _remedy(self, config: DictConfig) -> str:
-        most = min(config.trainer.n_gpus_per_node, len(self.gpus) - reference_gpus(config))
-        count = next((n for n in range(most, 0, -1) if self._accepted([f"trainer.n_gpus_per_node={n}"])), None)
-        if not count:
-            return "Lower trainer.n_gpus_per_node with the settings that divide it, or set RAY_ADDRESS for a cluster."
-        fewer = [f"trainer.n_gpus_per_node={count}"]
-        own = fewer * (count != config.trainer.n_gpus_per_node)
-        if uncovered(config) or not config.trainer.get("check_memory", True):
-            return f"Type: {self._command(own)}"
-        if (found := self._fitting(own)) is not None:
-            return f"This should fit: {self._command(found)}"
-        if (
-            found := self._fitting([_LORA, *fewer * (count > 1 or self._names("trainer.n_gpus_per_node"))])
-        ) is not None:
-            return f"This should fit, and trains LoRA over bfloat16 weights: {self._command(found)}"
+        asked = config.trainer.n_gpus_per_node
+        most = min(asked, len(self.gpus) - reference_gpus(config)) if self.gpus else asked
+        if not (counts := [n for n in range(most, 0, -1) if self._accepted([f"{_RANKS}={n}"])]):
+            return f"Lower {_RANKS} with the settings that divide it, or set RAY_ADDRESS for a cluster."
+        bases = [[f"{_RANKS}={count}"] if count != asked else [] for count in counts]
+        if uncovered(config) or not switch(config, "check_memory"):
+            return f"Type: {command(self.overrides, bases[0])}"
+        for base in bases:  # fewer ranks need less of the host's memory
+            if (found := self.fitting(base)) is not None:
+                return f"This should fit: {command(self.overrides, found)}"
+        for count in counts:
+            lora = [_LORA] if self.gpus else [f"{_MODEL}.lora_rank=32"]
+            ranks = [f"{_RANKS}={count}"] if count > 1 or not left_open(self.overrides, _RANKS) else []
+            if (found := self.fitting([*lora, *ranks])) is not None:
+                kind = "LoRA over bfloat16 weights" if self.gpus else "LoRA"
+                return f"This should fit, and trains {kind}: {command(self.overrides, found)}"
         return (
             "Not even LoRA fits this machine. Choose a smaller model=, lower data.max_prompt_length and "
             "data.max_response_length, or set RAY_ADDRESS for a cluster."
         )
 
-    def _fitting(self, base: list[str]) -> list[str] | None:
+    def _fitting_gpus(self, base: list[str]) -> list[str] | None:
         """`base` with those savers that it needs."""
         if (found := self._with_share(base)) is not None:
             return found
@@ -91,29 +118,19 @@ class Fit:
         return found
 
     def _with_share(self, more: list[str]) -> list[str] | None:
-        """`more`, with another share of the GPU for vLLM if it needs one to fit."""
+        """`more`, with another share of the GPU for the rollout if it needs one to fit."""
         if (config := self._accepted(more)) is None:
             return None
         plan, capacity = Plan.of(config, self.shape), self._smallest(config).memory
         if not plan.shortage(capacity):
             return more
-        share = next((share for share in _VLLM_SHARES if not replace(plan, vllm_share=share).shortage(capacity)), None)
+        share = next((share for share in _SHARES if not replace(plan, rollout_share=share).shortage(capacity)), None)
         return [*more, f"actor_rollout_ref.rollout.gpu_memory_utilization={share}"] if share else None
 
     def _accepted(self, more: list[str]) -> DictConfig | None:
         with suppress(UserError):
-            return self.configure(self._merged(more))
+            return self.configure(with_overrides(self.overrides, more))
         return None
-
-    def _names(self, key: str) -> bool:
-        return key in map(override_key, self.overrides)
-
-    def _merged(self, more: list[str]) -> list[str]:
-        replaced = set(map(override_key, more))
-        return [*(override for override in self.overrides if override_key(override) not in replaced), *more]
-
-    def _command(self, more: list[str]) -> str:
-        return shlex.join(["verl-pepo", "train", *self._merged(more)])
 
     def _smallest(self, config: DictConfig) -> Gpu:
         return min(self.gpus[: _needed(config)], key=lambda gpu: gpu.memory)
@@ -121,3 +138,8 @@ class Fit:
 
 def _needed(config: DictConfig) -> int:
     return config.trainer.n_gpus_per_node + reference_gpus(config)
+
+
+def _as_sum(parts: Parts) -> str:
+    terms = " + ".join(f"{name} {size / GIB:.1f}" for name, size in parts.items() if size)
+    return f"{sum(parts.values()) / GIB:.1f} = {terms}"

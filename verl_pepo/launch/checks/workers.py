@@ -27,6 +27,11 @@ def check_workers(config: DictConfig) -> None:
         raise UserError(
             f"actor_rollout_ref.actor.strategy={actor.strategy} is not supported. Use fsdp2, fsdp or hardware=megatron."
         )
+    if actor.checkpoint.get("async_save"):
+        raise UserError(
+            "FSDP cannot save in the background, and no checkpoint would be marked as finished. Drop "
+            "actor_rollout_ref.actor.checkpoint.async_save."
+        )
     if ulysses_size(actor) > 1 and not config.actor_rollout_ref.model.use_remove_padding:
         raise UserError("Ulysses needs packed batches. Set actor_rollout_ref.model.use_remove_padding=True.")
     model = config.actor_rollout_ref.model
@@ -82,11 +87,9 @@ def _check_reference_is_a_model(config: DictConfig) -> None:
 
 
 def _check_transformers_rollout(config: DictConfig) -> None:
-    model, rollout = config.actor_rollout_ref.model, config.actor_rollout_ref.rollout
+    rollout = config.actor_rollout_ref.rollout
     for key in ("tensor_model_parallel_size", "data_parallel_size", "pipeline_model_parallel_size"):
         if rollout[key] != 1:
             raise UserError(f"The transformers rollout runs one model per rank. Set actor_rollout_ref.rollout.{key}=1.")
     if rollout.quantization:
         raise UserError("The transformers rollout cannot quantise. Set actor_rollout_ref.rollout.name=vllm.")
-    if model.lora_rank > 0 and not model.lora.merge:
-        raise UserError("The transformers rollout takes LoRA merged. Set actor_rollout_ref.model.lora.merge=True.")

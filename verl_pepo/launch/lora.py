@@ -1,0 +1,75 @@
+"""How LoRA's adapter reaches the rollout: apart from the weights wherever it can, and otherwise merged into them."""
+
+import logging
+import os
+from typing import Any
+
+from omegaconf import DictConfig
+
+from verl_pepo.checkpoints.model import Model
+from verl_pepo.errors import UserError
+from verl_pepo.gpus import precision
+from verl_pepo.launch.shape import add_adapters, empty_model, lora_of_rank
+from verl_pepo.models.lora import MERGED_FOR_VLLM, is_plain, obstacle_on_vllm, tower_modules
+from verl_pepo.settings import Changes
+
+logger = logging.getLogger(__name__)
+
+_MERGE = "actor_rollout_ref.model.lora.merge"
+
+
+def lora_settings(config: DictConfig, hf_config: Any) -> Changes:
+    """Turns a `lora.merge` of null into true or false, and refuses a value under which the rollout would be wrong."""
+    workers = config.actor_rollout_ref
+    settings, merge = workers.model, workers.model.lora.get("merge", False)
+    if not settings.lora_rank or (workers.rollout.name == "transformers" and not merge):
+        return {_MERGE: bool(merge)} | _base_from_disk(config)
+
+    model = empty_model(hf_config, settings)
+    tied = model.get_input_embeddings().weight is model.get_output_embeddings().weight
+    lora = _lora_config(settings)
+    modules = add_adapters(model, lora)
+    if workers.actor.freeze_vision_tower and not settings.lora_adapter_path:  # the tower's stay at 0, and are not sent
+        modules = sorted(set(modules) - tower_modules(model))
+    obstacle = obstacle_on_vllm(model, modules, lora)
+    if not merge and not obstacle:
+        return {_MERGE: False} | _base_from_disk(config)
+
+    if not is_plain(lora) or (tied and any(name.endswith(("lm_head", "embed_tokens")) for name in modules)):
+        raise UserError(
+            "This adapter changes tied embeddings or is not plain LoRA, so it can be neither merged nor given to "
+            f"vLLM. Set actor_rollout_ref.rollout.name=transformers {_MERGE}=false."
+        )
+    if merge is False:
+        raise UserError(f"{obstacle}. Set {_MERGE}=true, or actor_rollout_ref.rollout.name=transformers.")
+    if merge is None:
+        logger.warning("%s, %s", obstacle, MERGED_FOR_VLLM)
+    return {_MERGE: True}
+
+
+def check_start_is_not_rounded(config: DictConfig) -> None:
+    """Refuses to go on in 16 bits from the float32 export of a LoRA run."""
+    workers = config.actor_rollout_ref
+    mixed = workers.actor.get("fsdp_config", {}).get("mixed_precision") or {}
+    if os.path.isdir(path := workers.model.path) and precision(mixed.get("param_dtype", "bf16")).itemsize < 4:
+        Model(path).check_survives_16_bits("Start from `verl-pepo export --dtype bfloat16` of that run.")
+
+
+def _base_from_disk(config: DictConfig) -> Changes:
+    """By veRL's default, the rollout starts with random weights, and the actor gathers the base model to send it."""
+    workers = config.actor_rollout_ref
+    is_sent = workers.model.lora_rank and "dummy" in workers.rollout.load_format
+    return {"actor_rollout_ref.rollout.load_format": "auto"} if is_sent else {}
+
+
+def _lora_config(settings: DictConfig) -> Any:
+    """PEFT's config for the run's adapter."""
+    from peft import LoraConfig
+    from verl.utils.fs import copy_to_local
+
+    if not (path := settings.lora_adapter_path):
+        return lora_of_rank(settings.lora_rank, settings)
+    try:
+        return LoraConfig.from_pretrained(copy_to_local(path))
+    except (OSError, ValueError):
+        raise UserError(f"There is no adapter in {path}. Correct actor_rollout_ref.model.lora_adapter_path.") from None

@@ -1,0 +1,81 @@
+"""A model's sizes, counted on a copy without storage."""
+
+from contextlib import nullcontext, suppress
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from verl_pepo.errors import UserError
+from verl_pepo.models import family_of
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The first five fields count parameters."""
+
+    weights: int
+    tower: int
+    unlayered: int  # of the language model, outside its layers: the embeddings and the output layer
+    adapters: int  # for each unit of LoRA's rank
+    tower_adapters: int
+    layers: int
+    hidden: int
+    intermediate: int
+    vocabulary: int
+    query: int  # the width of a token's queries
+    key: int  # and of its keys
+    is_tied: bool  # whether the embeddings are the output layer too
+
+    @classmethod
+    def of(cls, hf_config: Any, model_settings: DictConfig) -> Self:
+        model = empty_model(hf_config, model_settings)
+        family, text = family_of(hf_config), model.config.get_text_config()
+        tower, is_tied = family.vision_tower(model), bool(getattr(model.config, "tie_word_embeddings", False))
+        weights, in_tower, in_layers = _count([model]), _count(tower), _count(family.decoder(model).layers)
+        with nullcontext() if model_settings.lora_rank else suppress(UserError):  # then only for a remedy with LoRA
+            add_adapters(model, lora_of_rank(1, model_settings))
+        head = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
+        return cls(
+            *(weights, in_tower, weights - in_tower - in_layers, _count([model]) - weights, _count(tower) - in_tower),
+            *(text.num_hidden_layers, text.hidden_size, text.intermediate_size, text.vocab_size),
+            *(head * text.num_attention_heads, head * text.num_key_value_heads, is_tied),
+        )
+
+
+def empty_model(hf_config: Any, model_settings: DictConfig) -> Any:
+    """The model that the actor will build, on the meta device."""
+    from transformers import AutoModelForImageTextToText
+    from verl.utils.model import update_model_config
+
+    changes = {key: value for key, value in model_settings.override_config.items() if key != "attn_implementation"}
+    update_model_config(hf_config := deepcopy(hf_config), OmegaConf.to_container(OmegaConf.create(changes)))
+    with torch.device("meta"):
+        return AutoModelForImageTextToText.from_config(hf_config, attn_implementation="sdpa")
+
+
+def lora_of_rank(rank: int, model_settings: DictConfig) -> Any:
+    """PEFT's config for an adapter on the modules that the settings name."""
+    from peft import LoraConfig
+
+    keys = ["target_modules", "target_parameters", "exclude_modules"]
+    targets: Any = OmegaConf.to_container(OmegaConf.masked_copy(model_settings, keys))
+    return LoraConfig(r=rank, **targets)
+
+
+def add_adapters(model: Any, lora: Any) -> list[str]:
+    """Adds the adapters of PEFT's config `lora` to an empty model. Returns the names of the modules that got one."""
+    from peft import get_peft_model
+
+    try:
+        with torch.device("meta"):
+            return get_peft_model(model, lora).targeted_module_names
+    except ValueError as error:
+        raise UserError(f"LoRA cannot use actor_rollout_ref.model.target_modules: {error}") from None
+
+
+def _count(parts: Any) -> int:
+    groups = ([part] if isinstance(part, torch.Tensor) else part.parameters() for part in parts)
+    return sum(weight.numel() for group in groups for weight in group)

@@ -5,10 +5,11 @@ INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --comp
 LOCK := $(BIN)/uv pip compile --quiet --no-header --no-annotate
 # Apart from .venv, where the tests put vLLM's CPU build.
 GPU_VENV ?= .venv-gpu
-GPU_INSTALL := $(GPU_VENV)/bin/uv pip install --quiet --python $(GPU_VENV)/bin/python --no-deps --compile-bytecode
+GPU_INSTALL := $(GPU_VENV)/bin/uv pip install --quiet --python $(GPU_VENV)/bin/python --no-deps --compile-bytecode \
+	--reinstall-package nvidia-cutlass-dsl-libs-cu13
 
 .PHONY: demo demo-pretrained test test-pretrained test-slow test-vllm test-megatron test-gpu lint lock comparison benchmark-step
-.PHONY: install-gpu install-megatron lock-gpu test-extras
+.PHONY: install-gpu install-megatron lock-gpu test-extras benchmark-gpu
 
 demo: .venv/installed
 	$(BIN)/verl-pepo demo $(ARGS)
@@ -19,10 +20,8 @@ demo-pretrained: .venv/installed
 comparison: .venv/installed
 	$(BIN)/python -m benchmarks.comparison $(ARGS)
 
-# TRL is in a folder of its own, since veRL imports it wherever it can find it.
-benchmark-step: .venv/installed
-	$(INSTALL) --target .venv/trl -r requirements/benchmark.txt
-	$(BIN)/python -m benchmarks.step --trl .venv/trl $(ARGS)
+benchmark-step: .venv/installed .venv-trl/installed
+	$(BIN)/python -m benchmarks.step --trl .venv-trl $(ARGS)
 
 test: .venv/installed
 	$(BIN)/pytest $(ARGS)
@@ -45,9 +44,30 @@ test-megatron: .venv/installed-vllm
 test-extras: .venv/installed
 	$(BIN)/pytest -m extras $(ARGS)
 
-# In the environment that you train in, not in .venv.
+# These two run in the active environment, the one that you train in. If it lacks veRL, DEVICE=cpu takes .venv.
+DEVICE ?= cuda
+ifneq ($(filter test-gpu benchmark-gpu,$(MAKECMDGOALS)),)
+ifeq ($(shell $(PYTHON) -c 'from importlib.util import find_spec; print(bool(find_spec("verl")))'),True)
+ACTIVE := $(PYTHON)
+else ifeq ($(DEVICE),cpu)
+ACTIVE := $(BIN)/python
+test-gpu benchmark-gpu: .venv/installed
+else
+$(error $(PYTHON) has no veRL. Activate the environment that you train in, or add DEVICE=cpu)
+endif
+endif
+STAGE_OPTIONS = $(ARGS) --device $(DEVICE) $(if $(OUT),--out "$(OUT)") $(if $(STAGES),--stages $(STAGES))
+
 test-gpu:
-	VERL_PLATFORM=nvidia $(PYTHON) -m pytest -m gpu -s tests/workers/test_bfloat16.py $(ARGS)
+	$(ACTIVE) -m tests.acceptance $(STAGE_OPTIONS)
+
+benchmark-gpu: $(if $(TRL_FOLDER),,.venv-trl/installed)
+	TRL_FOLDER="$(or $(TRL_FOLDER),.venv-trl)" $(ACTIVE) -m benchmarks.gpu $(STAGE_OPTIONS)
+
+# TRL is in a folder of its own, since veRL imports it wherever it can find it.
+.venv-trl/installed: requirements/benchmark.txt
+	$(PYTHON) -m pip install --quiet --no-deps --upgrade --target .venv-trl -r requirements/benchmark.txt
+	@touch $@
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -63,6 +83,8 @@ lock: $(BIN)/uv
 
 # These keep dev.txt's versions, on which the tests ran, except that ModelOpt needs a newer setuptools. flash-attn's
 # build imports wheel. No release of Megatron-Bridge accepts vLLM's FlashInfer, so it is added after the resolution.
+# CUTLASS's -base wheel is left out: -cu13 has all of its files, and whichever is unpacked last would win.
+lock-gpu: LOCK += --no-emit-package nvidia-cutlass-dsl-libs-base
 lock-gpu: $(BIN)/uv
 	grep -v ^setuptools== requirements/dev.txt > .venv/constraints.txt
 	printf 'setuptools>=80\nwheel\n' | $(LOCK) pyproject.toml - --extra vllm --python-version 3.12 \

@@ -1,8 +1,8 @@
 """The actor's share of a step (old log-probs, reference, update): stock veRL running GRPO against ours running PEPO.
 
 Both are real workers without Ray, with a frozen tower and gradient checkpointing, on the same batches. Every step has
-new pictures. With VERL_PLATFORM=nvidia it uses all GPUs, packed batches and the model's full size, and each variant
-then holds about 75 GB, divided over the ranks.
+new pictures. With VERL_PLATFORM=nvidia it uses all GPUs and the model's full size, and each variant then holds about
+75 GB, divided over the ranks. `make benchmark-gpu` runs it on one GPU.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from omegaconf import DictConfig
 
 from benchmarks import scaled_model
 from benchmarks.scaled_model import GROUP, Shape
@@ -24,34 +25,40 @@ from tests import processes
 from tests.workers.actor_step import ACTOR, MODEL, PACKED, SAVINGS, Reply, as_batch, build_actor, nested, only
 from verl_pepo import token_advantages, token_weights
 from verl_pepo.launch.config import load_config
+from verl_pepo.launch.resolve import apply, writable
+from verl_pepo.launch.substitutes import substitutes
 from verl_pepo.models import families
 
 STOCK, DEFAULTS = "stock veRL", "the defaults"
 
 
-def build(model: Path, savings: tuple[str, ...] | None, args: argparse.Namespace) -> Any:
+def configured(model: Path, savings: tuple[str, ...] | None, args: argparse.Namespace) -> DictConfig:
+    overrides = [
+        f"hardware={'gpu' if processes.ON_GPU else 'cpu'}",
+        f"{MODEL}.path={model}",
+        f"{MODEL}.enable_gradient_checkpointing=true",
+        f"{ACTOR}.optim.total_training_steps=100",
+        *PACKED * args.packed,
+        *(only(*savings or ()) if savings != SAVINGS else ()),
+        *args.overrides,
+    ]
+    config = load_config(overrides)
+    apply(config, substitutes(config, overrides))
+    return config
+
+
+def build(config: DictConfig, is_ours: bool) -> Any:
     """A worker, and for ours the driver's part of the method."""
     from verl.workers.engine_workers import ActorRolloutRefWorker
 
     from verl_pepo.patches import frozen_vision_tower, loopback_rendezvous
     from verl_pepo.trainer.method import MethodDriver
 
-    config = load_config(
-        [
-            f"hardware={'gpu' if processes.ON_GPU else 'cpu'}",
-            f"{MODEL}.path={model}",
-            f"{MODEL}.enable_gradient_checkpointing=true",
-            f"{ACTOR}.optim.total_training_steps=100",
-            *PACKED * args.packed,
-            *(only(*savings or ()) if savings != SAVINGS else ()),
-            *args.overrides,
-        ]
-    )
-    if savings is not None:
+    if is_ours:
         worker, hf_config = build_actor(config, with_reference=True)
         return worker, MethodDriver(config, hf_config)
     loopback_rendezvous.apply()
-    worker = ActorRolloutRefWorker(config.actor_rollout_ref, "actor")
+    worker = ActorRolloutRefWorker(writable(config).actor_rollout_ref, "actor")
     worker.role += "_ref"
     worker.init_model()
     engine = worker.actor.engine
@@ -121,7 +128,7 @@ def step(worker: Any, driver: Any, rows: list[Reply]) -> float:
 def measure(model: Path, variants: dict[str, Any], args: argparse.Namespace) -> dict[str, dict[str, list[float]]]:
     torch.set_num_threads(max(1, len(os.sched_getaffinity(0)) // args.ranks))
     families()  # they note Transformers' attention before the stock worker replaces it
-    workers = {name: build(model, savings, args) for name, savings in variants.items()}
+    workers = {name: build(configured(model, savings, args), name != STOCK) for name, savings in variants.items()}
     processor, rng = workers[STOCK][0].actor.model_config.processor, random.Random(0)
     seconds: dict[str, dict[str, list[float]]] = {}
     for label, shape in (scaled_model.FULL_SHAPES if processes.ON_GPU else scaled_model.SCALED_SHAPES).items():
@@ -143,7 +150,7 @@ def main() -> None:
     parser.add_argument("--each", action="store_true", help="also no saving, and each saving alone")
     args = parser.parse_args()
     if args.packed and processes.ON_GPU:
-        parser.error("--packed is for the CPU. On GPUs batches are packed.")
+        parser.error("--packed is for the CPU. On GPUs batches are packed wherever flash-attn is installed.")
     args.overrides = [f"{ACTOR}.ppo_micro_batch_size_per_gpu={args.micro_batch}"] * bool(args.micro_batch)
     os.environ.setdefault("VERL_PLATFORM", "cpu")
     os.environ.update(GLOO_SOCKET_IFNAME="lo")

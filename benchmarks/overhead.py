@@ -16,6 +16,14 @@ from verl_pepo.checkpoints.run_folder import read_metrics
 from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
 
 PROMPTS, STEPS = 4, 4
+PHASES = ("gen", "ref", "update_actor", "update_weights")
+PEPO_PARTS = ("pepo_similarity", "pepo_transfer", "pepo_gate", "pepo_weights")  # the last is the sum of the others
+
+
+def phases(metrics: dict[int, dict]) -> dict[str, float]:
+    """The mean seconds of the step and its parts, without the first step."""
+    steps = [values for step, values in metrics.items() if step > 1]
+    return {part: fmean(step[f"timing_s/{part}"] for step in steps) for part in ("step", *PHASES, *PEPO_PARTS)}
 
 
 def main() -> None:
@@ -44,15 +52,13 @@ def main() -> None:
         write_rows(rows, "generated", folder / "train.parquet")
         paths = {"actor_rollout_ref.model.path": model, "data.dir": folder}
         runs.train(folder / "run", paths, overrides + args.overrides)
-        steps = [metrics for step, metrics in read_metrics(folder / "run").items() if step > 1]
+        metrics = read_metrics(folder / "run")
 
-    whole = fmean(step["timing_s/step"] for step in steps)
-    length = fmean(step["response_length/mean"] for step in steps)
+    seconds = phases(metrics)
+    whole, length = seconds.pop("step"), fmean(step["response_length/mean"] for step in metrics.values())
     print(f"A step takes {whole:.1f} s, with responses of {length:.0f} tokens")
-    pepo = ("pepo_similarity", "pepo_transfer", "pepo_gate", "pepo_weights")
-    for part in ("gen", "ref", "update_actor", *pepo):
-        seconds = fmean(step[f"timing_s/{part}"] for step in steps)
-        print(f"  {part:16} {seconds:8.3f} s {seconds / whole:8.3%}")
+    for part, value in seconds.items():
+        print(f"  {part:16} {value:8.3f} s {value / whole:8.3%}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,10 @@
 """Real runs of the command line, for the benchmarks that need Ray."""
 
+import signal
 import subprocess
 import sys
+import threading
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,8 +24,42 @@ def running(arguments: Sequence[str], log: Path) -> Iterator[subprocess.Popen]:
             process.wait()
 
 
+def quoted(paths: Mapping[str, Path]) -> list[str]:
+    """The overrides for values that are paths, which Hydra needs quoted."""
+    return [f'{key}="{path.absolute()}"' for key, path in paths.items()]
+
+
 def train(run: Path, paths: Mapping[str, Path], overrides: Sequence[str]) -> None:
-    """`paths` are the overrides whose values are paths, which Hydra needs quoted."""
-    quoted = [f'{key}="{path.absolute()}"' for key, path in {"trainer.default_local_dir": run, **paths}.items()]
-    with running(["train", *quoted, *overrides], run.with_name(f"{run.name}.log")):
+    arguments = ["train", *quoted({"trainer.default_local_dir": run, **paths}), *overrides]
+    with running(arguments, run.with_name(f"{run.name}.log")):
         pass
+
+
+def verbose_train(overrides: Sequence[str]) -> list[str]:
+    """The command for a run that prints all of its log."""
+    return [sys.executable, "-m", "verl_pepo", "train", "--verbose", *overrides]
+
+
+def to_the_end(command: Sequence[str], env: Mapping[str, str] | None = None) -> None:
+    with watched(command, env) as process:
+        process.wait()
+
+
+@contextmanager
+def watched(command: Sequence[str], env: Mapping[str, str] | None = None) -> Iterator[subprocess.Popen]:
+    """Passes the command's output on. Unless it succeeds or ends on SIGTERM, this raises with its last line."""
+    with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True, errors="replace") as process:
+        last_lines: deque[str] = deque([""], maxlen=1)
+
+        def pass_on() -> None:
+            for line in process.stderr or ():
+                sys.stderr.write(line)
+                last_lines.extend(line.strip().splitlines())
+
+        reader = threading.Thread(target=pass_on, daemon=True)
+        reader.start()
+        yield process
+        process.wait()
+        reader.join(10)
+    if process.returncode not in (0, 128 + signal.SIGTERM):
+        raise RuntimeError(last_lines[0])

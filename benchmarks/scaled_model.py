@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from PIL import Image
-from transformers import Qwen2_5_VLConfig, Qwen2_5_VLForConditionalGeneration
+from transformers import AutoModelForImageTextToText, Qwen2_5_VLConfig
 
 from verl_pepo.demo.model import build_model, build_processor
 
@@ -42,17 +42,19 @@ FULL = Size()
 # An eighth of the width and a third of the depth, so that each part has about 1/192 of its parameters.
 SCALED = Size(12, 256, 1376, 8, 1, 6331, 11, 160, 428, 4)
 WIDER = Size(12, 512, 2752, 8, 1, 12661, 11, 320, 855, 4)  # a quarter of the width
+TINY = Size(4, 128, 688, 2, 1, 2048, 2, 32, 86, 2)  # for bfloat16, which most CPUs multiply slowly
+TINY_SHAPE = Shape(16, 48, 24)
 FULL_SHAPES = {"paper": Shape(256, 546, 273), "short prompt": Shape(64, 160, 640)}
 # A quarter of the tokens.
 SCALED_SHAPES = {"paper": Shape(64, 136, 68), "short prompt": Shape(16, 40, 160)}
 _TEMPLATE_TOKENS = 21
 
 
-def save_model(size: Size, folder: Path) -> Path:
-    processor = build_processor()
+def save_model(size: Size, folder: Path, dtype: torch.dtype = torch.float32, device: str = "cpu") -> Path:
+    """A GPU draws the weights of the full size in a second, and a CPU in minutes."""
+    # Every logit gets a token, so that a random model's responses decode.
+    processor = build_processor(filler=size.vocabulary - len(build_processor().tokenizer))
     processor.image_processor.size["longest_edge"] = 1280 * 28 * 28
-    # Every logit gets a token, so that a random model's replies decode.
-    processor.tokenizer.add_tokens([f" w{at}" for at in range(size.vocabulary - len(processor.tokenizer))])
     config = build_model(processor, seed=0).config.to_dict()
     eighth = size.width // size.heads // 16
     del config["text_config"]["layer_types"]
@@ -73,7 +75,9 @@ def save_model(size: Size, folder: Path) -> Path:
         "fullatt_block_indexes": list(range(7, size.tower_layers, 8)),
     }
     torch.manual_seed(0)
-    model = Qwen2_5_VLForConditionalGeneration(Qwen2_5_VLConfig(**config | {"tie_word_embeddings": True}))
+    with torch.device(device):
+        tied = Qwen2_5_VLConfig(**config | {"tie_word_embeddings": True})
+        model = AutoModelForImageTextToText.from_config(tied, dtype=dtype)
     model.save_pretrained(folder)
     processor.save_pretrained(folder)
     return folder

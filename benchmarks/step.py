@@ -9,9 +9,11 @@ import json
 import os
 import sys
 import tempfile
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from statistics import fmean, median
+from typing import NamedTuple
 
 import pyarrow.parquet as pq
 
@@ -24,6 +26,21 @@ MODEL, GROUP = "HuggingFaceTB/SmolVLM-256M-Instruct", 8
 _PHASES = ("gen", "ref", "adv", "update_actor", "update_weights")
 
 
+class TrlJob(NamedTuple):
+    model: str
+    rows: str
+    prompts: int
+    tokens: int
+    steps: int
+    fixed_length: bool = False
+    micro_batch: int = GROUP
+    group: int = GROUP
+    reward: str = "verl_pepo.rewards.tasks:geometry"
+    as_on_gpus: bool = False  # bfloat16 over float32 weights, and gradient checkpointing
+    device: str = "cpu"
+    rollout: str = "transformers"
+
+
 def distinct_rows(source: Path, count: int, target: Path) -> None:
     table, first = pq.read_table(source), {}
     for at, images in enumerate(table["images"].to_pylist()):
@@ -34,7 +51,7 @@ def distinct_rows(source: Path, count: int, target: Path) -> None:
     pq.write_table(table.take(list(first.values())[:count]), target)
 
 
-def ours(args: argparse.Namespace, rows: Path, steps: int, folder: Path) -> Player:
+def our_overrides(args: argparse.Namespace, rows: Path, steps: int, folder: Path) -> list[str]:
     overrides = {
         "hardware": "cpu",
         "model": "smolvlm_256m",
@@ -48,18 +65,22 @@ def ours(args: argparse.Namespace, rows: Path, steps: int, folder: Path) -> Play
         "trainer.total_training_steps": steps,
         "trainer.val_before_train": False,
     }
-    arguments = ["-m", "verl_pepo", "train", *(f"{key}={value}" for key, value in overrides.items()), *args.overrides]
+    return [*(f"{key}={value}" for key, value in overrides.items()), *args.overrides]
+
+
+def ours(overrides: Sequence[str], folder: Path) -> Player:
+    arguments = ["-m", "verl_pepo", "train", "--verbose", *overrides]
     return Player(arguments, folder / "ours.log", environment(VERL_USE_EXTERNAL_MODULES="benchmarks.turns"))
 
 
-def trl(args: argparse.Namespace, rows: Path, steps: int, folder: Path) -> Player:
-    job = {name: getattr(args, name) for name in ("prompts", "tokens", "fixed_length")}
-    job |= {"model": MODEL, "group": GROUP, "micro_batch": args.trl_micro_batch, "steps": steps}
-    job |= {"rows": str(rows), "folder": str(folder / "trl"), "metrics": str(folder / "trl.jsonl")}
-    arguments = ["-m", "benchmarks.trl_trainer", json.dumps(job)]
-    own = load_config(["hardware=cpu"]).ray_kwargs.ray_init.runtime_env.env_vars
+def trl(job: TrlJob, packages: Path | None, folder: Path) -> Player:
+    """TRL's trainer, from the folder `packages`. It logs each step to trl.jsonl in `folder`."""
+    arguments = ["-m", "benchmarks.trl_trainer", json.dumps(job._asdict() | {"folder": str(folder)})]
+    own = load_config(["hardware=cpu"]).ray_kwargs.ray_init.runtime_env.env_vars if job.device == "cpu" else {}
     allocator = {name: value for name, value in own.items() if name.startswith(("MALLOC_", "THP_"))}
-    return Player(arguments, folder / "trl.log", environment(args.trl, **allocator))
+    if job.device == "cuda" and job.rollout != "vllm":  # as veRL sets it, and vLLM's sleep mode forbids
+        allocator = {"PYTORCH_ALLOC_CONF": "expandable_segments:True"}
+    return Player(arguments, folder / "trl.log", environment(packages, **allocator))
 
 
 def environment(packages: Path | None = None, **more: str) -> dict[str, str]:
@@ -72,10 +93,10 @@ def measure(args: argparse.Namespace, folder: Path) -> None:
     steps = first + args.rounds + 2  # one more for our memory, and one whose start ends that
     distinct_rows(args.rows, steps * args.prompts, rows := folder / "rows.parquet")
     with ExitStack() as stack:
-        players = {}
-        for name, start in ({"ours": ours} if args.alone else {"ours": ours, "TRL": trl}).items():
-            players[name] = start(args, rows, steps, folder)
-            stack.callback(players[name].end)
+        players = {"ours": stack.enter_context(ours(our_overrides(args, rows, steps, folder), folder))}
+        if not args.alone:
+            job = TrlJob(MODEL, str(rows), args.prompts, args.tokens, steps, args.fixed_length, args.trl_micro_batch)
+            players["TRL"] = stack.enter_context(trl(job, args.trl, folder))
         rounds = [{name: player.step() for name, player in players.items()} for _ in range(first + args.rounds)]
         seconds = {name: [times[name] for times in rounds[first:]] for name in players}
         if rival := players.get("TRL"):

@@ -61,6 +61,12 @@ class Player:
                 accepting.join(0.5)
         self._wait()
 
+    def __enter__(self) -> "Player":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.end()
+
     def step(self) -> float:
         self._each("resume")
         time.sleep(1)  # for timers that came due meanwhile

@@ -1,6 +1,6 @@
-"""`make test-gpu`: the paths that GPUs take, in bfloat16, against the plain formula in float32.
+"""The paths that GPUs take with flash-attn, in bfloat16, against the plain formula in float32.
 
-Without a GPU the first mode runs with stand-ins, which shows that the limits allow for bfloat16.
+`VERL_PLATFORM=nvidia pytest -m gpu` runs them on one GPU or two. Without a GPU the first mode runs with stand-ins.
 """
 
 import pytest

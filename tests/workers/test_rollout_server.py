@@ -3,29 +3,34 @@
 import asyncio
 from types import SimpleNamespace
 
+import psutil
 import pytest
+import torch
 from omegaconf import OmegaConf
 from PIL import Image
 from torch.testing import assert_close
 
+from tests.acceptance.lora import Recorder
+from tests.memory import held
 from tests.processes import isolated
 from tests.tiny_models import load
 from tests.workers.actor_step import actor_config, as_batch, build_actor, replies
+from verl_pepo.launch.config import load_config
 from verl_pepo.workers.rollout import server
+from verl_pepo.workers.rollout.adapter import TransformersAdapter, unpack
 from verl_pepo.workers.savings.shelf import Boxes, Shelf
 
 
 @pytest.fixture
 def rollout_of(monkeypatch):
     monkeypatch.setattr(server, "omega_conf_to_dataclass", lambda given: given)
-    config = SimpleNamespace(
-        dtype="float32", prompt_length=200, response_length=2, ignore_eos=True, seed=0, max_num_seqs=4
-    )
 
-    def start(folder):
+    def start(folder, **options):
+        config = load_config(["hardware=cpu", "data.max_prompt_length=200", "data.max_response_length=2"])
+        rollout = OmegaConf.merge(config.actor_rollout_ref.rollout, {"ignore_eos": True, "max_num_seqs": 4}, options)
         model, processor = load(folder)
-        model_config = SimpleNamespace(local_path=folder, hf_config=model.config, processor=processor)
-        return server.TransformersServer(config, model_config, 0)
+        model_config = SimpleNamespace(local_path=folder, hf_config=model.config, processor=processor, lora_rank=0)
+        return server.TransformersServer(rollout, model_config, 0)
 
     return start
 
@@ -51,6 +56,65 @@ def test_a_batch_takes_whole_groups(tiny, rollout_of):
 
     asyncio.run(ask())
     assert batches == [{1}, {2}]
+
+
+def test_a_batch_keeps_its_cache_within_the_rollouts_share(tiny, rollout_of):
+    model = load(tiny())[0]
+    cache = model(input_ids=torch.arange(4)[None], use_cache=True).past_key_values  # of a prompt and its response
+    sequence = held(states for layer in cache.layers for states in (layer.keys, layer.values))
+    share = (held(model.parameters()) + 3.5 * sequence) / psutil.virtual_memory().total
+    rollout, batches = rollout_of(tiny(), gpu_memory_utilization=share), []
+    sample = rollout._generator
+    rollout._generator = lambda prompts, how: batches.append(len(prompts)) or sample(prompts, how)
+
+    async def ask():
+        await asyncio.gather(*(rollout.generate([1, 9], {}, "") for _ in range(4)))
+
+    asyncio.run(ask())
+    assert batches == [3, 1]
+
+
+def test_asleep_it_holds_no_weights_and_a_request_waits_for_the_new_ones(tiny, rollout_of):
+    model, processor = load(tiny())
+    rollout, (row, _) = rollout_of(tiny(), free_cache_engine=True), replies(processor, pictures=(1,))
+
+    async def ask(rollout):
+        return await rollout.generate(row.prompt_ids, {"temperature": 0, "logprobs": True}, "", row.images)
+
+    async def two_steps():
+        answers = []
+        for version in range(2):
+            await rollout.sleep()
+            assert held(rollout._generator.model.parameters()) == 0
+            request = asyncio.create_task(ask(rollout))
+            rollout.wake_up(["weights"])
+            with pytest.raises(RuntimeError, match="without new weights"):
+                rollout.wake_up(["kv_cache"])
+            await asyncio.sleep(0.3)
+            assert not request.done()
+            rollout.load_weights(model.state_dict())
+            rollout.finish_loading(version)
+            rollout.wake_up(["kv_cache"])
+            answers.append((await request).log_probs)
+        return answers
+
+    assert asyncio.run(two_steps()) == [asyncio.run(ask(rollout_of(tiny()))).log_probs] * 2
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_weights_travel_in_the_rollouts_precision_and_as_they_were_when_given(dtype):
+    """veRL's merged weights are the actor's own tensors, which change back before the last bucket leaves."""
+    weight, messages = torch.ones(4), Recorder()
+
+    def weights():
+        yield "weight", weight
+        weight.zero_()
+
+    config = load_config([f"actor_rollout_ref.rollout.dtype={str(dtype).removeprefix('torch.')}"])
+    adapter = SimpleNamespace(config=config.actor_rollout_ref.rollout, _server=lambda: messages)
+    asyncio.run(TransformersAdapter.update_weights(adapter, weights(), 0))
+    (_, (bucket,)), _ = messages
+    assert_close(unpack(bucket["weight"]), torch.ones(4, dtype=dtype))
 
 
 def test_the_replies_to_a_prompt_go_to_one_server():

@@ -1,8 +1,8 @@
 """The actor's share of a step (old log-probs, reference, update): stock veRL running GRPO against ours running PEPO.
 
-Both are real workers without Ray, with a frozen tower and gradient checkpointing, on the same batches. Every step has
-new pictures. With VERL_PLATFORM=nvidia it uses all GPUs and the model's full size, and each variant then holds about
-75 GB, divided over the ranks. `make benchmark-gpu` runs it on one GPU.
+Both are real workers without Ray, with a frozen tower, fused AdamW and gradient checkpointing, on the same batches.
+Every step has new images. With VERL_PLATFORM=nvidia it uses all GPUs and the model's full size, and each variant then
+holds about 75 GB, divided over the ranks. `make benchmark-gpu` runs it on one GPU.
 """
 
 import argparse
@@ -51,7 +51,7 @@ def build(config: DictConfig, is_ours: bool) -> Any:
     """A worker, and for ours the driver's part of the method."""
     from verl.workers.engine_workers import ActorRolloutRefWorker
 
-    from verl_pepo.patches import frozen_vision_tower, loopback_rendezvous
+    from verl_pepo.patches import frozen_vision_tower, loopback_rendezvous, unfused_adamw
     from verl_pepo.trainer.method import MethodDriver
 
     if is_ours:
@@ -63,6 +63,7 @@ def build(config: DictConfig, is_ours: bool) -> Any:
     worker.init_model()
     engine = worker.actor.engine
     frozen_vision_tower.freeze([engine.module.model.visual], engine.engine_config)
+    unfused_adamw.fuse(engine.optimizer)
     return worker, None
 
 

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import traceback
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -30,6 +31,7 @@ from verl_pepo.versions import installed_version
 PASSED, FAILED, SKIPPED = "pass", "FAIL", "skipped"
 # What a machine must have for stages to run side by side, and what the small ones then take of its GPU.
 _CORES, _GPU_BYTES, _HOST_BYTES, _SPARE_BYTES = 12, 70 * GIB, 96 * GIB, 6 * GIB
+_STOPPED = threading.Event()
 
 
 class Figure(NamedTuple):
@@ -119,6 +121,8 @@ def _table(rows: list[list[str]]) -> str:
 
 def _run_stage(machine: Machine, name: str, function: str, timeout: float) -> list[Figure]:
     """A stage that crashes or hangs keeps the figures that it has given so far."""
+    if _STOPPED.is_set():
+        return [Figure("the stage starts", "stopped by a signal", "", FAILED)]
     call, results, log = machine.work / f"{name}.call", machine.work / f"{name}.jsonl", machine.out / f"{name}.log"
     call.write_bytes(pickle.dumps((function, machine, results)))
     results.touch()
@@ -133,6 +137,7 @@ def _run_stage(machine: Machine, name: str, function: str, timeout: float) -> li
             problem = f"no end after {timeout:.0f} s"
         finally:
             _end(process)
+    problem = "stopped by a signal" if _STOPPED.is_set() else problem
     figures = [Figure(*json.loads(line)) for line in results.read_text().splitlines()]
     if problem and not any(figure.verdict == FAILED for figure in figures[-1:]):
         figures.append(Figure("the stage ends", problem, f"see {log.name}", FAILED))
@@ -147,10 +152,11 @@ def _end(process: psutil.Process) -> None:
         psutil.wait_procs(family, timeout=30)
 
 
-def _stop(number: int, _: object) -> None:
+def _stop(*_: object) -> None:
+    """Ends the stages, and lets the table follow with the figures that they have given."""
+    _STOPPED.set()
     for stage in psutil.Process().children():
         _end(stage)
-    sys.exit(128 + number)
 
 
 def _in_this_process(function: str, machine: Machine, results: Path) -> int:

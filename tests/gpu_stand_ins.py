@@ -102,6 +102,7 @@ qwen2_vl._flash_use_top_left_mask = False
 # The kernel takes 16 bits only, so its callers cast. This one takes float32.
 flash.fa_peft_integration_check = qwen2_vl.fa_peft_integration_check = lambda q, k, v, *args, **kwargs: (q, k, v)
 dist.all_to_all = all_to_all
+torch.Tensor.pin_memory = lambda tensor: tensor
 _common_utils._FSDPDeviceHandle.from_device = lambda device: CpuAsAccelerator()
 _flat_param._no_dispatch_record_stream = lambda *args: None
 _init_utils._check_module_states_for_sync_module_states = lambda states: None

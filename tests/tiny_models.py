@@ -176,7 +176,7 @@ def _gemma3():
     """As published: template and tokenizer both write <bos>, and a turn does not end with the tokenizer's <eos>."""
     tokens = {"boi_token": "<start_of_image>", "eoi_token": "<end_of_image>", "image_token": "<image_soft_token>"}
     tokenizer = demo.byte_tokenizer(["<bos>", "<eos>", *tokens.values()], extra_special_tokens=tokens)
-    tokenizer.add_tokens(["\n\n", "\n\n\n", "\n\n\n\n"])
+    tokenizer.add_tokens(["\n", "\n\n", "\n\n\n", "\n\n\n\n"])
     stops = tokenizer.convert_tokens_to_ids(["<eos>", "<|im_end|>"])
     tokenizer.bos_token, tokenizer.eos_token, tokenizer.add_bos_token = "<bos>", "<eos>", True
     processor = hf.Gemma3Processor(

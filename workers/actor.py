@@ -13,7 +13,7 @@ from verl.workers.config import TrainingWorkerConfig
 from verl.workers.engine_workers import ActorRolloutRefWorker, TrainingWorker
 from verl.workers.utils.padding import response_from_nested
 
-from verl_pepo.gpus import precision
+from verl_pepo.gpus import avoid_cudnn_attention, precision
 from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.patches import equal_length_batches
 from verl_pepo.workers.engine import MODEL_TYPE
@@ -37,6 +37,7 @@ class PepoTrainingWorker(TrainingWorker):
         freeze_vision_tower: bool = False,
         rollout_dtype: str = "bfloat16",
     ) -> None:
+        avoid_cudnn_attention()
         if config.engine_config.strategy == "megatron":
             import_module("verl_pepo.workers.megatron.engine")
         super().__init__(replace(config, model_type=MODEL_TYPE))

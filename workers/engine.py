@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from tensordict import TensorDict
 from torch import Tensor, nn
+from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
+from torch.optim import Optimizer
 from verl.utils import tensordict_utils as tu
 from verl.utils.device import get_device_name
 from verl.utils.fsdp_utils import fsdp_version
@@ -14,10 +16,15 @@ from verl.workers.engine.base import EngineRegistry
 
 from verl_pepo.algorithm.similarity import SimilarityMeter
 from verl_pepo.algorithm.tokens import Shard
-from verl_pepo.gpus import avoid_cudnn_attention
 from verl_pepo.models import family_of
 from verl_pepo.models.lora import tower_modules
-from verl_pepo.patches import frozen_vision_tower, fused_output_layer, nested_fsdp_units, unfinished_offload
+from verl_pepo.patches import (
+    frozen_vision_tower,
+    fused_output_layer,
+    nested_fsdp_units,
+    unfinished_offload,
+    unfused_adamw,
+)
 from verl_pepo.workers.lora import Weights, adapter_weights, merged_weights
 from verl_pepo.workers.savings.engine import SavingEngine
 from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, LayerTaps, Stopwatch, rank_shard
@@ -43,7 +50,6 @@ class PepoEngine(SavingEngine):
         self.family = family_of(model_config.hf_config)
         # veRL's own copy of this setting would be saved with each checkpoint, which would then need flash-attn.
         vars(model_config.hf_config).pop("attn_implementation", None)
-        avoid_cudnn_attention()
         super().__init__(model_config, **configs)
 
     def _build_module(self) -> nn.Module:
@@ -61,6 +67,9 @@ class PepoEngine(SavingEngine):
         if self.engine_config.strategy == "fsdp2":
             unfinished_offload.apply(module)
         return super()._build_fsdp_module(module)
+
+    def _build_optimizer(self, module: nn.Module) -> Optimizer:
+        return unfused_adamw.fuse(super()._build_optimizer(module))
 
     def get_per_tensor_param(self, *args: Any, **kwargs: Any) -> tuple[Weights, dict | None]:
         """The weights for the rollout, and PEFT's config if they are an adapter."""
@@ -85,7 +94,17 @@ class PepoEngine(SavingEngine):
         self._stopwatch = Stopwatch(get_device_name())
         output = super().forward_backward_batch(data, loss_function, forward_only)
         output["model_output"] |= self.timing_of(output["model_output"])
+        if self.engine_config.forward_only and not self.engine_config.reshard_after_forward:
+            self._free_gathered_weights()
         return output
+
+    def _free_gathered_weights(self) -> None:
+        """FSDP would keep them until a backward pass, which the reference never has."""
+        for unit in self.module.modules():
+            if isinstance(unit, FSDPModule):
+                unit.reshard()
+            elif isinstance(unit, FullyShardedDataParallel) and unit._handle:
+                unit._handle.reshard(free_unsharded_flat_param=True)
 
     def timing_of(self, columns: dict[str, Any]) -> dict[str, Tensor]:
         """The latest pass's time for VS. Only per-row fields reach the driver, so every row carries this rank's."""

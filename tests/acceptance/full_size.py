@@ -17,7 +17,9 @@ from verl_pepo.launch.config import load_config
 from verl_pepo.launch.memory import MARGIN, RESERVE, Plan
 from verl_pepo.launch.shape import Shape
 
-STEPS, CAP, LARGEST_GAP = 2, 22 * GIB, 0.05
+STEPS, CAP = 2, 22 * GIB
+# Two bfloat16 passes through 36 random layers differ by about 0.05, and two unrelated models by more than 1.
+LARGEST_GAP = {"cuda": 0.12, "cpu": 0.01}
 
 
 def in_full(machine):
@@ -65,7 +67,8 @@ def _figures(machine, folder):
     yield checked("tokens skipped by sharing", f"{shared:.0%}", "above 0", shared > 0)
     # For small differences, veRL's estimate of the divergence is half of their mean square.
     gap = max(math.sqrt(2 * max(step["rollout_corr/k3_kl"], 0)) for step in steps)
-    yield checked("rollout's log-probs minus actor's, RMS", f"{gap:.4f}", f"below {LARGEST_GAP}", gap < LARGEST_GAP)
+    limit = LARGEST_GAP[machine.device]
+    yield checked("rollout's log-probs minus actor's, RMS", f"{gap:.4f}", f"below {limit}", gap < limit)
 
     update = _phases(machine, folder)["the update"]
     estimate = sum(update.values()) - RESERVE - update.get("the rollout", 0)

@@ -5,6 +5,7 @@ import pytest
 
 from tests.evaluation.checkpoints import LORA, trained
 from tests.evaluation.helpers import parrot, prepared, questions, read_lines, run, varied_questions
+from tests.workers.actor_step import ACTOR
 
 pytestmark = pytest.mark.vllm
 
@@ -31,6 +32,17 @@ def test_exported_checkpoint_gives_the_same_greedy_replies_on_both_backends(fami
     command = "eval", policy.folder, "--benchmark", "custom", "--data", data, "--max-tokens", 12, "--out"
     assert on_vllm(*command, tmp_path / "vllm") == run(*command, tmp_path / "transformers")
     assert read_lines(tmp_path / "vllm/custom-test.jsonl") == read_lines(tmp_path / "transformers/custom-test.jsonl")
+
+
+def test_in_bfloat16_vllm_applies_the_adapter_itself(tiny, tmp_path):
+    policy = trained(tiny(), tmp_path / "run", *LORA, f"{ACTOR}.optim.lr=3.0", ranks=1)
+    data = prepared(tmp_path / "test.parquet", varied_questions())
+    options = "--benchmark", "custom", "--data", data, "--max-tokens", 2, "--dtype", "bfloat16", "--out"
+    on_vllm("eval", policy.folder, *options, tmp_path / "vllm")
+    run("eval", policy.folder, *options, tmp_path / "transformers")
+    run("eval", tiny(), *options, tmp_path / "base")
+    found, wanted, base = (read_lines(tmp_path / out / "custom-test.jsonl") for out in ("vllm", "transformers", "base"))
+    assert found == wanted != base
 
 
 def test_resumed_sampling_draws_the_same_replies(tiny, tmp_path):

@@ -6,10 +6,12 @@ from importlib import import_module
 import pytest
 import torch
 
+from tests.memory import peak_bytes
 from tests.methods.steps import nested
 from tests.processes import RankFailed, in_ranks
 from tests.tiny_models import load
 from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, only, replies, run_step
+from verl_pepo.patches import unfused_adamw
 
 
 def _disable(patch, function):
@@ -135,3 +137,17 @@ def test_unfinished_offload(tiny):
     assert load(tiny("qwen2_vl"))[0].lm_head.out_features % 2
     assert "lm_head.weight" in in_ranks(_damaged_by_offloading, config, False, ranks=2)[1]
     assert in_ranks(_damaged_by_offloading, config, True, ranks=2) == [[], []]
+
+
+def test_unfused_adamw():
+    def extra_bytes(prepare, **options):
+        weights = [torch.nn.Parameter(torch.ones(10_000)) for _ in range(4)]
+        for weight in weights:
+            weight.grad = torch.ones_like(weight)
+        optimizer = prepare(torch.optim.AdamW(weights, **options))
+        optimizer.step()
+        return peak_bytes(optimizer.step)
+
+    moment = 4 * 10_000 * 4
+    assert extra_bytes(unfused_adamw.fuse, foreach=True) >= moment  # the default on a GPU, and here a user's choice
+    assert extra_bytes(unfused_adamw.fuse) < moment / 100

@@ -5,9 +5,19 @@ from collections import Counter
 import pytest
 import torch
 
-from tests.processes import isolated
+from tests.processes import in_ranks, isolated
 from tests.tiny_models import N_LAYERS, load
-from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, only, replies, run_step
+from tests.workers.actor_step import (
+    ACTOR,
+    MODEL,
+    STAND_INS,
+    actor_config,
+    as_batch,
+    build_actor,
+    only,
+    replies,
+    run_step,
+)
 
 
 @pytest.fixture(scope="module")
@@ -84,3 +94,23 @@ def _uses_cudnn_attention(config):
 
 def test_the_actor_switches_cudnns_attention_off(tiny):
     assert isolated(_uses_cudnn_attention, actor_config(tiny())) == (True, False)
+
+
+def _reference_passes(config, rows):
+    """After each of two passes, the log-probs and the bytes of the weights that are still gathered."""
+    worker, _ = build_actor(config, with_reference=True)
+    gathered, found = [], []
+    layer = worker.ref.engine._decoder.layers[0].mlp.up_proj
+    layer.register_forward_hook(lambda module, *_: gathered.append(module.weight.untyped_storage()))
+    for _ in range(2):
+        output = worker.compute_ref_log_prob(as_batch(rows, worker.ref.model_config.processor, compute_loss=False))
+        found.append((output["log_probs"].values(), gathered[-1].size()))
+    return found
+
+
+@pytest.mark.parametrize("strategy", ["fsdp2", "fsdp"])
+def test_a_reference_that_gathers_once_a_pass_frees_its_weights_afterwards(strategy, tiny, processor):
+    config = actor_config(tiny(), f"{ACTOR}.strategy={strategy}", *[STAND_INS] * (strategy == "fsdp"))
+    assert config.actor_rollout_ref.ref.fsdp_config.reshard_after_forward is False
+    (first, held), (second, _) = in_ranks(_reference_passes, config, replies(processor), ranks=2)[0]
+    assert held == 0 and first.equal(second)

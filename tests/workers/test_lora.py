@@ -12,8 +12,8 @@ from tests.acceptance import lora
 from tests.evaluation.checkpoints import LORA, logits_of, trained
 from tests.evaluation.helpers import prepared, questions, refusal, run
 from tests.plain import outputs
-from tests.tiny_models import FAMILIES
-from tests.workers.actor_step import ACTOR, MODEL
+from tests.tiny_models import FAMILIES, load
+from tests.workers.actor_step import ACTOR, MODEL, STAND_INS, replies, run_step
 from verl_pepo.checkpoints.export import loadable
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
@@ -46,6 +46,21 @@ def test_merged_weights_carry_the_update_too(tiny, tmp_path):
     machine = Machine("cpu", "transformers", tmp_path, tmp_path)
     shares = lora.shares(machine, tiny(), tmp_path, lora.AS_IF_WIDE, f"{MERGE}=true", tokens=32)
     assert shares["the rollout"] > 0.95 > shares[lora.NAIVE]
+
+
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.mark.parametrize("merge", [False, True])
+def test_fsdp1_sends_what_fsdp2_sends(merge, tiny):
+    rows, options = replies(load(tiny())[1], pictures=(1, 1)), (*LORA, f"{MERGE}={merge}", STAND_INS)
+    first, second = (
+        run_step(tiny(), rows, *options, f"{ACTOR}.strategy={name}", ranks=2, prepare=_seed)
+        for name in ("fsdp", "fsdp2")
+    )
+    assert_close(first.sent_to_rollout, second.sent_to_rollout)
+    assert any("lora_B" in name and value.any() for name, value in first.sent_to_rollout.items()) != merge
 
 
 def settings(tiny, family, *overrides):
@@ -107,6 +122,9 @@ def test_a_float32_export_is_never_rounded_by_us(tiny, tmp_path, monkeypatch):
     for name, dtype in (("exact", "float32"), ("half", "bfloat16"), ("run", "bfloat16")):
         run("eval", tmp_path / name, *options, out := tmp_path / f"eval-{name}")
         assert json.loads((out / "eval.json").read_text())["benchmarks"]["custom-test"]["settings"]["dtype"] == dtype
+    record = tmp_path / "eval-run/eval.json"  # as an earlier release wrote it, from rounded weights
+    record.write_text(record.read_text().replace('"lora_update"', '"other"'))
+    assert "lora_update" in refusal("eval", tmp_path / "run", *options, record.parent)
     assert "would round" in refusal("eval", tmp_path / "exact", "--dtype", "bfloat16", *options, tmp_path / "no")
 
     check_start_is_not_rounded(load_config([f"{MODEL}.path={tmp_path / 'half'}"]))

@@ -11,6 +11,10 @@ actor_rollout_ref:
     fsdp_config:
       reshard_after_forward: false  # ZeRO-2; true shards the parameters as well
       mixed_precision: {param_dtype: bf16}
+  ref:
+    fsdp_config:  # its weights come from the host: in the dtype that it computes in, and under ZeRO-2 once a pass
+      model_dtype: ${oc.select:actor_rollout_ref.ref.fsdp_config.mixed_precision.param_dtype,bf16}
+      reshard_after_forward: ${actor_rollout_ref.actor.fsdp_config.reshard_after_forward}
   rollout:
     name: vllm
     dtype: bfloat16

@@ -93,7 +93,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
         "retokenized": sum(_length_differs(reply) for reply in replies),
     }
 
-    guarded = _guarded(settings, job, protocol, checked, options)
+    guarded = _guarded(settings, job, protocol, checked, options) | model.rounding_in(dtype)
     with working_in(out, identity(prompter), guarded) as (sampling, measuring), _model_failures():
         backend = _load(job, out, dtype)
         if not options.replies:

@@ -102,6 +102,11 @@ class Model:
             rollout["multi_turn"] = self.run_setting("actor_rollout_ref.rollout.multi_turn")
         return {"format_version": FORMAT_VERSION, "config": config}
 
+    def rounding_in(self, dtype: str) -> dict[str, str]:
+        """A setting to record with responses, so that none mix with those of a release that rounded LoRA away."""
+        is_affected = self.is_checkpoint and dtype != "float32" and self.run_setting(_LORA_RANK)
+        return {"lora_update": "kept"} if is_affected else {}
+
     @property
     def needs_float32(self) -> bool:
         """Whether this is a LoRA run's export in float32, whose update is too small to survive rounding."""

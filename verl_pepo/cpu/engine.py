@@ -5,10 +5,12 @@ from typing import Any
 from tensordict import TensorDict
 from torch import nn
 from torch.distributed.fsdp import OffloadPolicy
-from torch.optim import AdamW, Optimizer
+from torch.optim import Optimizer
 from verl.utils import tensordict_utils as tu
 from verl.workers.engine.base import EngineRegistry
 from verl.workers.engine.fsdp import transformer_impl
+
+from verl_pepo.patches import unfused_adamw
 
 # veRL offloads the reference model to pinned memory, which needs an accelerator. Here it is on the CPU already.
 transformer_impl.CPUOffloadPolicy = lambda pin_memory: OffloadPolicy()
@@ -17,12 +19,7 @@ transformer_impl.CPUOffloadPolicy = lambda pin_memory: OffloadPolicy()
 @EngineRegistry.register(model_type="language_model", backend=["fsdp", "fsdp2"], device="cpu")
 class CpuEngine(transformer_impl.FSDPEngineWithLMHead):
     def _build_optimizer(self, module: nn.Module) -> Optimizer:
-        optimizer = super()._build_optimizer(module)
-        if type(optimizer) is AdamW:  # on the CPU, torch's default makes several copies of each weight
-            for group in optimizer.param_groups:
-                if group["fused"] is group["foreach"] is None:
-                    group["fused"] = True
-        return optimizer
+        return unfused_adamw.fuse(super()._build_optimizer(module))
 
     def prepare_model_outputs(
         self, output: Any, output_args: dict, micro_batch: TensorDict, logits_processor_func: Any

@@ -63,7 +63,7 @@ def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) 
         folder = Folder(out, weights_identity)
         for job in jobs:
             settings = _settings(job) | {"backend": backend_name, "dtype": dtype, "tools": tools.settings()}
-            job.survey(folder.resume(job.benchmark.name, settings))
+            job.survey(folder.resume(job.benchmark.name, settings | model.rounding_in(dtype)))
         if unfinished := [job for job in jobs if job.missing]:
             with loadable(model, out, dtype, backend_name) as (weights, adapter):
                 longest, most = max(job.max_length for job in jobs), max(job.max_images for job in jobs)

@@ -7,6 +7,7 @@ from verl_pepo.launch.memory import Parts, Plan
 from verl_pepo.settings import reference_gpus
 
 _PROCESS = 0.5 * GIB  # one that has imported torch and veRL
+_PINNED = 1.5  # torch rounds each pinned tensor up to a power of two
 _SINGLE_PROCESSES = 4  # the launcher, the driver, the queue's controller and Ray itself
 
 
@@ -25,17 +26,18 @@ def peak(config: DictConfig, plan: Plan) -> Parts:
     workers, ranks, shape = config.actor_rollout_ref, config.trainer.n_gpus_per_node, plan.shape
     has_reference = (workers.actor.use_kl_loss or config.algorithm.use_kl_in_reward) and not plan.lora_rank
     reference_bytes = precision(workers.ref.fsdp_config.model_dtype or "bf16").itemsize * has_reference
-    reference = {"reference": shape.weights * reference_bytes}
+    reference = shape.weights * reference_bytes
     weights, moments = plan.stored * ranks, plan.moments * ranks
     if config.trainer.device == "cpu":
-        return {"actor": weights + 1.5 * moments, "rollout": plan.rollout_weights * ranks} | reference
+        return {"actor": weights + 1.5 * moments, "rollout": plan.rollout_weights * ranks, "reference": reference}
 
     helpers = workers.rollout.agent.num_workers + config.reward.num_workers
     helpers += config.transfer_queue.backend.SimpleStorage.num_data_storage_units
-    always = reference | {"processes": (2 * ranks + reference_gpus(config) + helpers + _SINGLE_PROCESSES) * _PROCESS}
+    processes = 2 * ranks + reference_gpus(config) + helpers + _SINGLE_PROCESSES
+    always = {"reference": reference * _PINNED, "processes": processes * _PROCESS}
     # veRL has the first rank load the model for all, unless its embeddings are tied.
     loading = {"loading the model": shape.weights * plan.weight_bytes * (ranks if shape.is_tied else 1)}
     actor = weights * plan.offloads_weights + moments * plan.offloads_optimizer
     kept = plan.rollout_weights if plan.sends_adapter else shape.tower * plan.rollout_bytes * (not plan.on_vllm)
-    training = {"offloaded actor": actor, "sleeping rollout": kept * ranks}
+    training = {"offloaded actor": actor * _PINNED, "sleeping rollout": kept * ranks}
     return max(loading, training, key=lambda parts: sum(parts.values())) | always

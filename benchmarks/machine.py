@@ -152,6 +152,7 @@ def variables_for(device: str) -> dict[str, str]:
         "CUDA_VISIBLE_DEVICES": first if device == "cuda" else "-1",  # Ray wants a name for its logical GPU
         "PYTHONPATH": os.pathsep.join(paths),
         "PYTHONUNBUFFERED": "1",
+        "PYTHONDONTWRITEBYTECODE": "",  # or each of Ray's processes may compile torch and Transformers anew
         "RAY_ADDRESS": "local",
         "HF_HUB_OFFLINE": "1",
         "GLOO_SOCKET_IFNAME": "lo",

@@ -1,6 +1,8 @@
 """Whether veRL's trainer and workers can run as the config asks."""
 
-from omegaconf import DictConfig
+from importlib.util import find_spec
+
+from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
 from verl_pepo.launch.checks.megatron import check_megatron
@@ -71,6 +73,8 @@ def check_with_verl(config: DictConfig) -> None:
         get_custom_reward_fn(config)
     except Exception as error:  # the user's own code runs on import
         raise UserError(f"Cannot load reward.custom_reward_function: {error.__cause__ or error}") from None
+    if not find_spec("vllm"):  # only a cluster's nodes have it. veRL would import it to check LoRA's rank, as we have
+        config = DictConfig(OmegaConf.merge(config, {"actor_rollout_ref": {"model": {"lora": {"merge": True}}}}))
     try:
         omega_conf_to_dataclass(rollout)
         validate_config(config, need_reference_policy(config), need_critic(config))

@@ -23,6 +23,7 @@ from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
 from verl_pepo.gpus import Gpu, usable_gpus
 from verl_pepo.launch.config import load_config
 from verl_pepo.launch.resolve import checked_config, fit_of, fit_to_machine, fit_to_model, quietly
+from verl_pepo.launch.shape import Shape
 
 ROLLOUT = "actor_rollout_ref.rollout"
 _ONE_DEVICE = (
@@ -93,7 +94,9 @@ class Machine:
     def fitted(self, overrides: Sequence[str]) -> list[str] | None:
         """`overrides` with those that the launch would suggest to make the run fit. None if nothing would."""
         config, card = self.config(overrides), replace(self.card, memory=self.card.memory - self.spare)
-        more = fit_of(config, overrides, fit_to_model(config), [card]).fitting([])
+        hf_config = fit_to_model(config)
+        shape = Shape.of(hf_config, config.actor_rollout_ref.model)
+        more = fit_of(overrides, hf_config, shape, [card]).fitting([])
         return None if more is None else [*overrides, *more]
 
     def model(self) -> Path:

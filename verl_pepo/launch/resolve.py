@@ -87,18 +87,19 @@ def resolved(overrides: Sequence[str]) -> Iterator[DictConfig]:
     with fork_server.serving() if local and environment.can_fork_workers(config) else nullcontext() as python:
         gpus = fit_to_machine(config, overrides, local)
         hf_config = fit_to_model(config)
+        shape = Shape.of(hf_config, config.actor_rollout_ref.model)
         if local:
-            fit_of(config, overrides, hf_config, gpus).check(config)
+            fit_of(overrides, hf_config, shape, gpus).check(config)
         check_unused_or_resumable(config)
         check_start_is_not_rounded(config)
-        check_disk(config, overrides, Shape.of(hf_config, config.actor_rollout_ref.model), data_settings.rows(config))
+        check_disk(config, overrides, shape, data_settings.rows(config))
         check_with_verl(writable(config))
         check_tools_reach_the_model(writable(config))
         is_open = data_settings.is_custom(overrides) and data_settings.left_open(overrides, *_PROMPT_LIMITS)
         if limits := check_prompts(writable(config), may_raise_limit=is_open):
             apply(config, limits)
             if local:
-                fit_of(config, overrides, hf_config, gpus, limits).check(config)
+                fit_of(overrides, hf_config, shape, gpus, limits).check(config)
         if python:
             apply(config, {"ray_kwargs.ray_init.runtime_env.py_executable": python})
         yield config
@@ -159,7 +160,7 @@ def writable(config: DictConfig) -> DictConfig:
 
 
 def fit_of(
-    config: DictConfig, overrides: Sequence[str], hf_config: Any, gpus: list[Gpu], limits: Changes | None = None
+    overrides: Sequence[str], hf_config: Any, shape: Shape, gpus: list[Gpu], limits: Changes | None = None
 ) -> Fit:
     """The check of this machine's memory. `limits` are those that the launch has raised for the prompts."""
 
@@ -170,7 +171,7 @@ def fit_of(
             apply(other, chosen_savings(other, hf_config))
         return other
 
-    return Fit(gpus, host_memory.available(), Shape.of(hf_config, config.actor_rollout_ref.model), overrides, configure)
+    return Fit(gpus, host_memory.available(), shape, overrides, configure)
 
 
 def _record_options(config: DictConfig) -> None:

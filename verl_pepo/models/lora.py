@@ -67,8 +67,6 @@ def rounded_without_bias(exact: Tensor, dtype: torch.dtype, name: str) -> Tensor
 
     The weight's `name` seeds the draws, so the same weights always give the same result.
     """
-    if not exact.is_floating_point():
-        return exact
     nearest = exact.to(dtype)
     if dtype.itemsize >= exact.dtype.itemsize:
         return nearest

@@ -27,7 +27,7 @@ LAYERS = (
     "__init__ settings",
     "rewards algorithm",
     "storage network gpus digests",
-    "errors versions trainer_configs",
+    "errors versions trainer_configs terminal_text",
 )
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
 _FRAMEWORKS = {"verl", "ray", "vllm"}

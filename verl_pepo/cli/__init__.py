@@ -1,21 +1,23 @@
 """The command line: argument parsing only. Each command imports its code when it runs, so that --help is quick."""
 
-import argparse
 import signal
 import sys
 from collections.abc import Sequence
 
 from verl_pepo.cli import analysis, data, evaluation, reproduce, training
+from verl_pepo.cli.arguments import Parser
 from verl_pepo.errors import UserError
+from verl_pepo.terminal_text import printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="verl-pepo", description="Train vision-language models with PEPO on veRL.")
+    parser = Parser(prog="verl-pepo", description="Train vision-language models with PEPO on veRL.")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for group in (training, data, evaluation, analysis, reproduce):
         group.add_commands(commands)
 
     args, rest = parser.parse_known_args(argv)
+    parser.refuse_repeats(args)
     # argparse stops collecting overrides at the first flag.
     if hasattr(args, "overrides") and not any(item.startswith("-") for item in rest):
         args.overrides += rest
@@ -26,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args.run(args)
     except UserError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {printable(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

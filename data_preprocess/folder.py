@@ -1,9 +1,11 @@
 """A download, packed or unpacked, whose files are found by the end of their path."""
 
 import os
+import unicodedata
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -19,7 +21,7 @@ class Folder:
         self._by_ending: dict[str, list[tuple[int, File]]] = defaultdict(list)
         for parts, file in _walk(root):
             for start in range(len(parts)):
-                self._by_ending["/".join(parts[start:])].append((len(parts), file))
+                self._by_ending[_composed("/".join(parts[start:]))].append((len(parts), file))
 
     def names(self, pattern: str) -> list[str]:
         """The path endings that match, where * stays within one part."""
@@ -44,8 +46,25 @@ class Folder:
         return best[0]
 
 
+def as_on_disk(path: Path) -> Path:
+    """The path with each part's accents as the disk has them. macOS stores an accent apart from its letter."""
+    if str(path).isascii() or os.path.exists(path):
+        return path
+    parent = as_on_disk(path.parent)
+    if not path.name.isascii():
+        for form in ("NFC", "NFD"):
+            with suppress(UnicodeError):  # file names are UTF-8 even where the locale is not
+                if os.path.exists(found := parent / os.fsdecode(unicodedata.normalize(form, path.name).encode())):
+                    return found
+    return parent / path.name
+
+
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
+
+
 def _ending(name: str) -> str:
-    return "/".join(part for part in name.replace("\\", "/").split("/") if part not in ("", "."))
+    return "/".join(part for part in _composed(name).replace("\\", "/").split("/") if part not in ("", "."))
 
 
 def _walk(root: Path) -> Iterator[tuple[tuple[str, ...], File]]:

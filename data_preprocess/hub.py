@@ -1,23 +1,33 @@
 """The Hugging Face hub, and folders that `datasets` has saved."""
 
+import atexit
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from tempfile import mkdtemp
 from typing import Any
 
 from verl_pepo.data_preprocess.readers.arrow import dataset_records
 from verl_pepo.data_preprocess.readers.record import Record
 from verl_pepo.errors import UserError
+from verl_pepo.storage import writing_to
 
 Table = Callable[[], Iterator[Record]]  # each call starts at the first record
 
 
 def hub_tables(hub_id: str, config: str | None) -> dict[str, Table]:
+    """The hub's cache keeps the download. The copy that `datasets` makes of it lasts for this command only."""
     import datasets
 
+    cache = Path(datasets.config.HF_DATASETS_CACHE)
+    with writing_to(cache, "Set HF_DATASETS_CACHE to a folder with room"):
+        cache.mkdir(parents=True, exist_ok=True)
+        scratch = mkdtemp(prefix="verl-pepo-", dir=cache)
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
     with _from_hub(hub_id):
-        return _tables(hub_id, datasets.load_dataset(hub_id, config))
+        return _tables(hub_id, datasets.load_dataset(hub_id, config, cache_dir=scratch))
 
 
 def saved_tables(folder: Path) -> dict[str, Table]:

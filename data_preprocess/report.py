@@ -13,9 +13,11 @@ from verl_pepo.data_preprocess.images import embed
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.errors import UserError
 from verl_pepo.rewards.tasks import ALSO_CORRECT
+from verl_pepo.terminal_text import printable
 
 _SHOWN_CHARACTERS = 2000
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+# A fault that names a flag is settled by that flag, and skipping rows would hide it. A missing file may be the row's.
+_SETTLING_FLAG = re.compile(r"(?<!\S)--(?!image-dir|column video=)[a-z]")
 
 
 class Report:
@@ -45,13 +47,14 @@ class Report:
     def __str__(self) -> str:
         notes = (f"  {count} kept with a note: {note}" for note, count in self._notes.items())
         counts = f"{self._kept} rows kept, {self._dropped.total()} dropped"
-        return _visible("\n".join([counts, *self._reasons(), *notes]))
+        return "\n".join([counts, *self._reasons(), *notes])
 
     def _bad_row(self, message: str) -> None:
         if not self._skip_bad_rows:
-            advice = " To go on without such rows, add --skip-bad-rows." if self._kept else ""
-            raise UserError(message + advice)
-        tqdm.write(f"skipped {message}", file=sys.stderr)
+            if self._kept and not _SETTLING_FLAG.search(message):
+                message += " To go on without such rows, add --skip-bad-rows."
+            raise UserError(message)
+        tqdm.write(f"skipped {printable(message)}", file=sys.stderr)
         self._drop("bad row", message)
 
     def _drop(self, reason: str, where: str) -> None:
@@ -80,9 +83,4 @@ def _shown(row: Row) -> str:
             text = f"{text[: _SHOWN_CHARACTERS // 2]} [...] {text[-_SHOWN_CHARACTERS // 2 :]}"
         if text:
             lines.append(f"  {name:10}{textwrap.indent(text, ' ' * 12).lstrip()}")
-    return _visible("\n".join(lines))
-
-
-def _visible(text: str) -> str:
-    """A terminal's control codes are spelt out."""
-    return _CONTROL.sub(lambda code: ascii(code[0])[1:-1], text)
+    return "\n".join(lines)

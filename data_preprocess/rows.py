@@ -102,6 +102,15 @@ def write_rows(rows: Iterable[Row], data_source: str, path: Path) -> int:
     return count
 
 
+def has_row_format(file: Path) -> bool:
+    """Whether the file is whole, and has the columns that `write_rows` writes."""
+    try:
+        schema = pq.read_schema(file)
+    except (OSError, pa.ArrowException):
+        return False
+    return VERSION_KEY in (schema.metadata or {}) and (schema.equals(SCHEMA) or schema.equals(VIDEO_SCHEMA))
+
+
 def check_version(file: object, schema: pa.Schema) -> None:
     """A file without a version is another program's."""
     if version := (schema.metadata or {}).get(VERSION_KEY, b"").decode(errors="replace"):

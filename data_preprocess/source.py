@@ -12,9 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from verl_pepo.data_preprocess import hub
-from verl_pepo.data_preprocess.folder import Folder
+from verl_pepo.data_preprocess.folder import Folder, as_on_disk
 from verl_pepo.data_preprocess.hub import Table
 from verl_pepo.data_preprocess.images import ImageSource
+from verl_pepo.data_preprocess.overlap import HeldOut
 from verl_pepo.data_preprocess.readers import SUFFIXES, read_records
 from verl_pepo.data_preprocess.readers.arrow import parquet_records
 from verl_pepo.data_preprocess.readers.record import File, Record
@@ -25,16 +26,17 @@ from verl_pepo.network import could_be_hub_id
 
 class Source:
     def __init__(self, location: str, image_dir: Path | None = None, *, is_hub_id: bool = False) -> None:
-        self.location, self.image_dir = location, image_dir
+        self.location, self.image_dir = location, as_on_disk(image_dir) if image_dir else None
         self.used_image_dir = False
         self.remarks: Iterable[str] = ()  # a converter's, read after its last row and before any file is in place
-        path = Path(os.path.expanduser(location))
+        self.held_out = HeldOut({})  # the other splits, for a converter that draws its training rows
+        path = as_on_disk(Path(os.path.expanduser(location)))
         self.path = None if is_hub_id or _looks_like_hub_id(location) else path
         if self.path and not os.path.exists(path):
             raise UserError(f"{path} does not exist. Give --source a folder, a file or a hub id.")
         if self.path and not (path.is_file() or path.is_dir()):
             raise UserError(f"{path} is a pipe or a device. Save its content as a file, and give that as --source.")
-        if image_dir and not image_dir.is_dir():
+        if self.image_dir and not self.image_dir.is_dir():
             raise UserError(f"{image_dir} is not a folder. Check --image-dir.")
 
     def __str__(self) -> str:

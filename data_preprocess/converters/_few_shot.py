@@ -1,7 +1,9 @@
 """What the classification datasets share: a test list, and a few seeded pictures of each class for training."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from verl_pepo.data_preprocess.conversion import Dropped, Outcome, Splits, convert, draw, picture_id, question_row
@@ -26,7 +28,7 @@ def few_shot_splits(
     seed: int | None,
     spellings: Mapping[str, str] | None = None,
 ) -> Splits:
-    """From the raw download's `lists`, which a <name>_<split>.csv replaces, or else from the hub's training table."""
+    """From the raw download's `lists`, which a <name>_<split>.csv replaces, or else from the hub's tables."""
     for split in ("train", "test"):
         if names := source.names(f"*_{split}.csv"):
             if len(names) > 1:
@@ -34,7 +36,8 @@ def few_shot_splits(
             lists[split] = list(read_records(source.folder.file(names[0]), ("image", "name")))
     tables: dict[str, Table] = {split: partial(iter, records) for split, records in lists.items()}
     if not tables:
-        tables = {split: table for split, table in source.tables(instead=list_names).items() if split == "train"}
+        found = source.tables(instead=list_names)
+        tables = {split: found[split] for split in ("train", "test") if split in found}
     if "train" not in tables and (not tables or (shots, seed) != (None, None)):
         raise UserError(f"{source} has no training list to draw shots from. Add {list_names}.")
 
@@ -46,16 +49,29 @@ def few_shot_splits(
     def row(record: Record) -> Row:
         return question_row(picture_id(record), "", [source.picture(record.get("image"))], label(record), instruction)
 
+    def is_held_out(record: Record) -> bool:
+        with suppress(UserError):  # converting the row names its fault
+            return bool(source.held_out.splits_of(row(record)))
+        return False
+
     def train() -> Iterator[Outcome]:
         tested = {picture_id(record) for record in lists.get("test", []) if "image" in record}
         classes: dict[str, dict[str, int]] = defaultdict(dict)
         for record in filter(_is_labelled, tables["train"]()):
             classes[label(record)].setdefault(picture_id(record), record.position)
-        drawn = _draw_shots(classes, tested, shots or DEFAULT_SHOTS, seed or 0)
+        count = shots or DEFAULT_SHOTS
+        candidates = _candidates(classes, tested, count, seed or 0)
+        drawn, copies = _draw_shots(candidates, count, tables["train"], is_held_out)
+        short = {name for name, positions in candidates.items() if len(drawn.intersection(positions)) < count}
 
         def shot(record: Record) -> Row | Dropped:
-            if record.position in drawn or not _is_labelled(record):
+            if not _is_labelled(record):
                 return row(record)
+            if record.position in drawn:
+                note = f"the class '{label(record)}' has fewer than {count} images that are not in the test split"
+                return replace(row(record), notes=[note] if label(record) in short else [])
+            if record.position in copies:
+                return Dropped("also in the test split, by content")
             return Dropped("also in the test list" if picture_id(record) in tested else "not among the shots drawn")
 
         yield from convert(tables["train"](), shot)
@@ -71,12 +87,31 @@ def _is_labelled(record: Record) -> bool:
     return "image" in record and any(isinstance(record.fields.get(name), str) for name in ("name", "solution"))
 
 
-def _draw_shots(classes: Mapping[str, Mapping[str, int]], tested: Iterable[str], shots: int, seed: int) -> set[int]:
-    """The positions of the shots. With one seed, fewer shots are a subset of more."""
-    drawn = set()
+def _candidates(
+    classes: Mapping[str, Mapping[str, int]], tested: Iterable[str], shots: int, seed: int
+) -> dict[str, list[int]]:
+    """The positions of each class's images, in the order of the draw. Fewer shots are thus a subset of more."""
+    candidates = {}
     for name, positions in classes.items():
         free = sorted(positions.keys() - tested, key=partial(draw, seed))
         if name and len(free) < shots:
             raise UserError(f"The class '{name}' has {len(free)} training image(s) for {shots} shots. Lower --shots.")
-        drawn |= {positions[picture] for picture in (free[:shots] if name else free)}
-    return drawn
+        candidates[name] = [positions[image] for image in free]
+    return candidates
+
+
+def _draw_shots(
+    candidates: Mapping[str, list[int]], shots: int, table: Table, is_held_out: Callable[[Record], bool]
+) -> tuple[set[int], set[int]]:
+    """The positions of the shots, and of the held-out images that gave their place to the next of their class."""
+    drawn: set[int] = set()
+    copies: set[int] = set()
+    while True:
+        wanted = set()
+        for name, positions in candidates.items():
+            free = [position for position in positions if position not in copies]
+            wanted.update(free[:shots] if name else free)
+        if not (unchecked := wanted - drawn):
+            return drawn, copies
+        copies |= {record.position for record in table() if record.position in unchecked and is_held_out(record)}
+        drawn = wanted - copies

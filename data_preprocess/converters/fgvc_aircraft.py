@@ -9,6 +9,7 @@ from verl_pepo.data_preprocess.source import Source
 
 HUB_ID = "laolao77/ViRFT_CLS_fgvc_aircraft_4_shot"
 SPLITS = ("train", "test")
+DRAWS_TRAIN = True
 
 
 def read(source: Source, *, shots: int | None = None, seed: int | None = None) -> Splits:

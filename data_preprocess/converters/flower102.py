@@ -9,6 +9,7 @@ from verl_pepo.data_preprocess.source import Source
 
 HUB_ID = "laolao77/ViRFT_CLS_flower_4_shot"
 SPLITS = ("train", "test")
+DRAWS_TRAIN = True
 _SPLIT_FILE = "split_zhou_OxfordFlowers.json"
 _SPELLINGS = {"colt's foot": "colts foot", "lotus lotus": "lotus"}  # Visual-RFT's, so that all sources agree
 

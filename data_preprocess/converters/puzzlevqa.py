@@ -1,13 +1,15 @@
 """PuzzleVQA, split 3:1 at random into training and test rows."""
 
+from collections.abc import Iterator
 from functools import partial
 
-from verl_pepo.data_preprocess.conversion import Splits, convert, draw, picture_id
+from verl_pepo.data_preprocess.conversion import Outcome, Splits, convert, draw, picture_id
 from verl_pepo.data_preprocess.converters._puzzles import puzzle_row, puzzle_table
 from verl_pepo.data_preprocess.source import Source
 
 HUB_ID = "declare-lab/PuzzleVQA"
 SPLITS = ("train", "test")
+DRAWS_TRAIN = True
 
 
 def read(source: Source, *, seed: int = 0) -> Splits:
@@ -15,7 +17,11 @@ def read(source: Source, *, seed: int = 0) -> Splits:
     shuffled = sorted((draw(seed, picture_id(record)), record.position) for record in table())
     train = {position for _, position in shuffled[: len(shuffled) * 3 // 4]}
     row = partial(puzzle_row, source)
+
+    def training_rows() -> Iterator[Outcome]:
+        yield from source.held_out.kept_out_of(convert((one for one in table() if one.position in train), row))
+
     return {
-        "train": convert((record for record in table() if record.position in train), row),
+        "train": training_rows(),
         "test": convert((record for record in table() if record.position not in train), row),
     }

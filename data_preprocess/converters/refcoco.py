@@ -16,6 +16,7 @@ from verl_pepo.errors import UserError
 
 HUB_ID = "omlab/VLM-R1"
 SPLITS = ("train", "val", "testA", "testB")
+DRAWS_TRAIN = True
 TRAIN_ROWS = 2000
 
 
@@ -45,7 +46,7 @@ def _train(source: Source, records: Iterable[Record], seed: int) -> Iterator[Out
         return b"" if record.fault else draw(seed, record.position)  # an unreadable line is always reported
 
     drawn = sorted(heapq.nsmallest(TRAIN_ROWS, records, key=rank), key=lambda record: record.position)
-    yield from convert(drawn, lambda record: _rows(source, "train", record)[0])
+    yield from source.held_out.kept_out_of(convert(drawn, lambda record: _rows(source, "train", record)[0]))
     yield from (Dropped(f"not among the {TRAIN_ROWS} drawn") for _ in range(total - len(drawn)))
 
 

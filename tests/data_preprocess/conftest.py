@@ -16,7 +16,7 @@ class Prepare:
     def __call__(self, dataset, source, *options, out=None):
         status = self._run(dataset, source, options, out)
         assert status == 0, self.stderr
-        return {file.stem: read_stored(file) for file in self.out.iterdir()}
+        return {file.stem: read_stored(file) for file in self.out.glob("*.parquet")}
 
     def error(self, dataset, source, *options, out=None):
         assert self._run(dataset, source, options, out) == 2

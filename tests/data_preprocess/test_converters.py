@@ -185,8 +185,8 @@ def puzzles(count, category="size"):
 def puzzle_repository(source):
     for name, count, category in (("PuzzleVQA", 20, "size"), ("AlgoPuzzleVQA", 3, "maze")):
         write(source / name / f"data/{category}.json", json_lines(puzzles(count, category)))
-        for puzzle in puzzles(count, category):
-            write(source / name / "data" / puzzle["image"], png(RED if name == "PuzzleVQA" else BLUE))
+        for number, puzzle in enumerate(puzzles(count, category)):
+            write(source / name / "data" / puzzle["image"], png((number, 0, 0) if name == "PuzzleVQA" else BLUE))
     return source
 
 
@@ -209,7 +209,8 @@ def test_one_puzzle_dataset_is_not_taken_for_the_other(prepare, puzzle_repositor
 
 
 def test_puzzlevqa_from_the_hubs_table(prepare, source):
-    write(source / "data/train-00000-of-00001.parquet", [puzzle | {"image": hub_picture()} for puzzle in puzzles(8)])
+    rows = [puzzle | {"image": hub_picture((number, 0, 0))} for number, puzzle in enumerate(puzzles(8))]
+    write(source / "data/train-00000-of-00001.parquet", rows)
     assert {split: len(ids(rows)) for split, rows in prepare("puzzlevqa", source).items()} == {"train": 6, "test": 2}
 
 
@@ -220,7 +221,7 @@ def aircraft(source):
         lines = [f"{number:07} {('BAE 146-200', 'F/A-18')[number % 2]}\n" for number in numbers]
         write(source / f"data/images_variant_{split}.txt", "".join(lines))
     for number in range(14):
-        write(source / f"data/images/{number:07}.jpg", png())
+        write(source / f"data/images/{number:07}.jpg", png((number, 0, 0)))
     return source
 
 
@@ -251,7 +252,7 @@ def test_a_class_with_too_few_pictures_is_named(prepare, aircraft):
 def test_flower102_follows_coops_split_in_visual_rfts_spelling(prepare, source):
     entries = [[f"image_{number:05}.jpg", 0, "lotus lotus"] for number in range(6)]
     write(source / "split_zhou_OxfordFlowers.json", {"train": entries[:4], "val": entries[4:5], "test": entries[5:]})
-    write(source / "102flowers.zip", {f"jpg/{name}": png() for name, _, _ in entries})
+    write(source / "102flowers.zip", {f"jpg/{entry[0]}": png((at, 0, 0)) for at, entry in enumerate(entries)})
     splits = prepare("flower102", source)
     assert ids(splits["train"]) == {f"image_{number:05}" for number in range(4)}
     assert [(row.id, row.prompt, row.answer) for row in splits["test"]] == [("image_00005", f"<image>{PLANT}", "lotus")]

@@ -1,6 +1,9 @@
 """The hub's clients are replaced by ones that serve local files."""
 
+import atexit
+import os
 from fnmatch import fnmatch
+from functools import partial
 from io import BytesIO
 
 import datasets
@@ -9,6 +12,12 @@ import pytest
 from PIL import Image
 
 from tests.data_preprocess.files import BLUE, GEOMETRY, png, write
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
+    return tmp_path / "cache"
 
 
 @pytest.fixture
@@ -33,7 +42,7 @@ EXPECTED = {split: [(f"<image>Find x. {GEOMETRY}", [BLUE], "3")] for split in ("
     [("geometry3k", None, "hiyouga/geometry3k"), ("geometry3k", "me/copy", "me/copy"), ("custom", "me/own", "me/own")],
 )
 def test_a_hub_id_is_loaded_with_datasets(prepare, geometry, monkeypatch, dataset, given, asked):
-    monkeypatch.setattr(datasets, "load_dataset", lambda name, config: {asked: geometry}[name])
+    monkeypatch.setattr(datasets, "load_dataset", lambda name, config, cache_dir: {asked: geometry}[name])
     assert contents(prepare(dataset, given)) == EXPECTED
 
 
@@ -59,7 +68,7 @@ def test_a_repository_of_plain_files_is_downloaded(prepare, source, monkeypatch)
 
 
 def test_a_failed_download_gives_one_message_and_an_existing_split_prevents_it(prepare, tmp_path, monkeypatch):
-    def offline(name, config):
+    def offline(name, config, cache_dir):
         raise ConnectionError("No route.\nDetails")
 
     monkeypatch.setattr(datasets, "load_dataset", offline)
@@ -67,3 +76,20 @@ def test_a_failed_download_gives_one_message_and_an_existing_split_prevents_it(p
     assert "(No route)" in message and "--source" in message and message.count("\n") == 1
     write(tmp_path / "taken/val.parquet", b"")
     assert "val.parquet exists" in prepare.error("geometry3k", None, out=tmp_path / "taken")
+
+
+def test_a_changed_repository_gives_its_new_rows_and_no_copy_stays(prepare, source, cache, monkeypatch):
+    file, load, at_exit = source / "train.jsonl", datasets.load_dataset, []
+    monkeypatch.setattr(atexit, "register", lambda *call, **options: at_exit.append(partial(*call, **options)))
+    monkeypatch.setattr(datasets, "load_dataset", lambda name, config, **options: load(str(source), **options))
+    for answer in ("1", "2"):
+        os.utime(write(file, [{"question": "Why?", "answer": answer}]), (0, 0))
+        assert prepare("custom", "me/own")["train"][0].answer == answer
+    for call in at_exit:
+        call()
+    assert not list(cache.iterdir())
+
+
+def test_a_saved_dataset_in_a_folder_with_brackets(prepare, geometry, source):
+    geometry.save_to_disk(source / "saved")
+    assert contents(prepare("geometry3k", (source / "saved").rename(source / "[v2] caf\xe9 *"))) == EXPECTED

@@ -24,7 +24,9 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     prepare.add_argument(
         "--image-dir", type=user_path, metavar="DIR", help="the images and videos, if they are not in the source"
     )
-    prepare.add_argument("--overwrite", action="store_true", help="replace splits that are already in DIR")
+    prepare.add_argument(
+        "--overwrite", action="store_true", help="replace the dataset in DIR; splits that you added stay"
+    )
     prepare.add_argument(
         "--skip-bad-rows", action="store_true", help="name each bad row and go on, instead of stopping"
     )

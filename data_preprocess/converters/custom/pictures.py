@@ -5,7 +5,6 @@ import os
 import pickle
 import re
 import sqlite3
-import unicodedata
 import weakref
 import zipfile
 from array import array
@@ -20,6 +19,7 @@ import numpy as np
 
 from verl_pepo.data_preprocess.conversion import Unsettled
 from verl_pepo.data_preprocess.converters.custom.survey import Survey
+from verl_pepo.data_preprocess.folder import as_on_disk
 from verl_pepo.data_preprocess.images import ImageSource, starts_like_picture
 from verl_pepo.data_preprocess.readers.record import Record, as_list, is_blank
 from verl_pepo.data_preprocess.source import Source, unwrap_picture
@@ -85,11 +85,8 @@ class Pictures:
         if _LONGER_THAN_A_PATH.search(name[:1100]):
             return None
         name = _as_path(name)
-        # Windows writes backslashes, and macOS may store an accent apart from its letter.
-        spellings = [name, *(unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD"))]
-        with suppress(UnicodeError):  # file names are UTF-8 even where the locale is not
-            spellings += [os.fsdecode(spelling.encode()) for spelling in spellings]
-        places = (folder / spelling for folder in self.folders for spelling in dict.fromkeys(spellings))
+        spellings = dict.fromkeys([name, name.replace("\\", "/")])  # Windows writes backslashes
+        places = (as_on_disk(folder / spelling) for folder in self.folders for spelling in spellings)
         return next(filter(os.path.exists, places), None)
 
     def use(self, found: Path | zipfile.Path | bytes, name: str) -> None:

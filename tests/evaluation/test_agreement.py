@@ -12,6 +12,10 @@ from tests.evaluation.helpers import read_lines, run, write_lines
 SAMPLES = Path(__file__).parents[3] / "shared" / "samples"
 pytestmark = pytest.mark.skipif(not SAMPLES.is_dir(), reason="the real replies in ../shared/samples are absent")
 
+# Model-labelled. The official scorer turns a refusal, or a value that is no option, into the nearest option, and in
+# these rows that happens to be the true one.
+PAID_BY_CHANCE = {"5", "228", "653", "688", "705", "740", "776", "821", "884"}
+
 
 def logged(pattern):
     files = sorted(SAMPLES.glob(pattern))
@@ -75,6 +79,9 @@ def test_verdicts_agree(name, rule, tmp_path):
     benchmark, floor, rows = SETS[name]
     file, out = write_lines(tmp_path / "in.jsonl", rows()), tmp_path / "out.jsonl"
     run("score", file, "--benchmark", benchmark, "--rule", rule, "--out", out)
-    agreed = [row["correct"] == bool(row["theirs"]) for row in read_lines(out)]
+    graded = read_lines(out)
+    agreed = [row["correct"] == bool(row["theirs"]) for row in graded]
     print(f"{name}, {rule} rule: {sum(agreed)} of {len(agreed)}")
-    assert sum(agreed) >= floor * len(agreed)
+    by_chance = [row for row in graded if rule == "default" and row.get("pid") in PAID_BY_CHANCE]
+    assert not any(row["correct"] for row in by_chance)
+    assert sum(agreed) + len(by_chance) >= floor * len(agreed)

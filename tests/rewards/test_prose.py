@@ -204,10 +204,21 @@ def test_word_that_only_begins_like_a_verdict_is_none(reply):
 
 
 @pytest.mark.parametrize(
-    ("reply", "verdict"), [("The red bar is not the tallest.", "no"), ("Red is the tallest, as none is above.", "yes")]
+    ("reply", "verdicts"),
+    [
+        ("The red bar is not the tallest.", ["no"]),
+        ("The red bar is the tallest, as none is above.", ["yes"]),
+        ("To see that, we compare them. The red bar isn't the tallest.", ["no"]),
+        ("Nope.", ["no"]),
+        ("Yes, it is the tallest. Actually, by a lot.", ["yes"]),
+        ("The blue bar is the tallest.", []),
+        ("The red bar is shorter than the tallest.", []),
+        ("The chart is blurred.", []),
+    ],
 )
-def test_mathvista_takes_a_statement_for_yes_or_no(reply, verdict):
-    assert paid("mathvista", reply, ["no", "yes"], choices=["no", "yes"]) == [verdict]
+def test_mathvista_takes_a_statement_for_yes_or_no_only_if_it_restates_the_question(reply, verdicts):
+    details = {"choices": ["no", "yes"], "question": "Is the red bar the tallest?"}
+    assert paid("mathvista", reply, ["no", "yes"], **details) == verdicts
 
 
 @pytest.mark.parametrize("dataset", ["custom", "mathvista"])
@@ -373,16 +384,3 @@ def test_only_the_option_that_a_reply_stands_by_is_paid(dataset, reply, truths):
 def test_option_that_is_denied_in_its_middle_is_not_the_nearest():
     choices = ["Prices will rise", "Nothing changes at all"]
     assert paid("mathvista", "Prices will not rise.", choices, choices=choices) == []
-
-
-@pytest.mark.parametrize(
-    ("reply", "verdict"),
-    [
-        ("That claim is incorrect.", "no"),
-        ("Nope.", "no"),
-        ("To see whether it is even, we mirror it. The halves do not match.", "no"),
-        ("Yes, it is the tallest. Actually, by a lot.", "yes"),
-    ],
-)
-def test_mathvista_reads_a_verdict_past_preambles_and_remarks(reply, verdict):
-    assert paid("mathvista", reply, ["yes", "no"], choices=["yes", "no"]) == [verdict]

@@ -20,7 +20,8 @@ def child():
 
 def test_endless_power_ends_its_process_and_is_counted():
     stuck = child()
-    assert tasks.geometry(tagged("9**9**9"), "0.5") == {"score": 1, "format": 1, "acc": 0, "grader_gave_up": 1}
+    expected = {"score": 1, "format": 1, "acc": 0, "grader_gave_up": 1, "unclear": 0}
+    assert tasks.geometry(tagged("9**9**9"), "0.5") == expected
     assert stuck.returncode == -signal.SIGPROF
     assert child() is not stuck
 

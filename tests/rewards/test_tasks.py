@@ -12,22 +12,24 @@ BOX = '{"bbox_2d": [0, 0, 10, 5]}'
 
 @pytest.mark.parametrize("task", [tasks.geometry, tasks.classification, tasks.puzzle])
 @pytest.mark.parametrize(
-    ("reply", "form", "accuracy"),
+    ("reply", "form", "accuracy", "unclear"),
     [
-        (tagged("B"), 1, 1),
-        (tagged("C"), 1, 0),
-        (tagged(""), 1, 0),
-        ("<answer>B</answer>", 0, 1),
-        (tagged("B") + " Done.", 0, 1),
-        (tagged("C") + "<answer>B</answer>", 0, 0),
-        ("<think>Not <answer>C</answer>.</think><answer>B</answer>", 0, 1),
-        ("<think>Hm.</think><answer>B", 0, 0),
-        ("B", 0, 0),
-        ("", 0, 0),
+        (tagged("B"), 1, 1, 0),
+        (tagged("C"), 1, 0, 0),
+        (tagged(""), 1, 0, 1),
+        ("<answer>B</answer>", 0, 1, 0),
+        (tagged("B") + " Done.", 0, 1, 0),
+        (tagged("C") + "<answer>B</answer>", 0, 0, 1),
+        (tagged("B") + "<answer>C</answer>", 0, 0, 1),
+        ("<think>Not <answer>C</answer>.</think><answer>B</answer>", 0, 1, 0),
+        ("<think>Hm.</think><answer>B", 0, 0, 1),
+        ("B", 0, 0, 1),
+        ("", 0, 0, 1),
     ],
 )
-def test_format_plus_accuracy(task, reply, form, accuracy):
-    assert task(reply, "B") == {"score": form + accuracy, "format": form, "acc": accuracy, "grader_gave_up": 0}
+def test_format_plus_accuracy(task, reply, form, accuracy, unclear):
+    parts = {"format": form, "acc": accuracy, "grader_gave_up": 0, "unclear": unclear}
+    assert task(reply, "B") == {"score": form + accuracy, **parts}
 
 
 @pytest.mark.parametrize(
@@ -55,7 +57,7 @@ def test_virl39k_weights(reply, score):
     ],
 )
 def test_format_plus_iou(reply, form, overlap):
-    expected = {"score": form + overlap, "format": form, "acc": overlap >= 0.5, "iou": overlap}
+    expected = {"score": form + overlap, "format": form, "acc": overlap >= 0.5, "iou": overlap, "unclear": not overlap}
     assert tasks.grounding(reply, "[[0, 0, 10, 10]]") == expected
 
 
@@ -126,7 +128,8 @@ def _through_verl(model, reward_function, reply):
 def test_verl_gets_the_components_and_the_prompts_tags_earn_nothing(reply, value, tiny):
     result = _through_verl(tiny(), {"path": "pkg://verl_pepo.rewards.tasks", "name": "geometry"}, reply)
     assert result["reward_score"] == 2 * value
-    assert result["reward_extra_info"] == {"score": 2 * value, "format": value, "acc": value, "grader_gave_up": 0}
+    parts = {"format": value, "acc": value, "grader_gave_up": 0, "unclear": 1 - value}
+    assert result["reward_extra_info"] == {"score": 2 * value, **parts}
 
 
 def test_users_reward_builds_on_ours(tiny, tmp_path):

@@ -31,7 +31,7 @@ def test_truth_names_the_third_option(dataset, truth, choices):
         (["navy"], ["Navy"], ["blue"]),
         ('["navy", "dark blue"]', ["navy", "dark blue"], ["blue", "navy or red"]),
         ("['3', 'three']", ["3", "3.0"], ["4"]),
-        (["2", "2", "3"], ["2", "3"], ["4"]),
+        (["2", "2", "3"], ["2"], ["3", "4"]),
         (np.array(["navy"]), ["navy"], ["blue"]),
         ([12], ["12.0"], ["1"]),
         ("[1.50]", ["1.5"], ["150"]),
@@ -55,6 +55,39 @@ def test_truth_names_the_third_option(dataset, truth, choices):
 )
 def test_truth_without_choices(truth, right, wrong):
     assert [answer for answer in right + wrong if grade("custom", tagged(answer), truth).correct] == right
+
+
+VOTES = ["couch"] * 5 + ["sofa", "a sofa", "Sofa"] + ["bed"] * 2
+
+
+@pytest.mark.parametrize(
+    ("truth", "details"),
+    [
+        (VOTES, {}),
+        (str(VOTES), {}),
+        ([{"answer": vote, "answer_id": number} for number, vote in enumerate(VOTES)], {}),
+        (VOTES[0], {"also_correct": VOTES[1:]}),
+    ],
+)
+def test_answer_needs_three_votes(truth, details):
+    names = ["couch", "sofa", "bed", "chair"]
+    assert [name for name in names if grade("custom", name, truth, **details).correct] == names[:2]
+    assert [tasks.geometry(tagged(name), truth, extra_info={"details": details})["acc"] for name in names] == [
+        1,
+        1,
+        0,
+        0,
+    ]
+
+
+def test_votes_for_options_are_not_all_needed():
+    votes = ["A"] * 6 + ["B"] * 3 + ["C"]
+    assert [x for x in ("A", "B", "C", "A, B") if grade("custom", x, votes, choices=FRUIT).correct] == ["A", "B"]
+
+
+def test_votes_stored_without_their_counts_never_pay_both_yes_and_no():
+    assert [x for x in ("no", "yes") if grade("custom", x, "no", also_correct=["yes"]).correct] == ["no"]
+    assert grade("custom", "sofa", "couch", also_correct=["sofa"]).correct
 
 
 def test_list_may_hold_other_words_for_one_option():

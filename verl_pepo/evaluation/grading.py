@@ -1,4 +1,4 @@
-"""Verdicts for saved replies, by the graders that training uses or by a benchmark's published rule."""
+"""Verdicts for saved responses, by the graders that training uses or by a benchmark's published rule."""
 
 import math
 import re
@@ -11,18 +11,23 @@ from verl_pepo.evaluation.replies import Reply
 from verl_pepo.rewards import graders, options
 from verl_pepo.rewards.coordinates import Coordinates
 from verl_pepo.rewards.question import Grade, Question
-from verl_pepo.rewards.replies import answer_text
-from verl_pepo.rewards.rules import RULES, Grader
+from verl_pepo.rewards.reading import Grader, grade_response
+from verl_pepo.rewards.rules import RULES
 from verl_pepo.rewards.tasks import grade_custom
 
-_VERDICT_COLUMNS = ("extracted", "correct", "rule", "iou", "gave_up")
+_VERDICT_COLUMNS = ("extracted", "correct", "rule", "iou", "gave_up", "unclear")
 
 
 def grader_of(dataset: str, rule: str) -> Grader:
-    """It takes a whole reply."""
-    own, published = RULES.get(dataset) or (_custom, None)
+    """The grader of whole responses to a dataset's questions."""
+    own, published = RULES.get(dataset) or (None, None)
+
+    def by_default(response: str, question: Question) -> Grade:
+        grader = own or (graders.box if asks_for_box(CUSTOM, question.details) else grade_custom)
+        return grade_response(grader, response, _checked(question))
+
     if rule == "default":
-        return lambda reply, question: own(answer_text(reply), _checked(question))
+        return by_default
     if published is None:
         raise UserError(f"{dataset} has no published rule. Leave out --rule.")
     return published
@@ -45,12 +50,10 @@ def graded(replies: Iterable[Reply], dataset: str, rule: str, coordinates: Coord
             row["iou"] = grade.iou
         if grade.gave_up:
             row["gave_up"] = True
+        if grade.unclear and rule == "default" and response is not None:
+            row["unclear"] = True
         results.append(Reply(reply.where, row))
     return results
-
-
-def _custom(answer: str, question: Question) -> Grade:
-    return (graders.box if asks_for_box(CUSTOM, question.details) else grade_custom)(answer, question)
 
 
 def _checked(question: Question) -> Question:

@@ -1,4 +1,4 @@
-"""The graders. Each takes the answer part of a reply and the question."""
+"""The graders. Each takes the answer part of a response and the question."""
 
 import re
 import unicodedata
@@ -8,8 +8,8 @@ from string import ascii_uppercase
 
 from verl_pepo.rewards import maths, options
 from verl_pepo.rewards.boxes import Box, first_box, iou
-from verl_pepo.rewards.markup import plain
-from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, POLARITY, Passage, stated_value, yes_or_no
+from verl_pepo.rewards.markup import plain, without_article
+from verl_pepo.rewards.prose import DOUBT, MAX_ANSWER_CHARS, POLARITY, Passage, stated_value, yes_or_no
 from verl_pepo.rewards.quantities import stated_quantity
 from verl_pepo.rewards.question import Grade, Question
 
@@ -18,6 +18,9 @@ _OPTION_LABEL = re.compile(
     r"\A(?:\([A-E]\)|[A-E][.)])\s+(?=[-\d$\\√])"
 )  # models write one where there are no options too
 _LABELLED_TRUTH = re.compile(r"\(?([A-H])(?:\)[.:]? *|[.:] +)(?!.*\([A-H]\))([^\s+*/^=].*)")
+_SENTENCE_WORDS = 3
+_LETTER_RUN = re.compile("(?=..)A?B?C?D?E?F?G?H?")
+_ITEM_END = re.compile(r",? (?:and|&) |[,;] *|、|和")
 
 
 def open_ended(answer: str, question: Question) -> Grade:
@@ -32,18 +35,24 @@ def option_or_open(answer: str, question: Question) -> Grade:
     if not (any(keys) if choices else all(keys)):
         return _against_truths(answer, question, _same_value if choices else _same_labelled_value)
     wanted = "".join(sorted(set("".join(filter(None, keys)))))
-    letters = options.chosen(answer, choices)
-    if not letters and len(wanted) > 1:
-        letters = options.several(answer, choices)
+    letters = (len(wanted) > 1 and options.several(answer, choices)) or options.chosen(answer, choices)
     texts = dict(zip(ascii_uppercase, choices, strict=False))  # two options may have the same text
     given, right = ([texts.get(letter, letter) for letter in group] for group in (letters or "", wanted))
     return Grade(", ".join(letters) if letters else None, given == right)
 
 
 def class_name(answer: str, question: Question) -> Grade:
-    """The whole name, whatever its case, spacing and punctuation."""
-    name = _name_key(answer) if len(answer) <= MAX_ANSWER_CHARS else ""
-    return Grade(answer, name != "" and name in map(_name_key, question.truths))
+    """The whole name, whatever its case, spacing, punctuation and article, alone or after "It is"."""
+    if len(answer) > MAX_ANSWER_CHARS:
+        return Grade(None, False)
+    names = set().union(*map(_name_keys, question.truths))
+    if names & _name_keys(answer):
+        return Grade(answer, True)
+    if len(answer.split()) < _SENTENCE_WORDS:
+        return Grade(answer, False)
+    sentences = Passage(answer).sentences
+    stated = stated_value(sentences[0]) if len(sentences) == 1 and not DOUBT.search(answer) else ""
+    return Grade(stated or None, bool(names & _name_keys(stated)))
 
 
 def _against_truths(answer: str, question: Question, compare: Callable[[str, str], Grade]) -> Grade:
@@ -54,24 +63,43 @@ def _against_truths(answer: str, question: Question, compare: Callable[[str, str
 
 
 def _same_value(answer: str, truth: str) -> Grade:
-    verdict = maths.plainly_equal(answer, truth)
+    verdict = _same_items(answer, truth) or maths.plainly_equal(answer, truth)
     if verdict or (verdict is False and maths.is_quantity(answer)):
         return Grade(answer, verdict)
     answer = _OPTION_LABEL.sub("", answer)
     passage = Passage(answer)
-    if (polarity := POLARITY.get(truth.lower().rstrip("."))) is not None and (said := yes_or_no(passage)) is not None:
-        return Grade(said or None, POLARITY.get(said) is polarity)
-    value = "" if passage.second_thoughts else stated_value("".join(passage.statements[:1]))
+    if (polarity := POLARITY.get(truth.lower().rstrip(".。"))) is not None:
+        said = yes_or_no(passage)
+        return Grade(said or None, POLARITY.get(said or "") is polarity)
+    statement = "".join(passage.statements[:1])
+    value = "" if passage.second_thoughts or DOUBT.search(statement) else stated_value(statement)
+    if value and _same_items(value, truth):
+        return Grade(value, True)
+    if passage.announced and not passage.second_thoughts and statement.casefold() == truth.casefold():
+        return Grade(statement, True)  # which may itself sound like a denial
     quantity = None if maths.is_formula(answer) else stated_quantity(passage)
     # A closing remark may hold a number that is not the answer.
     outranked = re.search(r"\d", value) and maths.is_quantity(value) and not maths.plainly_equal(value, quantity or "")
     if not outranked and maths.plainly_equal(value, truth):
         return Grade(value, True)
-    return Grade.of(quantity or answer, maths.equal(quantity or answer, truth))
+    verdict = maths.equal(quantity or answer, truth)
+    # Words are no answer to a question that asks for a number.
+    is_read = quantity or (value and (maths.is_formula(answer) or not maths.is_quantity(truth)))
+    return Grade.of(quantity or answer, verdict) if is_read or verdict is not False else Grade(None, False)
+
+
+def _same_items(answer: str, truth: str) -> bool:
+    """Whether the truth lists several things, as "[Peru, Chile]" does, and the answer lists them in that order."""
+    if len(answer) > MAX_ANSWER_CHARS or not re.search(r"^\[.*\]$|\D,|,\D|[、&]", f"{truth}\n{answer}", re.MULTILINE):
+        return False
+    given, wanted = (_ITEM_END.split(re.sub(r"^\[(.*)\]$", r"\1", plain(text))) for text in (answer, truth))
+    return len(given) == len(wanted) and all(map(maths.plainly_equal, given, wanted))
 
 
 def _same_labelled_value(answer: str, truth: str) -> Grade:
-    """For a row without choices, whose truth may be "B. 30". Then the letter or the text is enough."""
+    """For a row without choices, whose truth may be "AC", or "B. 30", of which the letter or the text is enough."""
+    if _LETTER_RUN.fullmatch(truth) and len(letters := options.named_letters(answer) or "") > 1:
+        return Grade(", ".join(letters), letters == truth)
     if not (label := _LABELLED_TRUTH.fullmatch(truth)) or maths.plainly_equal(answer, truth):
         return _same_value(answer, truth)
     letter, text = label[1], label[2]
@@ -90,12 +118,16 @@ def box(answer: str, question: Question) -> Grade:
 
 
 def best_iou(found: Box | None, question: Question) -> float:
-    """With the true box that matches best, in the original picture's pixels."""
+    """With the true box that matches best, in the original image's pixels."""
     targets, (across, down) = question.boxes, question.box_scale
     if found is None:
         return 0.0
     scaled = found[0] * across, found[1] * down, found[2] * across, found[3] * down
     return max(iou(scaled, target) for target in targets)
+
+
+def _name_keys(name: str) -> set[str]:
+    return {_name_key(text) for text in {name, without_article(plain(name))}} - {""}
 
 
 def _name_key(name: str) -> str:

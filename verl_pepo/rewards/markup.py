@@ -1,6 +1,7 @@
 """Removing the LaTeX, Markdown and HTML that only set an answer's type."""
 
 import re
+from functools import lru_cache
 
 _FONTS = (
     r"text(?:bf|it|rm|sf|tt|sc|sl|up|md|normal)?|math(?:rm|bf|it|bfit|sf|tt|normal|bb|cal|scr|frak)|bold(?:symbol)?|bm"
@@ -25,10 +26,14 @@ _ITALIC = re.compile(r"(?<!\S)([*_])([^\s*_][^*_\n]*)(?<!\s)\1(?![\w(*\\])")
 _STRUCK = re.compile(r"(?<![\w~])~~[^~\n]+~~(?![\w~])|\\(?:[bx]?cancel|sout|phantom)\{[^{}]*\}|<del>[^<]*</del>")
 _QUOTED = re.compile(r"""["'*\u201c\u2018]([^"'*]+)["'*\u201d\u2019]""")
 _SPACED_RATIO = re.compile(r"(?<=\d) : (?=\d)")
+_ARTICLE = re.compile(
+    r"\A(?:(?:an?|the) +(?=[^\W\d][\w-])|一[个只条张辆本种位头匹棵朵把座件架](?=\w))|(?<=\w)的\Z", re.IGNORECASE
+)
 _MARKED = re.compile(r"[\\$`~&<*_]| : ")
-_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: "-", 0xA0: " "}
+_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: "-", 0xA0: " ", 0x3010: "(", 0x3011: ")"}
 
 
+@lru_cache(maxsize=32)  # one verdict needs the same few texts many times
 def plain(text: str) -> str:
     """Without mark-up, struck-out parts, quotation marks around it, and a final full stop."""
     if not text.isascii():
@@ -44,6 +49,11 @@ def plain(text: str) -> str:
     if not text.endswith("..."):
         text = text.removesuffix(".").removesuffix("。").strip()
     return quoted[1].strip() if (quoted := _QUOTED.fullmatch(text)) else text
+
+
+def without_article(words: str) -> str:
+    """Without "a", "an" or "the", and without the Chinese 一只 or a final 的."""
+    return _ARTICLE.sub("", words)
 
 
 def emphasised(text: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""MathVista's official rule: turn the answer into a prediction of the question's type, then compare texts."""
+"""MathVista's official rule, with its quirks, and the default grader, which shares only its rounding."""
 
 import re
 from contextlib import suppress
@@ -8,20 +8,15 @@ from string import ascii_uppercase
 from rapidfuzz.distance import Levenshtein
 
 from verl_pepo.errors import UserError
-from verl_pepo.rewards import graders, maths, options
+from verl_pepo.rewards import graders, maths
 from verl_pepo.rewards.markup import plain
-from verl_pepo.rewards.mentions import with_text
-from verl_pepo.rewards.prose import DOUBT, GUESS, MAX_ANSWER_CHARS, Passage, main_clauses, negates
-from verl_pepo.rewards.quantities import stated_quantity
+from verl_pepo.rewards.mentions import restated_verdict
+from verl_pepo.rewards.prose import MAX_ANSWER_CHARS, Passage
 from verl_pepo.rewards.question import Grade, Question
-
-_LAST_NUMBERS = 8
-_REFUSAL = re.compile(r"\b(?:I|[sS]orry|information|provided?)\b")
-_PREAMBLE = re.compile(r"(?:to|in order to|let|we need|first|the question)\b", re.IGNORECASE)
-_CONTRADICTION = re.compile(r"^(?:nope|negative,)|(?:^|\bis )(?:incorrect|wrong|untrue)\b", re.IGNORECASE)
 
 
 def official(answer: str, question: Question) -> Grade:
+    """Turns the answer into a prediction of the question's type, and compares texts."""
     answer, choices, truth = answer.strip(), _choices(question), question.truth
     if choices:
         prediction: str | None = _nearest_option(answer, choices).strip()
@@ -33,56 +28,28 @@ def official(answer: str, question: Question) -> Grade:
 
 
 def grade(answer: str, question: Question) -> Grade:
-    """The official rule, after the reading that it leaves to a language model: "B. 30", "5 cm", a sentence."""
-    if choices := _choices(question):
-        if question.truth not in map(str.strip, choices):
-            key = options.key(question.truths[0], choices) or ""
-            question = replace(question, answer=choices[ascii_uppercase.index(key)]) if len(key) == 1 else question
-        read = _option(answer, choices)
-        return Grade(None, False) if read is None else official(read, question)
-    if question.truths != [question.truth] and len(question.truths) == 1:
-        question = replace(question, answer=question.truths[0])
-    grade = official(answer, question)
-    if _kind(question) not in ("integer", "float"):
-        return grade if grade.correct else graders.open_ended(answer, question)
-    if grade.extracted is None:
-        quantity = answer if maths.is_quantity(answer) else stated_quantity(Passage(answer))
-        if quantity and (value := maths.amount(quantity)) is not None:
-            with suppress(OverflowError):
-                if "." in question.truth or value == int(value):  # 1/2 is not to be cut down to the integer 0
-                    return official(str(float(value)), question)
-    return grade
+    """Grades as for any other dataset, but the truth is an option's text, and a float is rounded to `precision`."""
+    if choices := [choice.strip() for choice in _choices(question)]:
+        return _by_option(answer, question, choices)
+    places = _places(question) if _kind(question) == "float" else None
+    found = graders.open_ended(answer, question)
+    if places is not None and isinstance(found.extracted, str) and not found.correct:
+        value, truth = maths.amount(found.extracted), maths.amount(question.truths[0])
+        with suppress(OverflowError):
+            if value is not None and truth is not None and round(float(value), places) == float(truth):
+                return Grade(found.extracted, True)
+    return found
 
 
-def _option(answer: str, choices: list[str]) -> str | None:
-    """What the official rule is given: a letter, or else text for it to match. None if the answer is no choice."""
-    if answer.strip() in choices:
-        return answer
-    if (letters := options.chosen(answer, choices)) is not None:
-        return letters if len(letters) == 1 else None
-    passage = Passage(answer)
-    if re.search(r"\w", answer) and not passage.sentences:
-        return None
-    if {choice.lower() for choice in choices} == {"yes", "no"}:
-        verdict = _implied_verdict(passage)
-        return answer if verdict is None else with_text(verdict, choices)
-    if re.search(r"\d", choices[0]) and not maths.is_quantity(answer):
-        numbers = re.findall(r"\d+(?:\.\d+)?", answer[-MAX_ANSWER_CHARS:])[-_LAST_NUMBERS:]
-        return stated_quantity(passage) or (None if any(with_text(number, choices) for number in numbers) else answer)
-    return answer
-
-
-def _implied_verdict(passage: Passage) -> str | None:
-    """A statement answers by whether it is negated. Empty if it hedges, and None for a refusal or a single word."""
-    lines = passage.closing if _PREAMBLE.match("".join(passage.opening[:1])) else passage.opening
-    statements = passage.concluding or [line for line in lines if not _REFUSAL.search(line)]
-    if statements and _CONTRADICTION.search(statements[0]) and not GUESS.search(statements[0]):
-        return "no"
-    if not statements or " " not in (statement := statements[0]) or DOUBT.search(statement):
-        return None
-    if GUESS.search(statement) or re.search(r"\bor (?:\w+ ){0,2}not\b", statement):
-        return ""
-    return "no" if any(map(negates, main_clauses(statement))) else "yes"
+def _by_option(answer: str, question: Question, choices: list[str]) -> Grade:
+    """The truth is an option's text, even if that is a letter."""
+    letters = dict(zip(choices, ascii_uppercase, strict=False))
+    question = replace(question, answer=letters.get(question.truth, question.answer))
+    found = graders.option_or_open(answer, question)
+    if found.unclear and {choice.lower() for choice in choices} == {"yes", "no"}:
+        verdict = restated_verdict(Passage(answer), str(question.details.get("question") or ""))
+        return graders.option_or_open(verdict, question) if verdict else found
+    return found
 
 
 def _choices(question: Question) -> list[str]:
@@ -113,16 +80,20 @@ def _kind(question: Question) -> str:
     return kind
 
 
-def _free_form(answer: str, question: Question) -> str | None:
-    kind, precision = _kind(question), question.details.get("precision")
-    if kind not in ("integer", "float"):
-        return answer if len(answer) <= MAX_ANSWER_CHARS else None
+def _places(question: Question) -> int:
+    precision = question.details.get("precision")
     try:
-        places = 0 if kind == "integer" else int(float(precision))  # type: ignore[arg-type]
+        return int(float(precision))  # type: ignore[arg-type]
     except (TypeError, ValueError, OverflowError):
         raise UserError(
             f"A float answer of MathVista needs its number of decimal places, not {precision!r}. Add it as precision."
         ) from None
+
+
+def _free_form(answer: str, question: Question) -> str | None:
+    if (kind := _kind(question)) not in ("integer", "float"):
+        return answer if len(answer) <= MAX_ANSWER_CHARS else None
+    places = _places(question) if kind == "float" else None
     with suppress(ValueError, OverflowError):
-        return str(int(float(answer)) if kind == "integer" else round(float(answer), places))
+        return str(int(float(answer)) if places is None else round(float(answer), places))
     return None

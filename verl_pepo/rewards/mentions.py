@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from string import ascii_uppercase
 
-from verl_pepo.rewards import maths
+from verl_pepo.rewards import chinese, maths
 from verl_pepo.rewards.markup import plain
 from verl_pepo.rewards.prose import (
     DOUBT,
@@ -21,12 +21,16 @@ from verl_pepo.rewards.prose import (
 )
 from verl_pepo.rewards.quantities import stated_quantity
 
-_WORD = re.compile(r"n['\u2019]t\b|[^\W_]+?(?=n['\u2019]t\b)|[^\W_]+(?:\.\d+)?|[-+=<>/](?= ?\d)", re.IGNORECASE)
+_WORD = re.compile(
+    rf"[{chinese.HAN}]|n['\u2019]t\b|[^\W_]+?(?=n['\u2019]t\b)|[^\W_{chinese.HAN}]+(?:\.\d+)?|[-+=<>/](?= ?\d)",
+    re.IGNORECASE,
+)
 _ENDING = re.compile(r"(?<=\w{3})(?:ing|ed|es|e|s)$")
 _ARTICLES = ("a", "an", "the")
 _EXCLUDES = re.compile(r"\b(?:except|besides|other than|unlike|anything but)\b", re.IGNORECASE)
 _DENIAL = re.compile(r"\s*(?:(?:is|are|was|were|does|do|did|will|would|can|has|have) ?n[o'\u2019]t|cannot|won't)\b")
-_ALTERNATIVE = re.compile(r"\b(?:either|or)\b", re.IGNORECASE)
+_ALTERNATIVE = re.compile(rf"\b(?:either|or)\b|{chinese.OR}", re.IGNORECASE)
+_GRAMMAR = (*_ARTICLES, "is", "are", "was", "were", "do", "does", "did", "can", "will", "there", "not", "n't")
 _Words = tuple[str, ...]
 
 
@@ -60,6 +64,22 @@ def mentioned(passage: Passage, choices: Sequence[str]) -> str | None:
     if (quantity := stated_quantity(passage)) and (letter := with_text(quantity, options.values())):
         return letter
     return "" if any(claim is not None for claim in claims.values()) else None
+
+
+def restated_verdict(passage: Passage, question: str) -> str | None:
+    """The "yes" or "no" of a clause that begins with the question's own words, by whether it is negated."""
+    asked = [word for word in _stems(question[:MAX_ANSWER_CHARS]) if word not in _GRAMMAR]
+    sentences = passage.concluding + passage.opening[:1] + passage.closing[:1]
+    wavers = any(sign.search(sentence) for sentence in sentences for sign in (DOUBT, GUESS, _ALTERNATIVE))
+    if not asked or negates(question) or wavers:
+        return None
+    verdicts = {
+        "no" if negates(clause) else "yes"
+        for sentence in sentences
+        for clause in main_clauses(sentence)
+        if [word for word in _stems(clause) if word not in _GRAMMAR][: len(asked)] == asked
+    }
+    return _only(verdicts) or None
 
 
 def _settled(passage: Passage, asserted: dict[str, set[str]], options: dict[str, str]) -> str:
@@ -122,7 +142,7 @@ def _clause_claims(clause: str, phrases: dict[_Words, str]) -> list[tuple[str, b
 def _phrase(option: str) -> _Words:
     """The words to look for. None for a number, a formula, a letter, yes or no, which prose holds by chance."""
     text = plain(option[:MAX_ANSWER_CHARS])
-    if text.lower() in POLARITY or not re.search(r"[^\W\d_]\w", text) or "\\" in text:
+    if text.lower() in POLARITY or not re.search(rf"[^\W\d_]\w|[{chinese.HAN}]", text) or "\\" in text:
         return ()
     if re.search(r"\d", text) and text[0] in "-.0123456789(√" and maths.is_quantity(text):
         return ()

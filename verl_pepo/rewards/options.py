@@ -4,41 +4,64 @@ import re
 from collections.abc import Sequence
 from string import ascii_uppercase
 
-from verl_pepo.rewards import maths
+from verl_pepo.rewards import chinese, maths
 from verl_pepo.rewards.markup import plain
 from verl_pepo.rewards.mentions import mentioned, with_text
 from verl_pepo.rewards.prose import DOUBT, EXCLUSION, GUESS, MAX_ANSWER_CHARS, REJECTION, Passage, hedges
 
 _LETTER = r"[(\[]?\s*([A-Za-z])\s*[)\]]?"
-_SEPARATOR = r"(?:\s*[,;&/]\s*|\s+)(?:(?:and|or)\s+)?"
+_SEPARATOR = r"(?:\s*[,;&/、和]\s*|\s+)(?:(?:and|or)\s+)?"
 _ONE_LETTER = re.compile(rf"(?:(?i:option|choice)\s+)?{_LETTER}[.:]?")
 # In one case throughout: "(B) x" is an option with its text.
 _LETTER_LIST = re.compile("|".join(rf"\(?[{case}]\)?(?:{_SEPARATOR}\(?[{case}]\)?)+" for case in ("A-Z", "a-z")))
 # "B. 30", "(b) 30", "B: 30", "B (30)", "B - 30" and "B 30", but neither "A cat" nor "A.M."
 _LABEL_FIRST = re.compile(r"\(([A-Za-z])\)[.:]?|([A-Z])(?:[):]|\.(?![A-Za-z]\.)| +[-\u2013] | +(?=[\d(\\]))")
+# A letter that is written as an option's: "(C)", "option C", "C) 30", "choose C" or "is C. 30".
 _LABEL = re.compile(
-    r"(?<![\w)])\(([A-Z])\)|\b(?i:option|choice)\s+([A-Z])\b"
-    r"|(?<!\S)(?<![\d°] [-+*/] )([A-Z])[.):](?=\s)"  # but not the variable in "(17° - B) / 2"
-    r"|选项 ?([A-Z])(?![A-Za-z]| ?是?[错不])"
+    r"(?<![\w)])(?<![Pp]oint )(?<!ngle )(?<!ertex )\(([A-Z])\)|\b(?i:option|choice)\s+([A-Z])\b"
+    r"|(?<!\S)([A-Z])\)(?=\s)"
+    r"|(?:^[-*•]|:|\bis|\bbe) +([A-Z])[.:](?= +(?:[^A-Z]|\w+$))"
+    rf"|(?:\b(?:choose|select|pick|go with|say|choice(?=:))|{chinese.CHOOSES}|选项):? +([A-Z])(?![\w'])(?! [a-z])"
+    r"|\b([A-Z]) 选?项"
 )
+_BRACKETED_NAME = re.compile(r"\((?![Oo]ption |[Cc]hoice )[^()]* [A-Z]\)")  # "(17° - B)", "(from A to C)"
+_THEREFORE = re.compile(r"\A(?:so|thus|therefore|hence|clearly|definitely),? +|\A(?:所以|因此),? *", re.IGNORECASE)
 _ALTERNATIVE = re.compile(
     r"(?:\b(?:or|and)\s+|^\s*[,/]\s*)\(?([A-Z])\b|(?:^|[\n,;])\s*\(?([A-Z])[.):]\s"
     r"|\b(?i:or|as well as|maybe|perhaps|possibly|probably|(?:could|might|may)(?: also)? be"
     r"|(?:wait|actually),?(?: it(?: is|'s))?)"
-    r" (?:option )?\(?([A-Z])\b(?! [a-z])"
+    rf" (?:option )?\(?([A-Z])\b(?! [a-z])|(?:{chinese.OR}|{chinese.GUESS}|和)是?选? ?([A-Z])\b"
 )
-_REASON = re.compile(r"\b(?:since|because|(?<!well )as)\b(?! well)")
+_REASON = re.compile(r"\b(?:since|because|(?<!well )as(?! the \w+$))\b(?! well)")
 _OF_OTHER_OPTIONS = re.compile(r"\s*(?:both|neither|either|only)\b", re.IGNORECASE)
+# A bare letter in a sentence, which may as well name a point.
 _VERDICT = re.compile(
-    r"^([A-Z])(?=,| +(?:is(?! +(?:wrong|incorrect|false|not)\b)|because|since)\b)"
-    r"|\b(?:is|[Ii]t's|be|choose|select|pick|go with):?\s+([A-Z])(?=$|[,.(]| \()"
+    r"^([A-Z])(?=,| +(?:is(?! +(?:wrong|incorrect|false|not)\b)|because|since)\b| 是?(?:正确|对))"
+    rf"|(?:\b(?:is|[Ii]t's|be)|{chinese.IS}):?\s+([A-Z])(?=$|[,.(]| \()"
+)
+_OF_OPTIONS = re.compile(
+    r"\b(?:answer|option|choice|result|correct|best|closest|match\w*|true|false|incorrect|(?<!a )right(?! angle)"
+    r"|(?:it|that|this)(?:'s| is| \w+ be))\b|^[A-Z],? (?:because|since|as)\b|答案|正确|对的|^(?:我认为|我觉得|应该)?是",
+    re.IGNORECASE,
+)
+_OF_POINTS = re.compile(
+    r"\b(?:\w*points?|vert(?:ex|ices)|\w*cent(?:er|re)|centroid|origin|apex|intersect\w*|angle|collinear|lies?"
+    r"|is (?:on|at|inside|outside|between))\b|点|圆心",
+    re.IGNORECASE,
 )
 _LABELLED = re.compile(r"(?:(?i:option|choice) +)?(?:\(([A-Za-z])\)[.:]? *|([A-Z])(?:[):] *|\. +| +[-\u2013] +))(\S.*)")
 _DENIED = re.compile(
     r",? *+\b(?:and |but )?(?:not|rather than|instead of) (?:option |choice )?\(?([A-Z])\b\)?(?:[,;]| but)?"
+    r"|不[是选] ([A-Z])\b,?|\b([A-Z]) (?:选项)?(?:错误|不对),"
 )
 _INLINE_LABEL = re.compile(r"(?<!\S)(?:\(([A-Z])\)|([A-Z])[.):]) +")
 _INDICES = re.compile(r"[0-9]{1,2}(?:\.0)?|\[[0-9](?:, ?[0-9])+\]")
+# All that a sentence which selects several options may say beside their letters.
+_FILLER = re.compile(
+    r"\b(?:both|and|the|are|is|all|only|options?|choices?|answers?|statements?|ones|correct|right|true|choose|select"
+    r"|so|thus|therefore|it|they)\b|\bI\b(?= [a-z])|[我选择项和与都是的]|正确|所以|[^\w/]",
+    re.IGNORECASE,
+)
 _CAPITAL = re.compile(r"\b([A-HJ-Z])\b")
 
 
@@ -88,6 +111,8 @@ def key(truth: str, choices: Sequence[str]) -> str | None:
     texts = unlabelled(choices)
     if letters := _with_own_text(truth, texts) or true_letters(truth, texts) or with_text(truth, texts):
         return letters
+    if len(set(truth)) == len(truth) and set(truth) <= set(ascii_uppercase[: len(choices)]):  # "AC"
+        return "".join(sorted(truth))
     if _INDICES.fullmatch(truth):
         indices = sorted({int(float(index)) for index in truth.strip("[]").split(",")})
         in_range = indices[-1] < min(len(choices), len(ascii_uppercase))
@@ -116,12 +141,17 @@ def chosen(answer: str, choices: Sequence[str]) -> str | None:
 
 
 def several(answer: str, choices: Sequence[str]) -> str | None:
-    """The sorted letters of "AC" or "cat and dog", for a question with more than one right option."""
-    if re.fullmatch("[A-Z]+", answer):
-        return "".join(sorted(answer))
-    parts = re.split(r",? and |[,;] *", plain(answer[:MAX_ANSWER_CHARS]).strip("[]"))
-    letters = {with_text(part, choices) or "" for part in parts}
-    return "".join(sorted(letters)) if all(letters) else None
+    """The sorted letters of "AC", "Both A and C are correct" or "cat and dog", where several options are right."""
+    passage = Passage(answer)
+    listed = [sentence for sentence in passage.sentences if split_label(sentence)]
+    statement = "; ".join(listed) if listed[1:] and listed == passage.sentences else "".join(passage.statements[:1])
+    claim = _DENIED.sub(" ", _without_reason(statement)).strip(" []")
+    parts = re.split(r",? and |[,;] *|和", claim)
+    letters = {_with_own_text(part, choices) or with_text(part, choices) or "" for part in parts}
+    if not all(letters):
+        letters = set(_FILLER.sub("", claim))
+    offered = set(ascii_uppercase[: len(choices) or None])
+    return "".join(sorted(letters)) if len(letters) > 1 and letters <= offered and not passage.second_thoughts else None
 
 
 def _denied(text: str) -> set[str]:
@@ -133,7 +163,7 @@ def _denied(text: str) -> set[str]:
 def _named(passage: Passage, choices: Sequence[str]) -> str | None:
     offered = dict(zip(ascii_uppercase, choices or [""] * len(ascii_uppercase), strict=False))
     candidates = passage.statements
-    whole = plain(passage.text[:MAX_ANSWER_CHARS])
+    whole = chinese.spaced(plain(passage.text[:MAX_ANSWER_CHARS]))
     if _LETTER_LIST.fullmatch(whole):
         return _letters_in(whole, offered)
     if _LABEL_FIRST.match(whole):  # it outranks the explanation that follows, but not a closing "Answer:"
@@ -167,6 +197,7 @@ def _lists_options(sentences: Sequence[str], offered: dict[str, str]) -> bool:
 
 
 def _letters_in(text: str, offered: dict[str, str]) -> str | None:
+    text = _THEREFORE.sub("", text)
     if letters := as_letters(text):
         if not set(letters) <= offered.keys():
             return None
@@ -177,8 +208,8 @@ def _letters_in(text: str, offered: dict[str, str]) -> str | None:
         letter, rest = (label[1] or label[2]).upper(), text[label.end() :]
         if letter not in offered:
             return None
-        if REJECTION.match(rest):
-            return None
+        if REJECTION.match(rest) or (label[0].strip() == letter and re.match(r"(?:\(.*,.*\)|\S+ [a-z]+ [a-z]+)", rest)):
+            return None  # the second is "A (3, 4)" or "A 30° angle is formed"
         claim = _DENIED.sub(" ", _without_reason(rest))
         others = _found(_ALTERNATIVE, claim) | _listed_on(claim, offered) | _other_texts(claim, letter, offered)
         others = (others & offered.keys()) - {letter}
@@ -187,12 +218,26 @@ def _letters_in(text: str, offered: dict[str, str]) -> str | None:
         return letter if own_text or not others else ""
     if (rest := _DENIED.sub(" ", text).strip()) != text.strip():
         return (not hedges(rest) and _letters_in(rest, offered)) or None
+    text = _BRACKETED_NAME.sub(" ", text)
     if _LABEL.search(claim := _without_reason(text)):
         text = claim
-    found = (_found(_LABEL, text) or _found(_VERDICT, text)) & offered.keys()
+    found = (_found(_LABEL, text) | _with_texts(text, offered) or _bare_letters(text, offered)) & offered.keys()
     if not found:
         return None
     return "" if len(found | (_found(_ALTERNATIVE, text) & offered.keys())) > 1 or _denies(text) else found.pop()
+
+
+def _with_texts(text: str, offered: dict[str, str]) -> set[str]:
+    """The labels inside a sentence that their own option's text follows: "That makes it C. Fast red"."""
+    labels = ((label[1] or label[2], text[label.end() :].casefold()) for label in _INLINE_LABEL.finditer(text))
+    return {letter for letter, rest in labels if offered.get(letter) and rest.startswith(offered[letter].casefold())}
+
+
+def _bare_letters(text: str, offered: dict[str, str]) -> set[str]:
+    """The letter of "It is C". That of "The third figure is C" counts only where the options have no texts."""
+    has_texts = any(len(option) > 1 or option.isdigit() for option in offered.values())
+    names_option = re.search(r"\b(?:answer|option|choice)\b", text) or not _OF_POINTS.search(text)
+    return _found(_VERDICT, text) if names_option and (_OF_OPTIONS.search(text) or not has_texts) else set()
 
 
 def _without_reason(text: str) -> str:
@@ -226,10 +271,10 @@ def _with_own_text(answer: str, choices: Sequence[str]) -> str | None:
 
 def _denies(text: str) -> bool:
     """Whether the words before the letter hedge, or those after it reject it. Others may be the option's own."""
-    label = _LABEL.search(text) or _VERDICT.search(text)
+    label = _LABEL.search(text) or _VERDICT.search(text) or _INLINE_LABEL.search(text)
     if label is None:
         return False
-    before, after = text[: label.start()], text[label.end() :]
+    before, after = text[: label.start()] + ("is" if label[0].startswith("is") else ""), text[label.end() :]
     return hedges(before) or bool(DOUBT.search(before) or EXCLUSION.search(before) or REJECTION.match(after))
 
 

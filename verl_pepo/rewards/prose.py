@@ -4,6 +4,7 @@ import re
 from functools import cached_property
 from itertools import takewhile
 
+from verl_pepo.rewards import chinese
 from verl_pepo.rewards.markup import plain
 
 # Every pattern that reads an answer sees at most this much text, which bounds its time. One that is searched for and
@@ -19,17 +20,22 @@ _SENTENCE_END = re.compile(
 _NUMBERING = re.compile(r"^ *\d{1,2}[.)] +(?=[A-Z])", re.MULTILINE)
 _ANSWER_CUE = re.compile(
     r"(?:\b(?:answer|(?:correct|right|best) (?:option|choice)(?: letter)?)\s*(?:to (?:the|this|your) question\s*)?"
-    r"(?:(?:is|would be|should be|will be)\b\s*:?|:)|(?:答案[是为]?|故选|^选):?|####(?=[^\n#]+$))\s*",
+    r"(?:(?:is|would be|should be|will be)\b\s*:?|:)"
+    r"|(?:\bans(?=:)|^answer(?: -)?(?= (?-i:[A-Z])$)|答(?=:)|答案(?:应该|应)?[是为]?|故选|^选(?!项)择?) ?:?"
+    r"|####(?=[^\n#]+$))\s*",
     re.IGNORECASE,
 )
 _LEAD_IN = re.compile(
-    r"\b(?:is|are|be|equals?(?: to)?|measures|get|have|so|thus|hence|therefore|approximately|about)\b[,:]?|:\s"
-    r"|为|是|等于|(?<=[a-z]{3}), (?=[^,]{1,20}(?:=|≈|\\approx))",
+    r"\b(?:is|are|be|equals?(?: to)?|measures|shows|it's|get|have|so"
+    r"|thus|hence|therefore|approximately|about)\b[,:]?|:\s"
+    rf"|{chinese.IS}|(?<=[a-z]{{3}}), (?=[^,]{{1,20}}(?:=|≈|\\approx))",
     re.IGNORECASE,
 )
 # "Between" and "than" may belong to the subject: "The distance between A and B is 5".
 _HEDGE = re.compile(
-    r"\b(?:or|not|either|cannot)\b|n't|\b(?:between|than)\b(?!.*\b(?:is|are|equals)\b)|[或不]", re.IGNORECASE
+    r"\b(?:or|not|either|cannot)\b|n't|\b(?:between|than)\b(?!.*\b(?:is|are|equals)\b)"
+    rf"|{chinese.OR}|{chinese.NEGATION}",
+    re.IGNORECASE,
 )
 EXCLUSION = re.compile(  # of what comes next
     r"\b(?:rul\w+ out|eliminat\w+|reject\w*|exclud\w+|except|besides|other than|unlike|anything but|hardly"
@@ -38,27 +44,44 @@ EXCLUSION = re.compile(  # of what comes next
 )
 _NEGATION = re.compile(
     r"\b(?:not|no|never|neither|nor|none|nothing|cannot|without|unlikely|doubt|(?:wrong|false) (?:to|that))\b"
-    r"|n['\u2019]t\b",
+    rf"|n['\u2019]t\b|{chinese.NEGATION}",
     re.IGNORECASE,
 )
-_RELATIVE = re.compile(r"\b(?:(?:that|who) \w+(?: not| no|n't)|with no|without) [\w ]{1,40}?(?= (?:is|are)\b)")
+# A negation that belongs to the subject: "The net that cannot be folded is".
+_RELATIVE = re.compile(
+    r"\b(?:(?:that|which|who) (?!it\b|the\b|this\b)\w+(?: not| no|n['\u2019]t)?|with no|without) [\w -]{1,80}?"
+    r"(?= (?:is|are)\b)|[不没][^,不没是]{1,20}的[^,不没是]{0,6}(?=是)"
+)
 REJECTION = re.compile(
     r"\s*+(?:is|are|was|seems|(?:would|can|must) be) (?:(?:the )?wrong|incorrect|false|impossible|ruled out|excluded"
     r"|eliminated|rejected|unlikely|too\b"
     r"|not (?:correct|right|true|it\b|possible|the (?:\w+ )?(?:answer|option|choice)))"
-    r"|\s*+does ?n[o'\u2019]t (?:fit|match|work|apply)\b",
+    r"|\s*+does ?n[o'\u2019]t (?:fit|match|work|apply)\b| ?(?:选项)?是?(?:错|不对|不正确)",
     re.IGNORECASE,
 )
-GUESS = re.compile(r"\b(?:maybe|perhaps|possibly|might|could|may be|alternatively)\b|^or\b", re.IGNORECASE)
+GUESS = re.compile(
+    rf"\b(?:maybe|perhaps|possibly|might|could|may be|alternatively)\b|^or\b|{chinese.GUESS}", re.IGNORECASE
+)
 _RETRACTION = re.compile(
     r"(?:(?:no|but|oh),? )?(?:wait|actually|on second thoughts?|correction)\b"
     r".*(?:\d|\b(?:yes|no|it is|it's|(?-i:[A-Z]))\b)",
     re.IGNORECASE,
 )
+# The end of a text that is still thinking, as one that was cut off may be.
+THINKS_ON = re.compile(
+    r"\b(?:let me|let's) (?:re(?:check|count|read|consider|-)|double|check|verify|look|count|think)[^.!=:\n]{0,80}\Z"
+    r"|(?:\A|[.!?\n] *+)(?:but )?(?:wait|hmm)\W*\Z",
+    re.IGNORECASE,
+)
 DOUBT = re.compile(
     r"(?:\bcannot|n['\u2019]t|\b(?:can not|unable to|not able to|impossible to|not possible to|hard to|difficult to))"
     r" (?:\w+ly )?(?:be )?(?:tell|say|know|determin|decid|answer|sure|certain)|\bnot (?:sure|certain|clear|know)\b"
-    r"|\b(?:unsure|unclear|uncertain|it depends)\b|\bno (?:idea|way to (?:know|tell|say))\b",
+    r"|\b(?:unsure|unclear|uncertain|it depends)\b|\bno (?:idea|way to (?:know|tell|say))\b"
+    # A refusal. "I can't see a dog" is none.
+    r"|\bI(?: cannot| can ?not|(?: can| won)['\u2019]t| will not|(?: am|['\u2019]m) (?:unable|not able) to)"
+    r" (?!see|find|spot)|\bI can (?:help|assist)|\bno (?:image|picture)s? (?:\w+ ){0,2}(?:provided|attached|your)"
+    r"|(?:not|n['\u2019]t|unable to) (?:see|view|access|open) (?:the|an|any|your) (?:image|picture|photo)s?\b(?! of)"
+    rf"|\b(?:not enough|insufficient|need more) information|{chinese.DOUBT}",
     re.IGNORECASE,
 )
 _CONCLUSION = re.compile(
@@ -90,9 +113,11 @@ _SUBORDINATE = re.compile(
     r"|out of|of|among|assuming|which .* than)\b",
     re.IGNORECASE,
 )
+POLARITY = dict.fromkeys(("yes", "true", "yeah", "yep", *chinese.YES), True)
+POLARITY |= dict.fromkeys(("no", "false", "nope", *chinese.NO), False)
 _YES_NO = re.compile(
     r"(?:^|[,;:(/] *|[.!] +|\b(?:or|and|nor|so|maybe|perhaps|is|be|say|not|but) +|(?<=yes) |(?<=no) )"
-    r"[\"'\u201c]?(yes|no|true|false)[\"'\u201d]?"
+    rf"[\"'\u201c]?({'|'.join(POLARITY)})[\"'\u201d]?"
     r"(?= *(?:$|[,.;:!)/\n\u2014]|[-\u2013(] ?(?!one)|(?:or|and|because|since|as|it|there|they|the|this|that|he|she|i"
     r"|yes|no)\b))",
     re.IGNORECASE,
@@ -102,7 +127,6 @@ _UNSURE_VERDICT = re.compile(
     r"|(?:not|n't) (?:be |say )?(?:yes|no)\b",
     re.IGNORECASE,
 )
-POLARITY = {"yes": True, "true": True, "no": False, "false": False}
 
 
 class Passage:
@@ -110,7 +134,7 @@ class Passage:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self._ending = plain(text[-MAX_ANSWER_CHARS:])
+        self._ending = chinese.spaced(plain(text[-MAX_ANSWER_CHARS:]))
         *before, rest = _ANSWER_CUE.split(self._ending)
         sentences = _sentences(rest)
         self._asks = not before and _ends_in_question(sentences)
@@ -136,15 +160,17 @@ class Passage:
 
     @cached_property
     def opening(self) -> list[str]:
-        """The first sentences, where a reply may answer before it explains."""
+        """The first sentences, where a response may answer before it explains."""
         if self._asks:
             return []
-        sentences = _sentences(plain(self.text[:MAX_ANSWER_CHARS]))[:_CLOSING_SENTENCES]
+        sentences = _sentences(chinese.spaced(plain(self.text[:MAX_ANSWER_CHARS])))[:_CLOSING_SENTENCES]
         return [sentence for sentence in sentences if not _is_question(sentence)]
 
     @cached_property
     def second_thoughts(self) -> bool:
-        """Whether it offers another answer after the first: "It is 4. Or maybe 5."."""
+        """Whether it is still thinking, or offers another answer after the first: "It is 4. Or maybe 5."."""
+        if THINKS_ON.search(self._ending):
+            return True
         brief = [sentence for sentence in self.sentences[1:] if len(sentence.split()) <= _BRIEF_WORDS]
         if brief[-1:] == self.closing[:1] and any(map(_RETRACTION.match, brief[-1:])):
             return True
@@ -160,7 +186,7 @@ def stated_value(statement: str) -> str:
 
 
 def hedges(statement: str) -> bool:
-    return _HEDGE.search(statement) is not None
+    return _HEDGE.search(_RELATIVE.sub("", statement)) is not None
 
 
 def negates(words: str) -> bool:
@@ -217,7 +243,7 @@ def _sentences(text: str) -> list[str]:
 def _is_question(sentence: str) -> bool:
     if _OPTION.match(sentence):  # whose text may be a question
         return False
-    return sentence.endswith("?") or bool(_TASK.match(sentence) or _LEAVES_OPEN.search(sentence))
+    return sentence.endswith(("?", "吗")) or bool(_TASK.match(sentence) or _LEAVES_OPEN.search(sentence))
 
 
 def _ends_in_question(sentences: list[str]) -> bool:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from verl_pepo.rewards import maths
+from verl_pepo.rewards import chinese, maths
 from verl_pepo.rewards.markup import emphasised
 from verl_pepo.rewards.maths.numerals import NUMBER_WORD, SCALING_WORD
 from verl_pepo.rewards.maths.units import is_unit
@@ -22,7 +22,10 @@ from verl_pepo.rewards.prose import (
 )
 
 _NUMERAL = re.compile(r"\d|π|\\pi")
-_WORD = r"[(\"]?(?:[A-Za-z][a-z'\u2019]+(?:-[A-Za-z]+)*|[xy]-[a-z]{4,}|[aI](?= [a-z]{2}))[)\"]?(?!\S)"
+_WORD = (
+    r"[(\"]?(?:[A-Za-z][a-z'\u2019]+(?:-[A-Za-z]+)*|[xy]-[a-z]{4,}|[aI](?= [a-z]{2})"
+    rf"|[{chinese.HAN}]+)[)\"]?(?!\S)"
+)
 _FORMULA = re.compile(rf"(?<!\S)(?:(?!{_WORD})\S+(?:\s+|$))+")  # what stands between words
 _SPELT = re.compile(rf"\b(?:{NUMBER_WORD})\b(?![-'])", re.IGNORECASE)
 _NOTHING = re.compile(
@@ -31,7 +34,7 @@ _NOTHING = re.compile(
 )
 _ASSERTS = re.compile(
     r"(?:^|\b(?:is|are|was|were|be|ha[sd]|have|equals?|equal to|gets?|gives?(?: us)?|leaves?(?: us with)?|left with"
-    r"|leaving|shows?|contains?|costs?|needs?|see|count|so|total of|value of|then)\s)"
+    rf"|leaving|shows?|contains?|costs?|needs?|see|count|so|total of|value of|then)\s|(?:{chinese.ASSERTS})\s)"
     r"(?:\s*(?:about|around|approximately|roughly|exactly|only|just|now|still|also|the number)\s)*\s*$",
     re.IGNORECASE,
 )
@@ -41,19 +44,21 @@ _QUALIFIES = re.compile(
     r"|(?:divi|multipl)\w+(?: \S+){0,3} by"
     r"|plus|minus|negative|twice|double|(?:root|half|third|quarter|square|cube|percent|multiple|factor|sine|log) of"
     r"|sqrt|sin|cos|tan|log|ln|angle|figure|step|option|point|line|row|column|page|table|except|before|after)\s*$"
-    r"|% of\s*$",
+    rf"|(?:% of|图|(?:{chinese.QUALIFIES})[有是为]?)\s*$",
     re.IGNORECASE,
 )
 _BOUND = re.compile(r"\b(?:than|over|under|above|below|least|most|exceeds?|of the)\s*$")
 _CHANGES = re.compile(
-    rf"\s*(?:{SCALING_WORD}|plus|minus|divided|times \d|over|point|and a|to the power|or)\b", re.IGNORECASE
+    rf"\s*(?:{SCALING_WORD}|plus|minus|divided|times \d|over|point|and a|to the power|or)\b"
+    rf"|{chinese.SCALES}",
+    re.IGNORECASE,
 )
 _NUMBER = rf"(?:\d|\b(?:{NUMBER_WORD})\b)"
 _ALTERNATIVES = re.compile(
     rf"{_NUMBER}[^\s\d]{{0,8}}(?: +[a-z]+){{0,2}},? +\(?(?:or|maybe|perhaps|possibly|probably)\b\D{{0,25}}?{_NUMBER}"
     r"(?![^,;]* is -?\d[\d.]*$)"  # which belong to the subject
     rf"|\bif\b.*(?:{_NUMBER} otherwise|otherwise\D{{0,25}}{_NUMBER})"
-    rf"|\b(?:is|are|be) (?:\w+ )?(?:between|from) -?{_NUMBER}",
+    rf"|\b(?:is|are|be) (?:\w+ )?(?:between|from) -?{_NUMBER}|\d.{{0,6}}(?:{chinese.OR}|到|至)\D{{0,4}}\d",
     re.IGNORECASE,
 )
 _ITEM = r"-?\d[\d.]*+[%°]?"
@@ -65,18 +70,19 @@ _NEGATIVE = re.compile(r"(?:^|(?<= is ))negative (?=\d)", re.IGNORECASE)
 _SPOKEN_RANGE = re.compile(r"(?<=\d) to (?=\d)")
 _OPERAND = re.compile(r"(?!and )(?:[A-Za-z]+ +){1,2}(?:[-+*/=\u00d7÷]|\\times|x \d)")  # after the 3 of "3 cm + 4"
 _NO_VALUE = re.compile(r"[-+*/^\u00d7÷] |\^|[A-Za-z]+(?:\d+|'?\(.*\))$")  # the rest of a sum, R2, f(4)
-_SYMBOL = re.compile(
-    r"(?<=\d) +(?:[kmμ]?[AJNTVWLKΩ]|[sgh]|USD|EUR|GBP|[A-Za-z]+ ?/ ?[A-Za-z]+)(?:\^\S+)?$"
-)  # of a unit
 _UNKNOWN = re.compile(
     r"=.*[,;]\D|\d[a-z]\b|\b[a-ln-z] *[-+*/^]|[-+*/] *[a-ln-z]\b"
 )  # 2x = 10 does not say that the answer is 10
 _CONDITION = re.compile(r"\b(?:at|for|with|where)(?: [a-z]+)?\s*$", re.IGNORECASE)
-_DERIVES = re.compile(r"\b(?:so|thus|hence|therefore|get|find|gives?|leaves?|leaving|left|remain\w*|total)\b|=", re.I)
+_DERIVES = re.compile(
+    rf"\b(?:so|thus|hence|therefore|get|find|gives?|leaves?|leaving|left|remain\w*|total)\b|=|{chinese.TOTAL}", re.I
+)
 _BULLET = re.compile(r"[-*•] (?!.*(?:=|\b(?:total|so)\b))", re.IGNORECASE)  # an item, as opposed to a step
 _REMARK = re.compile(r"(?<=\d)(?: \([^()]*\)?|!)$")  # "4 (2 + 2)", "It is 4!"
 _RULED_OUT = re.compile(r", (?:and )?not [^,;]*$")
-_RESULT = re.compile(r"\b(?:so|thus|hence|therefore|then|get|find|gives?|leaves?|leaving)\b,? ", re.IGNORECASE)
+_RESULT = re.compile(
+    rf"\b(?:so|thus|hence|therefore|then|get|find|gives?|leaves?|leaving)\b,? |{chinese.TOTAL}", re.IGNORECASE
+)
 _PREMISE = re.compile(r"(?:given|let|to|we|first|suppose|from|step)\b", re.IGNORECASE)
 
 
@@ -129,6 +135,7 @@ def _bold_quantity(passage: Passage) -> str | None:
 
 def _quantity_in(sentence: str, concludes: bool = False) -> str | None:
     """Empty if the sentence hedges. Of several quantities, only a conclusion gives one: its last."""
+    sentence = chinese.in_digits(sentence)
     if not (_NUMERAL.search(sentence) or _SPELT.search(sentence)):
         return None
     sentence = _NEGATIVE.sub("-", _RULED_OUT.sub("", sentence))
@@ -136,7 +143,7 @@ def _quantity_in(sentence: str, concludes: bool = False) -> str | None:
         sentence = _RESPELT.sub(lambda pair: pair[1] if maths.plainly_equal(pair[1], pair[2]) else pair[0], sentence)
     if _ALTERNATIVES.search(sentence) or DOUBT.search(sentence):
         return ""
-    value = _bare(stated_value(sentence))
+    value = _REMARK.sub("", stated_value(sentence))
     if value == sentence and _NUMERAL.search(value) and maths.is_quantity(value):
         return value
     clauses = main_clauses(_SPOKEN_RANGE.sub("\u2013", _LIST.sub("several", sentence)))
@@ -181,17 +188,13 @@ def _weighed(clause: str, matches: Iterable[re.Match[str]]) -> Iterator[_Mention
             text = right.strip()
         elif not equals and _QUALIFIES.search(before):
             continue
-        text = _with_unit(_bare(text), after)
+        text = _with_unit(_REMARK.sub("", text), after)
         if not _NO_VALUE.match(text) and maths.is_quantity(text):
             yield _Mention(text, 2 if asserted or (equals and not _CONDITION.search(before)) else 1 if equals else 0)
-
-
-def _bare(value: str) -> str:
-    return _SYMBOL.sub("", _REMARK.sub("", value))
 
 
 def _with_unit(number: str, after: str) -> str:
     words = after.split()[:3]
     units = (" ".join(words[:count]) for count in range(len(words), 0, -1))
-    unit = next((unit for unit in units if unit != "in" and is_unit(unit.lower())), "")
+    unit = next((unit for unit in units if unit != "in" and is_unit(unit)), "")
     return f"{number} {unit}".strip()

@@ -6,11 +6,13 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from verl_pepo.errors import UserError
 from verl_pepo.rewards.boxes import Box
 from verl_pepo.rewards.replies import closed_answer, last_box, without_special_tokens
+from verl_pepo.rewards.votes import accepted
 
 # How a worked solution ends: "#### 16", "The answer is 16." or "Answer: 16".
 _RESULT = re.compile(
@@ -26,6 +28,11 @@ class Grade:
     gave_up: bool = False  # the symbolic grader reached its time or memory limit; counts as wrong
     iou: float | None = None
 
+    @property
+    def unclear(self) -> bool:
+        """Whether the response gives no answer that can be read. It counts as wrong."""
+        return self.extracted is None
+
     @classmethod
     def of(cls, extracted: str, verdict: bool | None) -> "Grade":
         return cls(extracted, bool(verdict), gave_up=verdict is None)
@@ -35,9 +42,9 @@ class Grade:
 class Question:
     answer: Any
     details: Mapping[str, Any] = field(default_factory=dict)  # the benchmark's own columns
-    box_scale: tuple[float, float] = (1.0, 1.0)  # original pixels per unit of the reply's box, across and down
+    box_scale: tuple[float, float] = (1.0, 1.0)  # original pixels per unit of the response's box, across and down
 
-    @property
+    @cached_property
     def truth(self) -> str:
         """The answer as text, without the tags or box that some datasets put around it."""
         return _unmarked(str(self.answer))
@@ -51,22 +58,42 @@ class Question:
         text = self.truth
         if text.isalnum() or text in self.choices:
             return [text]
-        listed = self.answer.tolist() if hasattr(self.answer, "tolist") else self.answer
-        if isinstance(listed, str) and text.startswith("["):
-            listed = _literal(text)
-        if not isinstance(listed, list | tuple) or any(isinstance(item, list | tuple | dict) for item in listed):
+        if (items := self._items) is None:
             return [final_answer(text)]
-        items = [final_answer(_unmarked(str(item))) for item in listed if item is not None]
         if len(items) > 1 and all(re.fullmatch(r"-?[\d.]+", item) for item in items):
-            are_votes = len(set(items)) < len(items) and all(isinstance(item, str) for item in listed)
-            if not are_votes:
-                return [f"[{', '.join(items)}]"]
-        return [item for item in dict.fromkeys(items) if item] or [text]
+            return [f"[{', '.join(items)}]"]
+        return list(dict.fromkeys(items)) or [text]
+
+    @property
+    def votes(self) -> list[str]:
+        """The answers that enough annotators gave, if the answer is a list of their texts or records."""
+        listed = self._listed
+        if not listed or not all(isinstance(item, str | dict) for item in listed) or self.truth in self.choices:
+            return []
+        items = self._items or []
+        return accepted(items) if len(set(items)) < len(items) or isinstance(listed[0], dict) else []
+
+    @property
+    def _listed(self) -> list[Any] | None:
+        listed = self.answer.tolist() if hasattr(self.answer, "tolist") else self.answer
+        if isinstance(listed, str) and (text := self.truth).startswith("["):
+            listed = literal(text)
+        return [item for item in listed if item is not None] if isinstance(listed, list | tuple) else None
+
+    @property
+    def _items(self) -> list[str] | None:
+        """The texts of a flat list, whose items may be records with an `answer`."""
+        if (listed := self._listed) is None:
+            return None
+        values = [item.get("answer", item) if isinstance(item, dict) else item for item in listed]
+        if any(isinstance(value, list | tuple | dict) for value in values):
+            return None
+        return [text for value in values if (text := final_answer(_unmarked(str(value))))]
 
     @property
     def choices(self) -> list[str]:
         listed = self.details.get("choices") or self.details.get("options") or []
-        choices = _literal(listed) if isinstance(listed, str) else listed
+        choices = literal(listed) if isinstance(listed, str) else listed
         if not isinstance(choices, list | tuple):
             raise UserError(f"The choices are {listed!r:.80}. Give them as a list of the options' texts.")
         return [str(choice) for choice in choices]
@@ -74,7 +101,7 @@ class Question:
     @property
     def boxes(self) -> list[Box]:
         """The answer as one box or a list of them."""
-        value = _literal(self.truth) if isinstance(self.answer, str) else self.answer
+        value = literal(self.truth) if isinstance(self.answer, str) else self.answer
         try:
             rows = value if hasattr(value[0], "__len__") else [value]
             boxes = [(float(left), float(top), float(right), float(bottom)) for left, top, right, bottom in rows]
@@ -100,8 +127,8 @@ def final_answer(truth: str) -> str:
     return found[1].strip() if (found := _RESULT.search(truth)) else truth
 
 
-def _literal(text: str) -> Any:
-    """A dataset's list that was saved as text, in JSON or as Python prints it."""
+def literal(text: str) -> Any:
+    """A list or an object that is written in JSON or as Python prints it. None for any other text."""
     for parse in (json.loads, ast.literal_eval):
         try:
             return parse(text)

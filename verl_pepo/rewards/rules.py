@@ -1,17 +1,14 @@
 """How each dataset is graded, by its name, which is also its rows' `data_source`."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from verl_pepo.rewards import graders, mathvista, published
-from verl_pepo.rewards.question import Grade, Question
-
-Grader = Callable[[str, Question], Grade]
+from verl_pepo.rewards.reading import Grader
 
 
 class Rule(NamedTuple):
-    grader: Grader  # takes the answer part of a reply
-    published: Grader | None  # takes the whole reply
+    grader: Grader  # takes the answer part of a response
+    published: Grader | None  # takes the whole response
 
 
 _BOXES = Rule(graders.box, published.vlm_r1)

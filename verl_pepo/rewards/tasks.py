@@ -1,32 +1,30 @@
 """One reward function per task, with the signature of veRL's `custom_reward_function`.
 
 `score` is the reward. The other keys are logged. A row of a known dataset is graded as `eval` grades it, and any
-other row by the task's own grader. Where the prompt asks for tags or a box, a reward reads only those, unlike `eval`.
+other row by the task's own grader. Where the prompt asks for tags or a box, prose earns nothing, unlike in `eval`.
 """
 
 import json
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from verl_pepo.errors import UserError
 from verl_pepo.rewards import graders
 from verl_pepo.rewards.boxes import is_json_box
 from verl_pepo.rewards.coordinates import Coordinates
+from verl_pepo.rewards.prose import POLARITY
 from verl_pepo.rewards.question import Grade, Question
-from verl_pepo.rewards.replies import (
-    answer_text,
-    closed_answer,
-    follows_boxed_template,
-    follows_template,
-    marked_answer,
-)
-from verl_pepo.rewards.rules import RULES, Grader
+from verl_pepo.rewards.reading import Grader, grade_response
+from verl_pepo.rewards.replies import closed_answer, follows_boxed_template, follows_template
+from verl_pepo.rewards.rules import RULES
+from verl_pepo.rewards.votes import accepted
 
-# Two details of a row of the user's own, which `eval` also saves with each reply.
+# Two details of a row of the user's own, which `eval` also saves with each response.
 GRADED_AS = "graded_as"  # CLASS_NAME, or the dataset whose grader applies
-ALSO_CORRECT = "also_correct"  # further true answers
+ALSO_CORRECT = "also_correct"  # further true answers, or the other annotators' votes
 CLASS_NAME = "class_name"
 _VALUE = re.compile(r"-[\d.]+|\d*\.\d+|.*\\[a-z]+.*")  # as names, -3 and 3 would be the same, as would 1.5 and 15
 
@@ -47,10 +45,11 @@ def grounding(
 ) -> dict[str, float]:
     """Format reward, which asks for JSON as well, + IoU with the true box that matches best."""
     scale = Coordinates(coordinates, model, processor_kwargs).scale(_details(row))
-    grade = graders.box(marked_answer(solution_str) or "", Question(ground_truth, box_scale=scale))
+    grade = grade_response(graders.box, solution_str, Question(ground_truth, box_scale=scale), marked_only=True)
     well_formed = float(follows_template(solution_str) and is_json_box(closed_answer(solution_str) or ""))
     overlap = grade.iou or 0.0
-    return {"score": well_formed + overlap, "format": well_formed, "acc": float(grade.correct), "iou": overlap}
+    parts = {"format": well_formed, "acc": float(grade.correct), "iou": overlap, "unclear": float(grade.unclear)}
+    return {"score": well_formed + overlap, **parts}
 
 
 def classification(solution_str: str, ground_truth: Any, **row: Any) -> dict[str, float]:
@@ -70,11 +69,11 @@ def virl39k(solution_str: str, ground_truth: Any, **row: Any) -> dict[str, float
 
 
 def custom(solution_str: str, ground_truth: Any, **row: Any) -> dict[str, float]:
-    """The reward for the instruction that the row was prepared with. Under `none`, the accuracy of the whole reply."""
+    """The reward for the instruction that the row was prepared with. Under `none`, the accuracy, also of prose."""
     instruction = (row.get("extra_info") or {}).get("instruction")
     if instruction == "none":
-        grade = _grade(graders.option_or_open, solution_str, ground_truth, row, read=answer_text)
-        return {"score": float(grade.correct), "acc": float(grade.correct), "grader_gave_up": float(grade.gave_up)}
+        grade = _grade(graders.option_or_open, solution_str, ground_truth, row, marked_only=False)
+        return {"score": float(grade.correct), **_metrics(grade)}
     rewards: dict[Any, Callable] = {"geometry": geometry, "puzzle": puzzle, "grounding": grounding, "boxed": virl39k}
     if instruction not in rewards:
         raise UserError(
@@ -90,10 +89,9 @@ def grade_custom(answer: str, question: Question, default: Grader = graders.opti
     if not isinstance(others, list):
         raise UserError(f"{ALSO_CORRECT} is {others!r:.80}. Give a list of the further true answers.")
     grader = RULES[name].grader if name in RULES else graders.class_name if name == CLASS_NAME else default
-    if (grade := grader(answer, question)).correct:
-        return grade
-    grades = (grader(answer, replace(question, answer=other)) for other in others)
-    return next((other for other in grades if other.correct), grade)
+    truths = _with_others(question, others) if others else [question.answer]
+    grades = [grader(answer, replace(question, answer=truth)) for truth in truths]
+    return next((grade for grade in grades if grade.correct), grades[0])
 
 
 def could_be_class(truth: Any, details: Mapping[str, Any]) -> bool:
@@ -109,15 +107,22 @@ def is_true_box(truth: Any) -> bool:
         return False
 
 
-def _grade(
-    default: Grader, reply: str, truth: Any, row: Mapping[str, Any], read: Callable[[str], str | None] = marked_answer
-) -> Grade:
+def _with_others(question: Question, others: list[Any]) -> list[str]:
+    """The true answers of a row with further ones.
+
+    Earlier releases stored each annotator's answer once, the most frequent first. Of yes and no, only that one holds.
+    """
+    truths = [str(question.answer), *map(str, others)]
+    verdict = POLARITY.get(question.truth.lower())
+    if len(set(truths)) == len(truths) and verdict is not None:
+        return [truth for truth in truths if POLARITY.get(truth.lower()) is verdict]
+    return accepted(truths)
+
+
+def _grade(default: Grader, response: str, truth: Any, row: Mapping[str, Any], marked_only: bool = True) -> Grade:
     rule = RULES.get(row.get("data_source", ""))
-    answer = read(reply)
-    if not answer:
-        return Grade(None, False)
-    question = Question(truth, _details(row))
-    return rule.grader(answer, question) if rule else grade_custom(answer, question, default)
+    grader = rule.grader if rule else partial(grade_custom, default=default)
+    return grade_response(grader, response, Question(truth, _details(row)), marked_only=marked_only)
 
 
 def _details(row: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -126,9 +131,9 @@ def _details(row: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _reward(well_formed: bool, grade: Grade, weights: tuple[float, float] = (1.0, 1.0)) -> dict[str, float]:
-    return {
-        "score": weights[0] * well_formed + weights[1] * grade.correct,
-        "format": float(well_formed),
-        "acc": float(grade.correct),
-        "grader_gave_up": float(grade.gave_up),
-    }
+    score = weights[0] * well_formed + weights[1] * grade.correct
+    return {"score": score, "format": float(well_formed), **_metrics(grade)}
+
+
+def _metrics(grade: Grade) -> dict[str, float]:
+    return {"acc": float(grade.correct), "grader_gave_up": float(grade.gave_up), "unclear": float(grade.unclear)}

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from fractions import Fraction
 
+from verl_pepo.rewards import chinese
+
 _ONES = "zero one two three four five six seven eight nine"
 _TEENS = "ten eleven twelve thirteen fourteen fifteen sixteen seventeen eighteen nineteen"
 _TENS = "twenty thirty forty fifty sixty seventy eighty ninety"
@@ -14,6 +16,13 @@ SCALING_WORD = r"hundred|thousand|[a-z]*illion|dozen|squared|cubed|factorial|hal
 _SPELT = re.compile(rf"(?:{NUMBER_WORD})(?=$| [a-z]+$)")
 
 _THOUSANDS = re.compile(r"(?<![\d.,(\[])[1-9]\d{0,2}(?:(?:[, ]|\{,\})\d{3})+(?![\d,/])")
+# 12,5 and 1.234,5, unless brackets make it a pair. Groups of three digits have been taken as thousands.
+_DECIMAL_COMMA = re.compile(r"(?<![\d.,])(\d{1,3}(?:[. ]\d{3})+|\d+)(?:,|\{,\})(\d+)(?![\d,]|\.\d)")
+_DEGREE = r" ?(?:°|º|\^ ?(?:\{ ?(?:\\circ|o) ?\}|\\circ|o\b)|\\degree|deg(?:rees?)?)"
+_ANGLE = re.compile(
+    r"((?<!arc)(?:sin|cos|tan|cot|sec|csc)(?: ?\^ ?\{? ?\d ?\}?|²)?) *"
+    rf"(?:[({{](?=[^()]*?{_DEGREE})((?:[-+*/\d. ]|{_DEGREE})+)[)}}]|([\d.]+){_DEGREE})"
+)
 _VULGAR_FRACTION = re.compile("[¼-¾⅐-⅞]")
 _DEGREES_MINUTES = re.compile(r"(?<!\d)(\d+) ?(?:°|\^\{?\\circ\}?) ?(\d+) ?['\u2032]")
 _DOTTED = r"\\dot\s*\{?\s*\d\s*\}?"
@@ -38,11 +47,16 @@ def in_digits(text: str) -> str:
     """`text`, in lower case, with each number in a spelling that the parsers know."""
     if spelt := _SPELT.match(text):
         return str(sum(_VALUES[word] for word in re.split(r"[-\s]", spelt[0]))) + text[spelt.end() :]
+    text = chinese.in_digits(text)
     if "." in text:
         text = _REPEATING.sub(_as_fraction, text)
     text = _VULGAR_FRACTION.sub(lambda part: " " + unicodedata.normalize("NFKC", part[0]).replace("\u2044", "/"), text)
     text = _DEGREES_MINUTES.sub(r"(\1+\2/60)°", text)
-    return _THOUSANDS.sub(lambda number: re.sub(r"\D", "", number[0]), text)
+    text = _ANGLE.sub(lambda call: f"{call[1]}(({re.sub(_DEGREE, '', call[2] or call[3])})\\pi/180)", text)
+    text = _THOUSANDS.sub(lambda number: re.sub(r"\D", "", number[0]), text)
+    if "," in text and not re.search(r"[(\[]|\\\{", text):
+        text = _DECIMAL_COMMA.sub(lambda number: f"{re.sub('[. ]', '', number[1])}.{number[2]}", text)
+    return text
 
 
 def fields(text: str) -> tuple[Fraction | str, ...] | None:

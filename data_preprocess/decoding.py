@@ -48,6 +48,14 @@ _TO_UPRIGHT = {
 VideoFile = Path | zipfile.Path | bytes
 
 
+class StartsTooLate(UserError):
+    """The wanted part starts after the video's end."""
+
+    def __init__(self, name: str, seconds: float) -> None:
+        super().__init__(f"{name} ends after {seconds:g} s, before the start that the row gives it. Correct that.")
+        self.seconds = seconds
+
+
 class _Fault(Exception):
     """The rest of a sentence that starts with the file's name."""
 
@@ -61,6 +69,10 @@ class _Timeline:
     shown: list[int]  # by time, and without those that an edit has cut off
     end: float
     is_exact: bool  # AVI times only its packets, and the frame for a time leaves the decoder some packets later
+
+    @property
+    def seconds(self) -> float:
+        return self.end - self.times[self.shown[0]]
 
 
 def demuxer_of(start: bytes) -> str | None:
@@ -83,7 +95,10 @@ def sample(source: VideoFile, sampling: Sampling) -> Clip:
             demuxer = _checked_format(file)
             with _opened(file, demuxer) as stream:
                 timeline = _timeline(stream, demuxer)
-            packets, fps = _chosen(timeline, sampling)
+            start, end = _span(timeline, sampling)
+            if start >= end:
+                raise StartsTooLate(name, timeline.seconds)
+            packets, fps = _chosen(timeline, start, end, sampling)
             with _opened(file, demuxer) as stream:
                 return _clip(stream, _decoded(stream, timeline, packets), fps, sampling, timeline)
     except _Fault as fault:
@@ -203,12 +218,20 @@ def _timeline(stream: Any, demuxer: str) -> _Timeline:
     return _Timeline(times, keys, shown, end, is_exact=demuxer != "avi")
 
 
-def _chosen(timeline: _Timeline, sampling: Sampling) -> tuple[list[int], float]:
+def _span(timeline: _Timeline, sampling: Sampling) -> tuple[float, float]:
+    """The times at which the wanted part starts and ends."""
+
+    def time_of(frame: float) -> float:
+        return timeline.times[timeline.shown[int(frame)]] if frame < len(timeline.shown) else timeline.end
+
+    if sampling.in_frames:
+        return time_of(sampling.start), time_of(sampling.end + 1)
+    return time_of(0) + sampling.start, min(timeline.end, time_of(0) + sampling.end)
+
+
+def _chosen(timeline: _Timeline, start: float, end: float, sampling: Sampling) -> tuple[list[int], float]:
     """The packet that is on screen at each of the even times, and the rate of those times."""
     times = [timeline.times[packet] for packet in timeline.shown]
-    start, end = times[0] + sampling.start, min(timeline.end, times[0] + sampling.end)
-    if start >= end:
-        raise _Fault(f"ends after {timeline.end - times[0]:g} s, before its video_start. Correct that.")
     gaps = [later - earlier for earlier, later in pairwise([*times, timeline.end]) if later > earlier]
     rate = min(sampling.fps, 1 / min(gaps))  # a higher one would only repeat frames
     count = 2 * max(1, min(int((end - start) * rate / 2 + 0.5 + 1e-6), sampling.max_frames // 2))
@@ -276,7 +299,7 @@ def _clip(stream: Any, frames: Iterator[Any], fps: float, sampling: Sampling, ti
         image = _on_white(frame, size)
         image = image if turn is None else image.transpose(turn)
         stored += [encode_frame(image)] * len(list(repeats))
-    return Clip(stored, fps, *image.size, notes)
+    return Clip(stored, fps, *image.size, notes, timeline.seconds)
 
 
 def _turn(frame: Any) -> Image.Transpose | None:

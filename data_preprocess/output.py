@@ -178,7 +178,7 @@ def _read_manifest(file: Path) -> list[_Entry] | None:
 
 def _digest(file: Path) -> str:
     with file.open("rb") as raw:
-        return file_digest(raw, xxhash.xxh3_128).hexdigest()  # type: ignore[arg-type]
+        return file_digest(raw, xxhash.xxh3_128).hexdigest()
 
 
 def _data_source(file: Path) -> str | None:

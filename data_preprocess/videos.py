@@ -20,6 +20,7 @@ class Clip:
     width: int
     height: int
     notes: Sequence[str] = ()
+    file_seconds: float = math.inf  # the length of the file that it was sampled from
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Sampling:
     max_pixels: int = 448 * 336
     start: float = 0.0  # in seconds of a file
     end: float = math.inf
+    in_frames: bool = False  # whether those two are the numbers of the first and the last frame, from 0
 
     def size(self, width: float, height: float) -> tuple[int, int]:
         """A frame is never enlarged."""

@@ -3,18 +3,25 @@
 import json
 import math
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
 from verl_pepo.data_preprocess.conversion import question_row
 from verl_pepo.data_preprocess.images import Picture
 from verl_pepo.data_preprocess.prompts import ANSWER_IN_JSON, LOCATE
+from verl_pepo.data_preprocess.readers.record import unfold
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.errors import UserError
 from verl_pepo.rewards.boxes import all_boxes
 
 Box = list[float]
-_CORNER_KEYS = (("x1", "y1", "x2", "y2"), ("xmin", "ymin", "xmax", "ymax"))
+_CORNER_KEYS = (("x1", "y1", "x2", "y2"), ("xmin", "ymin", "xmax", "ymax"), ("left", "top", "right", "bottom"))
+_SIZE_KEYS = tuple(
+    (*corner, *size)
+    for corner in (("left", "top"), ("x", "y"), ("x1", "y1"), ("xmin", "ymin"))
+    for size in (("width", "height"), ("w", "h"))
+)
 
 
 def request(phrase: str) -> str:
@@ -27,7 +34,7 @@ def file_name(cell: Any) -> Any:
 
 
 def read_boxes(value: Any) -> list[Box]:
-    """From one box or several, as data or in any spelling that a reply may have."""
+    """From one box or several, as data or in any spelling that a response may have."""
     try:
         boxes = _boxes(value)
     except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
@@ -37,18 +44,33 @@ def read_boxes(value: Any) -> list[Box]:
     return boxes
 
 
+def side_keys(keys: Iterable[str]) -> list[str]:
+    """The four of these keys that name a box's corners, or else its corner and its size."""
+    given = {_plain(key): key for key in keys}
+    names = next((names for names in (*_CORNER_KEYS, *_SIZE_KEYS) if given.keys() >= set(names)), ())
+    return [given[name] for name in names]
+
+
+def _plain(key: str) -> str:
+    return str(key).lower().replace("_", "")
+
+
 def _boxes(value: Any) -> list[Box]:
     """What is no box is among them with fewer or more than four numbers."""
     if isinstance(value, str):
         with suppress(ValueError):
-            if isinstance(parsed := json.loads(value.strip("` \n").removeprefix("json")), list | dict):
+            text = value.strip("` \n").removeprefix("json")
+            if isinstance(parsed := unfold(text) if "{" in text else json.loads(text), list | dict):
                 return _boxes(parsed)
         return [list(box) for box in all_boxes(value)] or [[]]
     if isinstance(value, dict):
-        named = {key.lower().replace("_", ""): item for key, item in value.items() if item is not None}
-        if corners := next((keys for keys in _CORNER_KEYS if named.keys() >= set(keys)), None):
-            return [[float(named[key]) for key in corners]]
+        named = {_plain(key): item for key, item in value.items() if item is not None}
         inner = [item for key, item in named.items() if "box" in key and key != "bboxtype"]
+        if (keys := tuple(side_keys(named))) in _CORNER_KEYS:
+            return [[float(named[key]) for key in keys]]
+        if keys and not inner:
+            left, top, width, height = (float(named[key]) for key in keys)
+            return [[left, top, left + width, top + height]]
         return _boxes(inner[0] if inner else json.dumps(value)[1:])
     if len(value) == 2 and all(isinstance(corner, list | tuple) and len(corner) == 2 for corner in value):
         value = [*value[0], *value[1]]

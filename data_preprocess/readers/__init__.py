@@ -14,10 +14,10 @@ SUFFIXES = (*DELIMITED_SUFFIXES, *JSON_SUFFIXES, ".parquet")
 
 
 def read_records(file: File, columns: Collection[str] = (), encoding: str | None = None) -> Iterator[Record]:
-    """`columns` are names by which the header line of a CSV file is known."""
+    """`columns` are names by which the header line of a CSV file, or the rows within a JSON object, are known."""
     suffix = file.suffix.lower()
     if suffix in JSON_SUFFIXES:
-        return json_records(file, encoding)
+        return json_records(file, columns, encoding)
     if suffix in DELIMITED_SUFFIXES:
         return delimited_records(file, columns, encoding)
     if suffix != ".parquet":

@@ -2,21 +2,27 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import chain, count
-from typing import Any
+from typing import Any, NamedTuple
 
-from verl_pepo.data_preprocess.readers.record import DECODER, File, Record
+from verl_pepo.data_preprocess.readers.record import DECODER, SPLIT_WORDS, File, Record, column_name
 from verl_pepo.data_preprocess.readers.text import MAX_CHARACTERS, read_lines
 from verl_pepo.errors import UserError
 
 _SPACE = re.compile(r"\s*")
+_DEEPEST_KEY = 4
 _Entry = tuple[str, Any]  # a place in the file, and the value or the parser's error there
 
 
-def json_records(file: File, encoding: str | None = None) -> Iterator[Record]:
-    """From one object a line, a list of objects, or an object that holds such a list or is keyed by row id."""
-    entries = chain.from_iterable(_unpack(place, value) for place, value in _entries(file, encoding))
+class _Table(NamedTuple):
+    keys: tuple[str, ...]  # that lead to it
+    rows: list[Any] | dict[str, Any]  # in order, or by id
+
+
+def json_records(file: File, columns: Collection[str], encoding: str | None = None) -> Iterator[Record]:
+    """From one object a line, a list of objects or an object keyed by row id, which may stand under any key."""
+    entries = chain.from_iterable(_unpack(place, value, columns) for place, value in _entries(file, encoding))
     for position, (place, value) in enumerate(entries):
         where = f"{file}, {place}"
         if isinstance(value, dict):
@@ -95,11 +101,53 @@ def _document(file: File, text: str, first_line: int) -> Iterator[_Entry]:
         raise UserError(f"{file}, line {line}: {_not_json(error)}") from None
 
 
-def _unpack(place: str, value: Any) -> Iterator[_Entry]:
-    members = list(value.items()) if isinstance(value, dict) else []
-    if members and all(isinstance(member, dict) for _, member in members):
-        yield from ((f"entry {key}", {"key": key} | member) for key, member in members)
-    elif len(members) == 1 and members[0][0] in ("data", "rows") and isinstance(members[0][1], list):
-        yield from ((f"entry {number}", member) for number, member in enumerate(members[0][1], 1))
+def _unpack(place: str, value: Any, columns: Collection[str]) -> Iterator[_Entry]:
+    """The rows within a value of the file, or else that value."""
+    if not isinstance(value, dict):
+        yield place, value
+    elif tables := _tables(value, columns):
+        stated = {
+            key: value[key] for key in ("split", "dataset_split", "data_split") if isinstance(value.get(key), str)
+        }
+        for table in tables:
+            split = next((key for key in reversed(table.keys) if key.lower() in SPLIT_WORDS), None)
+            split = split or (table.keys[-1] if len(tables) > 1 else None)
+            yield from _rows(table, {"split": split} if split else stated)
+    elif value and all(isinstance(member, dict) for member in value.values()):
+        yield from _rows(_Table((), value), {})
+    elif list(value) in (["data"], ["rows"]) and isinstance(rows := next(iter(value.values())), list):
+        yield from _rows(_Table((), rows), {})
     else:
         yield place, value
+
+
+def _tables(document: dict[str, Any], columns: Collection[str]) -> list[_Table]:
+    """Those of a document that is no row itself. A list of labels beside the rows has fewer of the known columns."""
+
+    def known(row: Any) -> int:
+        return sum(column_name(name) in columns for name in row) if isinstance(row, dict) else 0
+
+    def within(value: Any, keys: tuple[str, ...]) -> Iterator[tuple[int, _Table]]:
+        if not isinstance(value, list | dict) or len(keys) > _DEEPEST_KEY or known(value):
+            return
+        rows = value if isinstance(value, list) else list(value.values())
+        is_table = isinstance(value, list) or all(isinstance(row, dict) for row in rows)
+        if is_table and (most := max(map(known, rows), default=0)):
+            yield most, _Table(keys, value)
+        elif isinstance(value, dict):
+            for key, member in value.items():
+                yield from within(member, (*keys, key))
+
+    found = list(within(document, ())) if columns else []
+    enough = min(2, max((most for most, _ in found), default=0))
+    return [table for most, table in found if most >= enough]
+
+
+def _rows(table: _Table, shared: dict[str, str]) -> Iterator[_Entry]:
+    """Each row gets the `shared` columns that it lacks."""
+    for name, row in table.rows.items() if isinstance(table.rows, dict) else enumerate(table.rows, 1):
+        if isinstance(row, dict):
+            own = set(map(column_name, row))
+            key = {"key": name} if isinstance(table.rows, dict) else {}
+            row = key | row | {column: value for column, value in shared.items() if column not in own}
+        yield ", ".join([*table.keys, f"entry {name}"]), row

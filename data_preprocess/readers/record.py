@@ -14,6 +14,11 @@ from typing import Any, Self
 from verl_pepo.errors import UserError
 
 File = Path | zipfile.Path
+SPLIT_WORDS = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("val", "valid", "validation", "dev"), "val"),
+    **dict.fromkeys(("test", "testing", "eval", "evaluation"), "test"),
+}
 _FOLDED = re.compile(r"""\s*(\[\s*\]|(\[\s*)?\{\s*['"]|\[\s*['"])""")
 # NumPy prints a list without commas, and Python would read its texts as one.
 _ITEM_END = re.compile(r"""('(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|\})(\s++(?=['"{]))?""")

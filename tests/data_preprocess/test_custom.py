@@ -212,7 +212,7 @@ def test_a_grounding_row_is_what_the_reward_reads(convert, box):
     [
         ({"answer": "left"}, "is not a box"),
         ({"answer": '"1299"'}, "is not a box"),
-        ({"answer": [20, 20, 5, 5]}, "covers nothing"),
+        ({"answer": "(20,20),(5,5)"}, "covers nothing"),
         ({"answer": [1100, 100, 1200, 200]}, "reaches outside the 40x30 image"),
         ({"image": None}, "needs one image"),
     ],
@@ -231,3 +231,46 @@ def test_splits_come_from_file_names_or_from_the_option(prepare, pictured):
     assert "cannot name a file" in prepare.error("custom", pictured / "test.parquet", "--split", "a/b")
     write(pictured / "dev.json", [PLAIN])
     assert "are both a val split" in prepare.error("custom", pictured)
+
+
+@pytest.mark.parametrize(
+    ("question", "repaired"),
+    [
+        ("Which net folds?\n<image1>\n<image2>", "Which net folds?\n<image>"),
+        ("<image><image>Same?", "<image>Same?"),
+        ("Does <image_2> fit into <image_1>?", "<image>Does [image 2] fit into [image 1]?"),
+        ("Is <image> like <image>?", "<image>Is [image 1] like [image 2]?"),
+    ],
+)
+def test_several_markers_for_one_composite_image(convert, prepare, question, repaired):
+    row = PLAIN | {"question": question}
+    (stored,) = convert([row], "--instruction", "none")
+    assert (stored.prompt, stored.colours) == (repaired, [RED]) and "several markers" in prepare.stdout
+
+
+def test_a_row_that_has_lost_an_image_is_no_composite(refuse, prepare, pictured):
+    assert "2 <image> marker(s) for 1" in refuse(PLAIN | {"image": ["red.png"], "question": "<image> or <image>?"})
+    rows = [PLAIN | {"image": images, "question": "<image1> or <image2>?"} for images in (["red.png"] * 2, "red.png")]
+    assert "but the row has 1" in prepare.error("custom", write(pictured / "rows.jsonl", rows))
+
+
+@pytest.mark.parametrize(
+    ("folder", "columns"),
+    [
+        ("q7", {"id": "q7"}),
+        ("images/validation/7", {"pid": 7, "split": "validation"}),
+        ("val", {"split": "Validation"}),
+        ("7", {"question_id": 7.0, "index": 0}),
+    ],
+)
+def test_an_image_in_its_rows_own_folder(prepare, source, folder, columns):
+    write(source / folder / "figure.png", png(BLUE))
+    (rows,) = prepare("custom", write(source / "rows.jsonl", [PLAIN | columns | {"image": "figure.png"}])).values()
+    assert rows[0].colours == [BLUE]
+
+
+def test_the_rows_own_image_outranks_a_namesake_and_two_own_folders_need_the_flag(convert, refuse, pictured):
+    write(pictured / "a/red.png", png(BLUE))
+    write(pictured / "b/red.png", png(RED))
+    assert convert([PLAIN | {"id": "a"}])[0].colours == [BLUE]
+    assert "--column id=NAME" in refuse(PLAIN | {"id": "a", "scene_id": "b"})

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.data_preprocess.files import GROUNDING, write
+from tests.data_preprocess.files import GROUNDING, png, write
 from tests.rewards.test_boxes import SHAPES
 from verl_pepo.rewards import tasks
 
@@ -119,7 +119,7 @@ def test_a_reply_that_is_marked_as_bad_is_no_truth(convert, prepare):
 
 @pytest.mark.parametrize(
     "listed",
-    [["sofa", "couch", "couch"], "['sofa' 'couch' 'couch']", [{"answer": name} for name in ("couch", "sofa")]],
+    [["couch", "sofa"], "['couch' 'sofa']", [{"answer": name} for name in ("couch", "sofa")]],
 )
 def test_several_texts_are_alternatives_unless_the_flag_says_all(convert, prepare, listed):
     (row,) = convert([{"answers": listed}])
@@ -130,7 +130,7 @@ def test_several_texts_are_alternatives_unless_the_flag_says_all(convert, prepar
     ]
     assert [reward["acc"] for reward in rewards] == [1, 1, 0]
     (row,) = convert([{"answers": listed}], "--answer-list", "all")
-    assert row.answer in ("sofa, couch, couch", "couch, sofa") and not row.details
+    assert row.answer == "couch, sofa" and not row.details
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,7 @@ def test_a_true_box_in_any_spelling_of_a_reply(convert, box):
     ["<|box_start|>(2,3),(20,25)<|box_end|><|box_start|>(1,1),(5,5)<|box_end|>", "2, 3, 20, 25; 1, 1, 5, 5"],
 )
 def test_no_true_box_of_several_is_lost(convert, boxes):
-    assert truths(convert([{"bbox": boxes}], *GROUND)) == ["[[2, 3, 20, 25], [1, 1, 5, 5]]"]
+    assert truths(convert([{"answer": boxes}], *GROUND)) == ["[[2, 3, 20, 25], [1, 1, 5, 5]]"]
 
 
 @pytest.mark.parametrize(
@@ -271,3 +271,99 @@ def test_the_report_spells_out_control_codes(convert, prepare):
     convert([{"answer": "a\x9bb", "note\x1b[2j": 1}])
     assert r"a\x9bb" in prepare.stdout
     assert r"note\x1b[2j" in prepare.stdout
+
+
+@pytest.mark.parametrize(
+    ("row", "paid", "unpaid"),
+    [
+        ({"answer": ["left"] * 9 + ["right"]}, ["left"], ["right"]),
+        (
+            {"answers": [{"answer": vote} for vote in ["tan"] * 5 + ["Beige", "beige"] * 2 + ["red"]]},
+            ["tan", "beige"],
+            ["red"],
+        ),
+        ({"answers": [4] * 8 + [5] * 2}, ["4"], ["5"]),
+        ({"answers": "[4, 4, 4]"}, ["4"], ["12"]),
+        ({"answers": "['6' '6' '7' '6' '7' '7' '8']"}, ["6", "7"], ["8"]),
+        ({"answer": ["B", "B", "C"], "choices": PETS}, ["B"], ["C"]),
+    ],
+)
+def test_only_answers_that_enough_annotators_gave_are_paid(convert, row, paid, unpaid):
+    (stored,) = convert([row])
+    extra = {"details": json.dumps(stored.details)}
+    for answer in (*paid, *unpaid):
+        assert tasks.geometry(f"<answer>{answer}</answer>", stored.answer, extra_info=extra)["acc"] == (answer in paid)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["a0", "a1", "a2"],
+        ["A1", "A2", "A3"],
+        ["opa", "opb", "opc"],
+        ["ans0", "ans1", "ans2"],
+        ["answer_a", "answer_b", "answer_c"],
+    ],
+)
+def test_options_in_a_series_of_columns(convert, names):
+    rows = convert([dict(zip(names, PETS, strict=True)) | {"answer": answer} for answer in (2, 0)])
+    assert truths(rows) == ["C", "A"] and "(A) cat\n(B) dog\n(C) eel" in rows[0].prompt
+
+
+def test_annotators_columns_are_no_options(convert):
+    (row,) = convert([{"answer": "cat", "answer_1": "cat", "answer_2": "kitten"}])
+    assert row.answer == "cat" and "kitten" not in row.prompt
+
+
+@pytest.mark.parametrize(
+    ("row", "options"),
+    [
+        ({"bbox": [25, 10, 5, 15]}, ["--box-format=xywh"]),
+        ({"answer": "625 333.33333 125 500"}, ["--box-format=xywh", "--box-units=thousandths"]),
+        ({"bbox": [27.5, 17.5, 5, 15]}, ["--box-format=cxcywh"]),
+        ({"box": {"left": 25, "top": 10, "width": 5, "height": 15}}, []),
+        ({"boxes": "[{'x': 25, 'y': 10, 'w': 5, 'h': 15}]"}, []),
+        ({"Left": "25", "Top": "10", "Width": "5", "Height": "15"}, []),
+        ({"x_min": 25, "y_min": 10, "x_max": 30, "y_max": 25, "width": 40, "height": 30}, []),
+    ],
+)
+def test_a_box_with_a_size_is_stored_as_corners(convert, row, options):
+    assert json.loads(convert([row], *GROUND, *options)[0].answer) == [[25, 10, 30, 25]]
+
+
+@pytest.mark.parametrize("options", [[], ["--skip-bad-rows"], ["--box-units=pixels"]])
+@pytest.mark.parametrize("last", [{"answer": [30, 2, 6, 9]}, {"bbox": [1, 2, 9, 8]}])
+def test_boxes_that_may_have_a_size_need_the_flag(refuse, options, last):
+    message = refuse([{column: [2, 3, 12, 14] for column in last}, last], *GROUND, *options)
+    assert "--box-format xywh" in message and "--skip-bad-rows" not in message
+
+
+def test_one_box_that_fits_only_as_corners_settles_the_others(convert):
+    assert truths(convert([{"bbox": [1, 2, 9, 8]}, {"bbox": [20, 2, 39, 8]}], *GROUND))[0] == "[[1, 2, 9, 8]]"
+
+
+def test_with_corners_stated_a_reversed_box_is_a_bad_row(convert):
+    rows = [{"bbox": [30, 2, 6, 9]}, {"bbox": [1, 2, 9, 8]}]
+    assert truths(convert(rows, *GROUND, "--box-format=xyxy", "--skip-bad-rows")) == ["[[1, 2, 9, 8]]"]
+
+
+def test_thousandths_that_fit_a_large_image_need_the_flag(convert, refuse, pictured):
+    write(pictured / "wide.png", png(size=(2000, 1100)))
+    rows = [{"image": "wide.png", "answer": [100, 200, 900, 800]}]
+    assert "--box-units thousandths" in refuse(rows, *GROUND, "--skip-bad-rows")
+    assert truths(convert(rows, *GROUND, "--box-units=thousandths")) == ["[[200, 220, 1800, 880]]"]
+    beyond = {"image": "wide.png", "answer": [100, 200, 1900, 800]}
+    assert truths(convert([*rows, beyond], *GROUND))[0] == "[[100, 200, 900, 800]]"
+
+
+@pytest.mark.parametrize(
+    ("row", "options", "flag"),
+    [
+        ({"answer": "2 \times 3"}, [], "--backslashes"),
+        ({"answer": [1, 1, 5000, 9]}, GROUND, "--box-units"),
+        ({"question": r"Use \boxed{}.", "answer": "1"}, ["--instruction=puzzle"], "--instruction"),
+    ],
+)
+def test_skipping_is_not_advised_where_a_flag_settles_the_doubt(refuse, row, options, flag):
+    message = refuse([{"answer": "(1,1),(5,5)"}, row], *options)
+    assert flag in message and "--skip-bad-rows" not in message

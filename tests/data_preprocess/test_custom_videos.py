@@ -222,7 +222,7 @@ def test_ids_without_their_files_do_not_give_a_dataset_of_text(prepare, filmed):
         ({"video": ["frames/1.png", "absent.png"]}, "absent.png does not exist"),
         ({"video": ["a.mp4"] * 9}, "9 videos; the limit is 8"),
         ({"video": {"video": "a.mp4", "fps": "fast"}}, "fps is 'fast'"),
-        ({"video": {"video": "a.mp4", "video_start": 5}}, "before its video_start"),
+        ({"video": {"video": "a.mp4", "video_start": 5}}, "before the start"),
         ({"video": {"video": NAMES, "video_end": 1}}, "cannot cut a list"),
         ({"video": {"fps": 2}}, "a video is empty"),
         ({"video": "", "question": "<video>Why?"}, "the video is empty"),

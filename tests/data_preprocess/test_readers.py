@@ -52,6 +52,10 @@ SAVINGS = {
     "list.json": json.dumps(ROWS),
     "indented.json": json.dumps(ROWS, indent=2, ensure_ascii=False).encode("utf-16"),
     "wrapped.json": json.dumps({"data": ROWS}, indent=2),
+    "described.json": json.dumps({"info": {"year": 2024}, "classes": [{"label": "a"}], "Questions": ROWS}),
+    "deep.json": json.dumps({"status": "ok", "result": {"count": 2, "items": ROWS}}, indent=1),
+    "keyed under a key.json": json.dumps({"info": {"year": 2024}, "problems": dict(enumerate(ROWS))}),
+    "pages.jsonl": json_lines({"page": page, "examples": [row]} for page, row in enumerate(ROWS)),
     "keyed.json": json.dumps(dict(enumerate(ROWS))),
     "lines.json": json_lines(ROWS),
     "list.jsonl": json.dumps(ROWS),
@@ -68,6 +72,17 @@ def contents(splits):
 @pytest.mark.parametrize("name", SAVINGS)
 def test_every_saving_gives_the_same_rows(prepare, pictured, name):
     assert contents(prepare("custom", write(pictured / name, SAVINGS[name]))) == EXPECTED
+
+
+def test_the_key_of_the_rows_or_the_document_names_their_split(prepare, pictured):
+    splits = prepare("custom", write(pictured / "all.json", {"version": 1, "train": ROWS, "dev": ROWS[:1]}))
+    assert {split: len(rows) for split, rows in splits.items()} == {"train": 2, "val": 1}
+    assert list(prepare("custom", write(pictured / "all.json", {"dataset_split": "test", "data": ROWS}))) == ["test"]
+
+
+def test_a_row_with_a_list_of_objects_stays_one_row(prepare, pictured):
+    file = write(pictured / "rows.jsonl", [ROWS[0] | {"follow_ups": [ROWS[1]]}])
+    assert contents(prepare("custom", file)) == EXPECTED[:1]
 
 
 def test_a_code_page_is_asked_for_and_not_guessed(prepare, pictured):

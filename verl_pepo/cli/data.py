@@ -11,7 +11,7 @@ from verl_pepo.network import NO_TELEMETRY
 
 _CONVERTER_OPTIONS = (
     *("seed", "shots", "instruction", "split", "encoding"),
-    *("column", "question", "first_option", "answer_list", "box_units", "backslashes"),
+    *("column", "question", "first_option", "answer_list", "box_units", "box_format", "time_units", "backslashes"),
     *("video_fps", "video_max_frames", "video_max_pixels"),
 )
 
@@ -47,7 +47,8 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         "--column",
         action="append",
         metavar="PURPOSE=NAME",
-        help="the column of the question, answer, image, video, options, hint, system, id or split; without NAME, none",
+        help="the column of the question, answer, image, video, start, end, options, hint, system, id or split; "
+        "without NAME, none",
     )
     custom.add_argument("--question", metavar="TEXT", help="the question for rows that have none")
 
@@ -66,6 +67,12 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     doubts.add_argument("--first-option", type=int, choices=[0, 1], help="answers are positions that count from this")
     doubts.add_argument("--answer-list", choices=["any", "all"], help="a response needs any item of a list, or all")
     doubts.add_argument("--box-units", choices=["pixels", "fractions", "thousandths"], help="those of the true boxes")
+    doubts.add_argument(
+        "--box-format",
+        choices=["xyxy", "xywh", "cxcywh"],
+        help="two corners; left, top, width and height; or the centre, width and height",
+    )
+    doubts.add_argument("--time-units", choices=["seconds", "milliseconds", "frames"], help="of a clip's start and end")
     doubts.add_argument(
         "--backslashes", choices=["restore", "keep"], help="for LaTeX that JSON has read as tabs and line breaks"
     )

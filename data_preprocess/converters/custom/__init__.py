@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from verl_pepo.data_preprocess.conversion import Outcome, Splits, convert
 from verl_pepo.data_preprocess.converters.custom.answers import Numbering
+from verl_pepo.data_preprocess.converters.custom.boxes import Boxes
 from verl_pepo.data_preprocess.converters.custom.clips import Clips, Decoded
 from verl_pepo.data_preprocess.converters.custom.columns import NAMES, header_names, named_columns
 from verl_pepo.data_preprocess.converters.custom.flags import Flags
@@ -33,6 +34,8 @@ def read(
     first_option: int | None = None,
     answer_list: str | None = None,
     box_units: str | None = None,
+    box_format: str | None = None,
+    time_units: str | None = None,
     backslashes: str | None = None,
     video_fps: float | None = None,
     video_max_frames: int | None = None,
@@ -48,17 +51,20 @@ def read(
             raise UserError("--split and --column split= both say where the rows go. Leave one out.")
         named["split"] = []
     video = video_fps, video_max_frames, video_max_pixels
-    flags = Flags(instruction, question, first_option, answer_list, box_units, backslashes, *video)
+    flags = Flags(
+        instruction, question, first_option, answer_list, box_units, box_format, time_units, backslashes, *video
+    )
     layout = find_tables(source, header_names(named), encoding)
-    numbering, used = Numbering(), UsedFiles()
+    numbering, used, boxes = Numbering(), UsedFiles(), Boxes(flags)
     surveys = [Survey(replace(table, split=split or table.split), named, numbering) for table in layout.tables]
     decoded, readers = Decoded(surveys), []
     for survey in surveys:
         pictures = Pictures(source, survey, used)
-        readers.append(RowReader(survey, pictures, Clips(survey, pictures, decoded, flags), numbering, flags))
+        readers.append(RowReader(survey, pictures, Clips(survey, pictures, decoded, flags), numbering, boxes, flags))
 
     def remarks() -> Iterator[str]:
         flags.check_all_applied()
+        boxes.check_settled(str(source))
         yield from layout.remarks
         yield from unused_files(source, layout, used)
 

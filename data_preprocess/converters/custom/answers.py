@@ -16,6 +16,7 @@ from verl_pepo.data_preprocess.readers.record import ClassName, Number, is_blank
 from verl_pepo.errors import UserError
 from verl_pepo.rewards.question import final_answer
 from verl_pepo.rewards.replies import closed_answer, last_box
+from verl_pepo.rewards.votes import accepted
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _NUMBERS = re.compile(rf"\s*\[\s*(?>{_NUMBER})(?:[,\s]+(?>{_NUMBER}))*\s*\]\s*")
@@ -91,8 +92,9 @@ def unwrapped(answer: Any) -> Any:
     return answer if span is None else span
 
 
-def read_truth(answer: Any, options: Sequence[str], numbering: Numbering, flags: Flags) -> Truth:
-    items = with_backslashes(_items(answer, options, numbers=bool(options or flags.answer_list)), flags)
+def read_truth(answer: Any, options: Sequence[str], numbering: Numbering, flags: Flags, column: str | None) -> Truth:
+    has_votes = column == "answers" and _has_repeats(list(map(str, _items(answer, options, numbers=True))))
+    items = with_backslashes(_items(answer, options, numbers=bool(options or flags.answer_list or has_votes)), flags)
     if any(isinstance(item, list) for item in items):
         return Truth(_written(items))
     texts = [tidy(str(item).lower() if isinstance(item, bool) else item, "answer") for item in items]
@@ -105,17 +107,22 @@ def read_truth(answer: Any, options: Sequence[str], numbering: Numbering, flags:
         texts, notes = [letters for letters, _ in found], [note for _, note in found if note][:1]
     distinct = [text for text, _ in Counter(filter(None, texts)).most_common()]
     are_numbers = not options and len(items) > 1 and all(isinstance(item, Number | int | float) for item in items)
+    are_numbers = are_numbers and not (has_votes and flags.answer_list != "all")
     is_class = not options and all(isinstance(item, ClassName) and not _NO_NAME.fullmatch(item) for item in items)
     if len(distinct) < 2 and not are_numbers:
         return Truth("".join(distinct), notes=notes, is_class=is_class)
     are_letters = all(re.fullmatch("[A-Z]", text) for text in distinct)
     if not (choice := flags.apply("answer_list")):
-        choice, other = ("all", "any") if are_numbers or are_letters or is_class else ("any", "all")
+        are_parts = are_numbers or (is_class and not has_votes) or (are_letters and not _has_repeats(texts))
+        choice, other = ("all", "any") if are_parts else ("any", "all")
         notes.append(
             f"the answer is a list, and a response needs {choice} of its items; --answer-list {other} changes that"
         )
     if choice == "any":
-        return Truth(distinct[0], distinct[1:], notes, is_class)
+        agreed = accepted([text for text in texts if text])
+        if len(agreed) < len(distinct):
+            notes.append("the answers are annotators' votes, and one that too few of them gave is not correct")
+        return Truth(agreed[0], agreed[1:], notes, is_class)
     return Truth(_written(items) if are_numbers else ", ".join(sorted(distinct) if are_letters else texts), notes=notes)
 
 
@@ -133,6 +140,10 @@ def read_options(values: Sequence[Any], flags: Flags | None = None) -> list[str]
 
 def lists_options(question: str, options: Sequence[str]) -> bool:
     return all(re.search(rf"\b{letter}[).:]\s*{re.escape(text)}", question) for letter, text in _lettered(options))
+
+
+def _has_repeats(texts: Sequence[str]) -> bool:
+    return any(text and count > 1 for text, count in Counter(texts).items())
 
 
 def _lettered(options: Sequence[str]) -> list[tuple[str, str]]:

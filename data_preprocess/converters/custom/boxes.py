@@ -24,12 +24,26 @@ _SWIFT_UNITS = {
 _WHOLE_SIDE = {"fractions": 1, "thousandths": 1000}
 _OVERHANG = 0.02  # of a side: boxes that were drawn by hand often cross the edge a little
 _AS_PIXELS = "the box is read as pixels; if it is in thousandths (0 to 1000), add --box-units thousandths"
+_AS_CORNERS = "the box is read as two corners; if it ends with its width and height, add --box-format xywh"
+_UNITS_FLAG = "Add --box-units thousandths, or --box-units pixels."
+_FORMAT_FLAG = (
+    "Add --box-format xywh for left, top, width and height, --box-format cxcywh for the centre, width and height, or "
+    "--box-format xyxy for corners."
+)
+_LIKELY = 1 / 3
+_ANNOTATION_COLUMNS = ("bbox", "box", "bboxes", "boxes")  # COCO and its kin give a size in these
+# A box by the names of its sides, or as two points.
+_STATES_SIDES = re.compile(
+    r"""\b(?:x_?(?:1|min)?|left)['"]?\s*[:=]|[\[(][^\[\](),]+,[^\[\](),]+[\])]\s*,?\s*[\[(]""", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
 class Region:
     boxes: list[Box]
     units: str | None = None  # where the row states them
+    are_corners: bool = True  # False for four numbers that do not say what they are
+    is_annotation: bool = False  # from a column of boxes, and not written as a response
 
 
 class Objects:
@@ -61,41 +75,109 @@ class Objects:
         return list(self._regions)
 
 
-def in_pixels(regions: list[Region], picture: Picture, flags: Flags) -> tuple[str, list[str]]:
-    """The boxes as a JSON list, and a note if their units were assumed."""
-    boxes: list[Box] = []
-    notes: list[str] = []
-    for region in regions:
-        units = region.units or flags.apply("box_units")
-        for box in region.boxes:
-            if not units:
-                _check_pixels(box, picture)
-                notes = [_AS_PIXELS] if max(box) <= 1000 else notes
-            if whole := _WHOLE_SIDE.get(units):
-                if max(box) > whole * (1 + _OVERHANG):
-                    raise UserError(f"the box {_shown(box)} is not in {units}, which end at {whole}. Check its units.")
-                sides = (picture.width, picture.height) * 2
-                box = [round(value * side / whole, 4) for value, side in zip(box, sides, strict=True)]
-            boxes.append(box)
-    return box_answer(boxes, picture), notes
+class Boxes:
+    """Converts the boxes of a source to corners in pixels, and stops where they could be read in another way."""
+
+    def __init__(self, flags: Flags) -> None:
+        self._flags = flags
+        self._may_be_sizes: bool | None = None  # None until a box speaks for or against it
+        self._chance_of_thousandths: float | None = None  # that thousandths would fit all images so far
+
+    def in_pixels(self, regions: list[Region], image: Picture) -> tuple[str, list[str]]:
+        """The boxes as a JSON list, and notes on what was assumed."""
+        boxes: list[Box] = []
+        notes: list[str] = []
+        for region in regions:
+            units = region.units or self._flags.apply("box_units")
+            form = "xyxy" if region.are_corners else self._flags.apply("box_format")
+            whole = _WHOLE_SIDE.get(units)
+            for given in region.boxes:
+                if region.are_corners:
+                    self._may_be_sizes = False
+                elif not form:
+                    notes += self._check_corners(
+                        given, (whole, whole) if whole else (image.width, image.height), region
+                    )
+                box = _corners(given, form)
+                if not units:
+                    notes += self._check_pixels(box, given, image)
+                if whole:
+                    if max(box) > whole * (1 + _OVERHANG):
+                        raise UserError(
+                            f"the box {_shown(given)} is not in {units}, which end at {whole}. Check its units."
+                        )
+                    sides = (image.width, image.height) * 2
+                    box = [round(value * side / whole, 4) for value, side in zip(box, sides, strict=True)]
+                boxes.append(box)
+        return box_answer(boxes, image), list(dict.fromkeys(notes))
+
+    def check_settled(self, source: str) -> None:
+        """After the last row, stops if no box has ruled out the other reading."""
+        doubts = []
+        if self._may_be_sizes:
+            doubts.append(f"Every box of {source} fits its image both as two corners and with a size. {_FORMAT_FLAG}")
+        if (self._chance_of_thousandths or 0) > _LIKELY:
+            doubts.append(
+                f"No box of {source} goes beyond 1000 though the images are large, so the boxes may be in thousandths "
+                f"(0 to 1000) and not pixels. {_UNITS_FLAG}"
+            )
+        if doubts:
+            raise UserError(" ".join(doubts))
+
+    def _check_corners(self, box: Box, extent: tuple[int, int], region: Region) -> list[str]:
+        if min(box[2:]) > 0 and not _has_area(box):
+            raise Unsettled(f"the box {_shown(box)} is not a top left and a bottom right corner. {_FORMAT_FLAG}")
+        if not _has_area(box) or not any(box[:2]):
+            return []  # both readings are the same
+        if _reaches_outside(_corners(box, "xywh"), extent):
+            self._may_be_sizes = False
+            return []
+        if self._may_be_sizes is None and region.is_annotation:
+            self._may_be_sizes = True
+        return [_AS_CORNERS]
+
+    def _check_pixels(self, box: Box, given: Box, image: Picture) -> list[str]:
+        if not _has_area(box):
+            return []  # wrong in any units
+        if max(box) <= 1 + _OVERHANG:
+            raise Unsettled(
+                f"the box {_shown(given)} lies between 0 and 1, so the boxes may be fractions of the image and not "
+                "pixels. Add --box-units fractions, or --box-units pixels."
+            )
+        fits_thousandths = max(box) <= 1000 * (1 + _OVERHANG)
+        if _reaches_outside(box, (image.width, image.height)):
+            cause = f"the box {_shown(given)} reaches outside the {image.width}x{image.height} image"
+            if not fits_thousandths:
+                raise UserError(f"{cause}. Correct it, or keep it as it is with --box-units pixels.")
+            raise Unsettled(f"{cause}, so the boxes may be in thousandths (0 to 1000) and not pixels. {_UNITS_FLAG}")
+        if (image.width, image.height) == (1000, 1000):
+            return []
+        chance = min(1, image.width / 1000) * min(1, image.height / 1000) if fits_thousandths else 0
+        earlier = self._chance_of_thousandths
+        self._chance_of_thousandths = chance if earlier is None else chance * earlier
+        return [_AS_PIXELS] if fits_thousandths else []
 
 
-def _check_pixels(box: Box, picture: Picture) -> None:
-    if not (box[0] < box[2] and box[1] < box[3]):
-        return  # wrong in any units
-    if max(box) <= 1 + _OVERHANG:
-        raise Unsettled(
-            f"the box {_shown(box)} lies between 0 and 1, so the boxes may be fractions of the image and not "
-            "pixels. Add --box-units fractions, or --box-units pixels."
-        )
-    if any(end > side + max(1, side * _OVERHANG) for end, side in ((box[2], picture.width), (box[3], picture.height))):
-        cause = f"the box {_shown(box)} reaches outside the {picture.width}x{picture.height} image"
-        if max(box) > 1000:
-            raise UserError(f"{cause}. Correct it, or keep it as it is with --box-units pixels.")
-        raise Unsettled(
-            f"{cause}, so the boxes may be in thousandths (0 to 1000) and not pixels. Add --box-units thousandths, "
-            "or --box-units pixels."
-        )
+def read_region(answer: Any, column: str | None) -> Region:
+    return Region(read_boxes(answer), None, bool(_STATES_SIDES.search(str(answer))), column in _ANNOTATION_COLUMNS)
+
+
+def _corners(box: Box, form: str | None) -> Box:
+    x, y, width, height = box
+    if form == "xywh":
+        return [x, y, x + width, y + height]
+    if form == "cxcywh":
+        return [x - width / 2, y - height / 2, x + width / 2, y + height / 2]
+    return box
+
+
+def _has_area(box: Box) -> bool:
+    return box[0] < box[2] and box[1] < box[3]
+
+
+def _reaches_outside(box: Box, extent: tuple[int, int]) -> bool:
+    """Allows one pixel or thousandth, where that is more than the overhang."""
+    return any(end > side + max(side > 1, side * _OVERHANG) for end, side in zip(box[2:], extent, strict=True))
 
 
 def _shown(box: Box) -> str:

@@ -18,6 +18,8 @@ from typing import IO, Any
 
 from verl_pepo.data_preprocess import decoding
 from verl_pepo.data_preprocess.conversion import Unsettled
+from verl_pepo.data_preprocess.converters.custom import spans
+from verl_pepo.data_preprocess.converters.custom.columns import NAMES, Cells
 from verl_pepo.data_preprocess.converters.custom.flags import VIDEO_RANGES, Flags
 from verl_pepo.data_preprocess.converters.custom.layouts import PICTURE_SUFFIXES
 from verl_pepo.data_preprocess.converters.custom.pictures import Pictures, decoded, picture_cells
@@ -37,8 +39,6 @@ _SETTINGS = {
     "max_frames": "max_frames",
     "nframes": "max_frames",
     "max_pixels": "max_pixels",
-    "video_start": "start",
-    "video_end": "end",
 }
 _LEADING_MARKER = re.compile(rf"""(?:\A|['"]){VIDEO_MARKER}""")
 
@@ -48,7 +48,7 @@ class Decoded:
 
     def __init__(self, surveys: Iterable[Survey]) -> None:
         self._mentions = sum((survey.video_names for survey in surveys), Counter[int]())
-        self._kept: dict[tuple[str, Sampling], int | str] = {}  # a place in the store, or the file's fault
+        self._kept: dict[tuple[str, Sampling], int | UserError] = {}  # a place in the store, or the file's fault
 
     def clip(self, file: decoding.VideoFile, sampling: Sampling) -> Clip:
         if self._mentions[hash(file if isinstance(file, bytes) else file.stem)] < 2:
@@ -57,18 +57,18 @@ class Decoded:
         try:
             if key not in self._kept:
                 self._kept[key] = self._keep(file, sampling)
-            if isinstance(kept := self._kept[key], str):
-                raise UserError(kept)
+            if isinstance(kept := self._kept[key], UserError):
+                raise kept.with_traceback(None)
             self._store.seek(kept)
             return pickle.load(self._store)
         except OSError as error:
             raise Unsettled(f"the shared videos cannot be kept ({error}). Point TMPDIR at a disk with room.") from None
 
-    def _keep(self, file: decoding.VideoFile, sampling: Sampling) -> int | str:
+    def _keep(self, file: decoding.VideoFile, sampling: Sampling) -> int | UserError:
         try:
             clip = decoding.sample(file, sampling)
         except UserError as error:
-            return str(error)
+            return error
         place = self._store.seek(0, os.SEEK_END)
         pickle.dump(clip, self._store)
         return place
@@ -109,19 +109,51 @@ class Clips:
     def exists(self, name: str) -> bool:
         return self._file(name) is not None
 
-    def find(self, entry: Any) -> Clip:
+    def of_row(self, entries: list[Any], cells: Cells, answer: str) -> list[Clip]:
+        """The row's videos, cut to its start and end."""
+        names = {side: name for side in ("start", "end") for name in cells.names(side)} if entries else {}
+        bounds = {side: (name, cells.take(name)) for side, name in names.items()}
+        bounds = {side: bound for side, bound in bounds.items() if not is_blank(bound[1])}
+        note = f"the video is cut to the row's {' and '.join(names.values())}; {spans.WHOLE_VIDEO} keeps it whole"
+        if not cells.named.keys() & bounds and spans.is_the_answer(bounds, answer):
+            bounds, note = {}, "the row's start and end are its answer, so the video is kept whole"
+        elif not bounds:
+            note = ""
+        elif len(entries) > 1:
+            raise UserError(
+                f"the row has one start or end for {len(entries)} videos. Give each its own, as in "
+                f'{{"video": "a.mp4", "start": 1, "end": 3}}, or keep them whole with {spans.WHOLE_VIDEO}.'
+            )
+        clips = [self._find(self._pictures.in_own_folder(entry, cells), bounds) for entry in entries]
+        return [replace(clip, notes=[*clip.notes, note]) for clip in clips] if note else clips
+
+    def _find(self, entry: Any, row_bounds: dict[str, tuple[str, Any]]) -> Clip:
         content, settings = _unwrapped(entry)
-        if isinstance(content, list):
-            return self._of_frames([self._frame(item) for item in content], settings)
-        file = self._located(content)
-        if isinstance(file, Path) and file.is_dir():
-            return self._of_frames(self._frames_in(file), settings)
+        own = {side: (key, settings[key]) for side in ("start", "end") for key in NAMES[side][::-1] if key in settings}
+        if own and row_bounds:
+            raise UserError(f"the row and its video both have a start or an end. Add {spans.WHOLE_VIDEO}.")
+        file = content if isinstance(content, list) else self._located(content)
+        if isinstance(file, list) or (isinstance(file, Path) and file.is_dir()):
+            if own or row_bounds:
+                remedy = f", and add {spans.WHOLE_VIDEO}" if row_bounds else ""
+                raise UserError(f"a start and an end cannot cut a list of frames. List only the wanted frames{remedy}.")
+            frames = list(map(self._frame, file)) if isinstance(file, list) else self._frames_in(file)
+            return self._of_frames(frames, settings)
         sampling = self._sampling(settings, Sampling(fps=math.inf) if "nframes" in settings else Sampling())
+        if own or row_bounds:
+            return _with_unused(self._part(file, sampling, spans.Span(own or row_bounds, self._flags)), settings)
         return _with_unused(self._decoded.clip(file, sampling), settings)
 
+    def _part(self, file: decoding.VideoFile, sampling: Sampling, span: spans.Span) -> Clip:
+        try:
+            clip = self._decoded.clip(file, span.cut(sampling))
+        except decoding.StartsTooLate as error:
+            span.check_units(error.seconds)
+            raise
+        span.check_units(clip.file_seconds)
+        return clip
+
     def _of_frames(self, frames: list[Any], settings: dict[str, Any]) -> Clip:
-        if settings.keys() & {"video_start", "video_end"}:
-            raise UserError("video_start and video_end cannot cut a list of frames. List only the wanted frames.")
         default = Sampling()
         if settings.keys() == {"fps"} and all(isinstance(frame, bytes) for frame in frames):  # as `prepare` stores it
             default = Sampling(max_frames=MAX_FRAMES, max_pixels=decoding.MAX_PIXELS)
@@ -140,10 +172,7 @@ class Clips:
         for field in VIDEO_RANGES:
             if not (field == "fps" and is_rate_known) and (value := self._flags.apply(f"video_{field}")) is not None:
                 values[field] = value
-        sampling = replace(default, **values)
-        if sampling.end <= sampling.start:
-            raise UserError("the video's video_end is not after its video_start. Correct them.")
-        return sampling
+        return replace(default, **values)
 
     def _holds_video(self, value: Any, needs_one: bool) -> bool:
         """Beside a picture, a missing file or a folder of frames may only say where that picture came from."""
@@ -174,7 +203,8 @@ class Clips:
 
     def _file(self, name: str) -> File | None:
         """Many datasets give a video's id, and name its file <id>.mp4."""
-        names = [name, *(name + suffix for suffix in decoding.SUFFIXES)]
+        stems = dict.fromkeys([name, name.removesuffix(".0")])  # pandas saves a column with gaps as floats
+        names = [name, *(stem + suffix for stem in stems for suffix in decoding.SUFFIXES)]
         if found := next(filter(None, map(self._pictures.path, names)), None):
             return found
         for name in names:
@@ -271,14 +301,13 @@ def _starts_like_video(start: bytes) -> bool:
 
 
 def _number(value: Any, key: str, field: str) -> float:
-    low, high = VIDEO_RANGES.get(field, (0, math.inf))
+    low, high = VIDEO_RANGES[field]
     with suppress(TypeError, ValueError):
         if low <= (number := float(value)) <= high:
             return int(number) if field.startswith("max_") else number
-    allowed = f"from {low:,} to {high:,}" if field in VIDEO_RANGES else "of seconds"
-    raise UserError(f"the video's {key} is {str(value)[:40]!r}. Write a number {allowed}.")
+    raise UserError(f"the video's {key} is {str(value)[:40]!r}. Write a number from {low:,} to {high:,}.")
 
 
 def _with_unused(clip: Clip, settings: dict[str, Any]) -> Clip:
-    keys = settings.keys() - _SETTINGS.keys()
+    keys = settings.keys() - {*_SETTINGS, *spans.KEYS}
     return replace(clip, notes=[*clip.notes, *(f"a video's '{key}' is not used" for key in sorted(keys))])

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from string import ascii_lowercase
 from typing import Any
 
-from verl_pepo.data_preprocess.readers.record import Record, column_name, is_blank
+from verl_pepo.data_preprocess.readers.record import SPLIT_WORDS, Record, column_name, is_blank
 from verl_pepo.errors import UserError
 
 Named = dict[str, list[str]]  # by purpose, the columns that the user or the dataset has named for it
@@ -23,6 +24,10 @@ REPLIES = (
     "chosen",
 )
 BOXES = ("bbox", "bbox_2d", "box", "bboxes", "boxes")
+_TIME_NAMES = (
+    *("video_{}", "clip_{}", "{}", "{}_time", "{}time", "time_{}", "{}_timestamp"),
+    *("{}_s", "{}_sec", "{}_second", "{}_seconds", "{}_ms", "{}_frame"),
+)
 NAMES = {  # of several columns for one purpose, the first that has a value is read
     "question": (
         "question",
@@ -49,26 +54,30 @@ NAMES = {  # of several columns for one purpose, the first that has a value is r
         "img",
     ),
     "video": ("video", "videos", "video_path", "video_paths", "video_file", "video_url"),
+    "start": tuple(name.format("start") for name in _TIME_NAMES),
+    "end": tuple(name.format("end") for name in _TIME_NAMES),
     "options": ("choices", "options", "option", "candidates"),
     "hint": ("hint",),
     "system": ("system", "system_prompt"),
     "id": ("id", "key", "index"),
     "split": ("split",),
 }
-SPLIT_WORDS = {
-    **dict.fromkeys(("train", "training"), "train"),
-    **dict.fromkeys(("val", "valid", "validation", "dev"), "val"),
-    **dict.fromkeys(("test", "testing", "eval", "evaluation"), "test"),
-}
 _MAY_BE_SPLITS = ("subset", "set", "partition", "data_split", "dataset_split")  # if they hold one of those words
 _NOTHING = ("[]", "nan", "NaN", "None", "null", "NA", "N/A")  # how a table spells no picture, video or list of options
 _TAKE_SEVERAL = ("question", "image", "video", "options")
 _NUMBERED_PICTURE = re.compile(r"image_?(\d{1,3})|\w+_file_names?")
+_NUMBERINGS = [range(27), range(1, 27)]
 _OPTION_SERIES = [
     [f"{prefix}{mark}" for mark in marks]
-    for prefix in ("", "option_", "option", "choice_", "choice")
-    for marks in ("abcdefghijklmnopqrstuvwxyz", range(27), range(1, 27))
-    if prefix or isinstance(marks, str)
+    for prefixes, kinds in (
+        ([""], [ascii_lowercase]),
+        (["option_", "option", "choice_", "choice"], [ascii_lowercase, *_NUMBERINGS]),
+        (["options_", "choices_", "opt_", "opt", "op", "candidate_", "candidate"], [ascii_lowercase, *_NUMBERINGS]),
+        (["a", "a_"], _NUMBERINGS),
+        (["answer_", "answer", "ans_", "ans"], [ascii_lowercase, range(27)]),  # from 1, they are annotators' answers
+    )
+    for prefix in prefixes
+    for marks in kinds
 ]
 
 
@@ -85,7 +94,7 @@ def named_columns(flags: Sequence[str]) -> Named:
 
 
 def header_names(named: Named) -> list[str]:
-    """Those by which the header line of a CSV file is known."""
+    """Those by which a table's rows are told from whatever else its file holds."""
     groups = (*named.values(), *(NAMES[purpose] for purpose in ("image", "video", "question", "answer")))
     return list(dict.fromkeys(name for names in groups for name in names))
 
@@ -103,7 +112,7 @@ class Cells:
         if purpose in self.named:
             return self.named[purpose]
         fields = self.record.fields
-        if purpose == "video":
+        if purpose in ("video", "start", "end"):
             without = [*without, *(name for names in self.named.values() for name in names)]
         elif purpose == "image" and (videos := self.named.get("video")):
             without = [*without, *videos]
@@ -147,4 +156,4 @@ class Cells:
 
 
 def is_empty(value: Any, purpose: str) -> bool:
-    return is_blank(value) or (purpose in ("image", "video", "options") and value in _NOTHING)
+    return is_blank(value) or (purpose in ("image", "video", "options", "start", "end") and value in _NOTHING)

@@ -16,6 +16,8 @@ _NEEDLESS_WHEN = {
     "first_option": "no row has options and a whole number as its answer",
     "answer_list": "no answer is a list of several items",
     "box_units": "no row has a box without units of its own. Boxes need --instruction grounding",
+    "box_format": "no row has a box of four plain numbers. Boxes need --instruction grounding",
+    "time_units": "no video has a start or an end without a unit of its own",
     "backslashes": "no text looks like LaTeX that has lost a backslash",
     "video_fps": "no row has a video file, or a list of frames without a rate of its own",
     "video_max_frames": "no row has a video",
@@ -30,6 +32,8 @@ class Flags:
     first_option: int | None = None
     answer_list: str | None = None
     box_units: str | None = None
+    box_format: str | None = None
+    time_units: str | None = None
     backslashes: str | None = None
     video_fps: float | None = None
     video_max_frames: int | None = None

@@ -11,11 +11,11 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from verl_pepo.data_preprocess.converters.custom import llama_factory
-from verl_pepo.data_preprocess.converters.custom.columns import SPLIT_WORDS, Named
+from verl_pepo.data_preprocess.converters.custom.columns import Named
 from verl_pepo.data_preprocess.decoding import SUFFIXES as VIDEO_SUFFIXES
 from verl_pepo.data_preprocess.folder import folders_in
 from verl_pepo.data_preprocess.readers import SUFFIXES, read_records
-from verl_pepo.data_preprocess.readers.record import ClassName, Record
+from verl_pepo.data_preprocess.readers.record import SPLIT_WORDS, ClassName, Record
 from verl_pepo.data_preprocess.source import Source, is_prepared, is_saved_dataset
 from verl_pepo.errors import UserError
 

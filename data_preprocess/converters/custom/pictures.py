@@ -8,9 +8,9 @@ import sqlite3
 import weakref
 import zipfile
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -18,14 +18,18 @@ from urllib.parse import unquote
 import numpy as np
 
 from verl_pepo.data_preprocess.conversion import Unsettled
+from verl_pepo.data_preprocess.converters.custom.columns import Cells
 from verl_pepo.data_preprocess.converters.custom.survey import Survey
 from verl_pepo.data_preprocess.folder import as_on_disk
 from verl_pepo.data_preprocess.images import ImageSource, starts_like_picture
-from verl_pepo.data_preprocess.readers.record import Record, as_list, is_blank
+from verl_pepo.data_preprocess.readers.record import SPLIT_WORDS, Record, as_list, is_blank
 from verl_pepo.data_preprocess.source import Source, unwrap_picture
 from verl_pepo.errors import UserError
 
 _LONGEST_INDEX = 64  # as in VLMEvalKit
+_LONGEST_NAME = 255
+_MEDIA_FOLDERS = ("", "images", "videos")  # where the folders of rows and splits may lie
+_ID_COLUMN = re.compile(r"key|index|idx|(?:[pqu]|uu|question|problem|sample|\w+_)?id")
 _LONGER_THAN_A_PATH = re.compile(r"[\w+/=\s-]{1000}", re.ASCII)
 _PRINTED_BYTES = re.compile(r"""b(['"])(.*)\1""", re.DOTALL)
 
@@ -54,7 +58,8 @@ class Pictures:
 
     def __init__(self, source: Source, survey: Survey, used: UsedFiles) -> None:
         self._source, self._survey, self._used = source, survey, used
-        self.folders = [source.image_dir] if source.image_dir else survey.table.picture_folders
+        self.folders = folders = [source.image_dir] if source.image_dir else survey.table.picture_folders
+        self._has_folder = cache(lambda place: any(os.path.isdir(folder / place) for folder in folders))
 
     def find(self, cell: Any) -> list[ImageSource]:
         """One picture, unless the cell is the index of a row with several."""
@@ -88,6 +93,36 @@ class Pictures:
         spellings = dict.fromkeys([name, name.replace("\\", "/")])  # Windows writes backslashes
         places = (as_on_disk(folder / spelling) for folder in self.folders for spelling in spellings)
         return next(filter(os.path.exists, places), None)
+
+    def in_own_folder(self, cell: Any, cells: Cells) -> Any:
+        """The cell with its row's folder in front, if the file lies in one that is named for the row's id or split."""
+        name = cell.get("path") if isinstance(cell, dict) and not cell.get("bytes") else cell
+        name = name.strip() if isinstance(name, str) else ""
+        if not 0 < len(name) <= _LONGEST_NAME or os.path.isabs(name) or not (folder := self._own_folder(name, cells)):
+            return cell
+        return cell | {"path": f"{folder}/{name}"} if isinstance(cell, dict) else f"{folder}/{name}"
+
+    def _own_folder(self, name: str, cells: Cells) -> Path | None:
+        fields = cells.record.fields
+        splits = _folder_names([*map(fields.get, [*cells.names("split"), "split"]), self._survey.table.split])
+        splits = _folder_names([*splits, *(SPLIT_WORDS.get(split.lower()) for split in splits)])
+        places = [Path(top, split) for top in _MEDIA_FOLDERS for split in (*splits, "")]
+        places = [place for place in places if self._has_folder(place)]
+
+        def first_with_file(folders: Iterable[Path]) -> Path | None:
+            return next((folder for folder in folders if self.path(f"{folder}/{name}")), None)
+
+        ids = _folder_names(map(fields.get, cells.named.get("id", filter(_ID_COLUMN.fullmatch, fields))))
+        found = [folder for row_id in ids if (folder := first_with_file(place / row_id for place in places))]
+        if len(found) > 1:
+            raise Unsettled(
+                f"{name} lies in {' and in '.join(map(str, found))}. Name the column that gives the row's folder "
+                "with --column id=NAME."
+            )
+        if found:
+            return found[0]
+        folder = first_with_file(place for place in places if place.name in splits)
+        return folder if folder and not self.path(name) else None
 
     def use(self, found: Path | zipfile.Path | bytes, name: str) -> None:
         """Notes that a row reads what its cell `name` led to."""
@@ -147,6 +182,11 @@ def _as_path(name: str) -> str:
 
 def _index(cell: Any) -> str:
     return str(cell).strip().removesuffix(".0")  # pandas saves a column with gaps as floats
+
+
+def _folder_names(values: Iterable[Any]) -> list[str]:
+    names = (_index(value) for value in values if isinstance(value, str | int | float))
+    return [name for name in dict.fromkeys(names) if name.strip(".") and not {"/", "\\"} & set(name)]
 
 
 def _may_be_index(cell: Any) -> bool:

@@ -8,9 +8,9 @@ from typing import Any
 from verl_pepo.data_preprocess import prompts
 from verl_pepo.data_preprocess.chat import TURNS_AS_TEXT, Chat, read_chat
 from verl_pepo.data_preprocess.conversion import Dropped, Unsettled
-from verl_pepo.data_preprocess.converters._grounding import read_boxes
-from verl_pepo.data_preprocess.converters.custom import answers
-from verl_pepo.data_preprocess.converters.custom.boxes import BOX, REFERENCE, Objects, Region, in_pixels
+from verl_pepo.data_preprocess.converters._grounding import read_boxes, side_keys
+from verl_pepo.data_preprocess.converters.custom import answers, markers
+from verl_pepo.data_preprocess.converters.custom.boxes import BOX, REFERENCE, Boxes, Objects, Region, read_region
 from verl_pepo.data_preprocess.converters.custom.clips import Clips, is_video_file, video_entries
 from verl_pepo.data_preprocess.converters.custom.columns import BOXES, NAMES, REPLIES, Cells, is_empty
 from verl_pepo.data_preprocess.converters.custom.flags import Flags
@@ -37,6 +37,7 @@ class RowReader:
     pictures: Pictures
     clips: Clips
     numbering: answers.Numbering
+    boxes: Boxes
     flags: Flags
 
     def row(self, record: Record) -> Row | Dropped:
@@ -62,7 +63,7 @@ class RowReader:
                 raise UserError(
                     f"the answer is a box, unlike --instruction {instruction}. Use --instruction grounding."
                 )
-            row, instruction = self._grounded(cells, row, answer, regions), "grounding"
+            row, instruction = self._grounded(cells, row, column, answer, regions), "grounding"
         else:
             row = self._answered(cells, row, column, answer, options)
         row = _instructed(row, instruction)
@@ -70,7 +71,7 @@ class RowReader:
             row = replace(row, details={**row.details, "instruction": instruction})
         if self.survey.by_column:
             cells.value("split")
-        clips = [self.clips.find(entry) for entry in videos]  # last, as it takes the longest
+        clips = self.clips.of_row(videos, cells, row.answer)  # last, as it takes the longest
         notes = [*row.notes, *dict.fromkeys(note for clip in clips for note in clip.notes)]
         return replace(row, videos=clips, notes=[*notes, *_unused_columns(cells, self.clips.text_columns)])
 
@@ -112,7 +113,7 @@ class RowReader:
         elif not question:
             raise cells.missing("question", ", or give all rows one with --question")
         if hint := self._text(cells.value("hint"), "hint"):
-            question = _LEADING_MARKERS.sub(lambda markers: f"{markers[0]}Hint: {hint}\n", question, count=1)
+            question = _LEADING_MARKERS.sub(lambda leading: f"{leading[0]}Hint: {hint}\n", question, count=1)
         if options and not answers.lists_options(question, options):
             question = prompts.list_options(question, options)
         if not given:
@@ -123,7 +124,12 @@ class RowReader:
         self._check_videos(question, videos)
         if videos and not given and prompts.VIDEO_MARKER not in question:  # LLaVA marks a video as it does a picture
             question = question.replace(prompts.IMAGE_MARKER, prompts.VIDEO_MARKER)
-        question, pictures = prompts.place_images(question, [one for cell in given for one in self.pictures.find(cell)])
+        pictures = [one for cell in given for one in self.pictures.find(self.pictures.in_own_folder(cell, cells))]
+        if len(pictures) == 1 and not self.survey.has_several_images:  # or this row has lost some of its images
+            is_listed = any(isinstance(unfold(value), list) for value in cells.values("image")) or bool(chat.images)
+            if (joined := markers.with_one_marker(question, is_listed)) != question:
+                question, notes = joined, [*notes, markers.NOTE]
+        question, pictures = prompts.place_images(question, pictures)
         question, videos = prompts.place_videos(question, videos)
         if not videos and question.startswith(prompts.VIDEO_MARKER):
             notes.append(f"the question starts with {prompts.VIDEO_MARKER}, which is plain text without a video")
@@ -141,20 +147,22 @@ class RowReader:
         row = replace(row, prompt=self._text(objects.with_names(row.prompt), "question"))
         while BOX in row.prompt:
             picture = _only_picture(row)
-            boxes, _ = in_pixels([objects.next_region()], picture, self.flags)
+            boxes, _ = self.boxes.in_pixels([objects.next_region()], picture)
             note = "a box is written into the question, in the image's pixels"
             row = replace(row, prompt=row.prompt.replace(BOX, boxes[1:-1], 1), images=[picture], notes=[note])
         if answer is None or (isinstance(answer, str) and BOX in answer):
             return row, answer, objects.answer(answer or "")
         return row, objects.with_names(answer) if isinstance(answer, str) else answer, None
 
-    def _grounded(self, cells: Cells, row: Row, answer: Any, regions: list[Region] | None) -> Row:
+    def _grounded(self, cells: Cells, row: Row, column: str | None, answer: Any, regions: list[Region] | None) -> Row:
         picture = _only_picture(row)
+        if answer is None and not regions:
+            answer = {name: cells.take(name) for name in side_keys(cells.record.fields)}
         if not regions and is_blank(answer):
             raise cells.missing("answer")
         was_prepared = {"width", "height"} <= row.details.keys()
-        regions = regions or [Region(read_boxes(answer), "pixels" if was_prepared else None)]
-        answer, notes = in_pixels(regions, picture, self.flags)
+        regions = regions or [Region(read_boxes(answer), "pixels") if was_prepared else read_region(answer, column)]
+        answer, notes = self.boxes.in_pixels(regions, picture)
         size = {"width": picture.width, "height": picture.height}
         return replace(row, images=[picture], answer=answer, details=size, notes=[*row.notes, *notes])
 
@@ -170,7 +178,7 @@ class RowReader:
                     "the answer seems to be a box. Add --instruction grounding, or name another instruction."
                 )
             notes.append("the answer seems to be a box, and is stored as text; boxes need --instruction grounding")
-        truth = answers.read_truth(answer, options, self.numbering, self.flags)
+        truth = answers.read_truth(answer, options, self.numbering, self.flags, column)
         if column in ("label", "labels") and truth.text.isdecimal() and not isinstance(answer, ClassName):
             notes.append(f"the truth is the number in '{column}'; for a class's name, use --column answer=NAME")
         details = {"choices": options, ALSO_CORRECT: truth.others, GRADED_AS: CLASS_NAME * truth.is_class}

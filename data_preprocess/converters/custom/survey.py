@@ -9,10 +9,10 @@ from dataclasses import replace
 from typing import Any
 
 from verl_pepo.data_preprocess.converters.custom.answers import Numbering, read_options
-from verl_pepo.data_preprocess.converters.custom.columns import NAMES, SPLIT_WORDS, Cells, Named
+from verl_pepo.data_preprocess.converters.custom.columns import NAMES, Cells, Named
 from verl_pepo.data_preprocess.converters.custom.layouts import Table
 from verl_pepo.data_preprocess.decoding import SUFFIXES, demuxer_of
-from verl_pepo.data_preprocess.readers.record import Record, is_blank
+from verl_pepo.data_preprocess.readers.record import SPLIT_WORDS, Record, as_list, is_blank
 from verl_pepo.errors import UserError
 
 SPLIT_NAME = re.compile(r"\w[\w.-]{,99}")
@@ -28,6 +28,7 @@ class Survey:
         self.columns: dict[str, None] = {}  # in their order
         self.filled: set[str] = set()
         self.video_names: Counter[int] = Counter()  # how often a file seems to occur, by the hash of its stem or bytes
+        self.has_several_images = False  # in one row
         splits: dict[str, None] = {}
         for record in table.records():
             self.size += 1
@@ -38,6 +39,7 @@ class Survey:
             if len(splits) <= _MAX_SPLITS and (split := _split(cells)):
                 splits[split] = None
             with suppress(UserError):  # converting the row names its fault
+                self.has_several_images |= sum(len(as_list(value)) for value in cells.values("image")) > 1
                 if options := read_options(cells.values("options")):
                     numbering.add(cells.value("answer"), options)
         self._check_named(named)

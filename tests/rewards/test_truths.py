@@ -85,7 +85,8 @@ def test_votes_for_options_are_not_all_needed():
     assert [x for x in ("A", "B", "C", "A, B") if grade("custom", x, votes, choices=FRUIT).correct] == ["A", "B"]
 
 
-def test_votes_stored_without_their_counts_never_pay_both_yes_and_no():
+def test_votes_never_pay_both_yes_and_no_even_without_their_counts():
+    assert [x for x in ("no", "yes") if grade("custom", x, ["yes"] * 4 + ["no"] * 6).correct] == ["no"]
     assert [x for x in ("no", "yes") if grade("custom", x, "no", also_correct=["yes"]).correct] == ["no"]
     assert grade("custom", "sofa", "couch", also_correct=["sofa"]).correct
 

@@ -15,7 +15,6 @@ from verl_pepo.errors import UserError
 from verl_pepo.rewards import graders
 from verl_pepo.rewards.boxes import is_json_box
 from verl_pepo.rewards.coordinates import Coordinates
-from verl_pepo.rewards.prose import POLARITY
 from verl_pepo.rewards.question import Grade, Question
 from verl_pepo.rewards.reading import Grader, grade_response
 from verl_pepo.rewards.replies import closed_answer, follows_boxed_template, follows_template
@@ -24,7 +23,7 @@ from verl_pepo.rewards.votes import accepted
 
 # Two details of a row of the user's own, which `eval` also saves with each response.
 GRADED_AS = "graded_as"  # CLASS_NAME, or the dataset whose grader applies
-ALSO_CORRECT = "also_correct"  # further true answers, or the other annotators' votes
+ALSO_CORRECT = "also_correct"  # further true answers
 CLASS_NAME = "class_name"
 _VALUE = re.compile(r"-[\d.]+|\d*\.\d+|.*\\[a-z]+.*")  # as names, -3 and 3 would be the same, as would 1.5 and 15
 
@@ -89,7 +88,7 @@ def grade_custom(answer: str, question: Question, default: Grader = graders.opti
     if not isinstance(others, list):
         raise UserError(f"{ALSO_CORRECT} is {others!r:.80}. Give a list of the further true answers.")
     grader = RULES[name].grader if name in RULES else graders.class_name if name == CLASS_NAME else default
-    truths = _with_others(question, others) if others else [question.answer]
+    truths = accepted([str(question.answer), *map(str, others)]) if others else [question.answer]
     grades = [grader(answer, replace(question, answer=truth)) for truth in truths]
     return next((grade for grade in grades if grade.correct), grades[0])
 
@@ -105,18 +104,6 @@ def is_true_box(truth: Any) -> bool:
         return bool(Question(truth).boxes)
     except UserError:
         return False
-
-
-def _with_others(question: Question, others: list[Any]) -> list[str]:
-    """The true answers of a row with further ones.
-
-    Earlier releases stored each annotator's answer once, the most frequent first. Of yes and no, only that one holds.
-    """
-    truths = [str(question.answer), *map(str, others)]
-    verdict = POLARITY.get(question.truth.lower())
-    if len(set(truths)) == len(truths) and verdict is not None:
-        return [truth for truth in truths if POLARITY.get(truth.lower()) is verdict]
-    return accepted(truths)
 
 
 def _grade(default: Grader, response: str, truth: Any, row: Mapping[str, Any], marked_only: bool = True) -> Grade:

@@ -194,9 +194,8 @@ def test_the_rollout_encodes_a_picture_again_only_with_a_new_tower(tiny, rollout
 
 
 def test_the_shelf_keeps_the_first_pictures_and_the_latest_within_its_budget():
-    boxes, names = Boxes(80), [bytes([at]) for at in range(20)]
+    boxes, names = Boxes(88), [bytes([at]) for at in range(20)]
     for name in names * 2:
         boxes.put({name: name * 10})
-    boxes.put({b"too large": bytes(81)})
-    boxes.put({name: name * 10 for name in names[-2:]})
+    boxes.put({b"too large": bytes(30)})
     assert [box for box in boxes.take([*names, b"too large"]) if box] == [name * 10 for name in names[:6] + names[-2:]]

@@ -141,12 +141,27 @@ def test_the_work_is_skipped_and_only_equal_towers_share_features(alter_referenc
     assert torch.tensor(metrics["shared_token_fraction"]).item() == pytest.approx(prompt / (2 * prompt + responses))
 
 
-def test_the_store_keeps_no_picture_of_an_earlier_step():
-    from verl_pepo.workers.savings.picture_cache import FeatureStore
+def test_the_store_keeps_the_latest_features_within_its_budget(monkeypatch):
+    from verl_pepo.workers.savings import picture_cache
 
-    store = FeatureStore()
-    store.by_tower(b"old")["tower"] = store.by_tower(b"kept")["tower"] = "features"
-    store.start_pass()
-    store.by_tower(b"kept")
-    store.start_pass()
-    assert (store.by_tower(b"old"), store.by_tower(b"kept")) == ({}, {"tower": "features"})
+    monkeypatch.setattr(picture_cache, "_KEPT_BYTES", 350_000)
+    store, images = picture_cache.FeatureStore(), [bytes([at]) for at in range(10)]
+    store.put(b"tower", {image: [torch.zeros(25_000)] for image in images})
+    assert list(store.take(b"tower", images)) == images[-3:] and not store.take(b"another tower", images)
+
+
+def _log_probs_and_images_kept(config, rows, kept_bytes):
+    from verl_pepo.workers.savings import picture_cache
+
+    picture_cache._KEPT_BYTES = kept_bytes
+    worker, _ = build_actor(config)
+    batch = as_batch(rows, worker.actor.model_config.processor, compute_loss=False)
+    return worker.compute_log_prob(batch)["log_probs"].values(), len(worker.actor._store._kept)
+
+
+def test_features_that_exceed_the_stores_budget_still_reach_the_model(tiny):
+    config, rows = actor_config(tiny()), replies(load(tiny())[1], pictures=(1, 1))
+    (log_probs, kept), (without_room, none) = (
+        isolated(_log_probs_and_images_kept, config, rows, size) for size in (1 << 20, 1)
+    )
+    assert (kept, none) == (2, 0) and torch.equal(log_probs, without_room)

@@ -1,23 +1,20 @@
 """A model's pictures as features, kept so that a tower outside veRL encodes each picture once."""
 
-from collections import OrderedDict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from PIL import Image
 from torch import Tensor
 
-from verl_pepo.digests import digest, media_digest
+from verl_pepo.digests import TensorCache, digest, media_digest
 from verl_pepo.models.family import Family, Features, among
 from verl_pepo.models.videos import processor_arguments
 
 _KEPT_BYTES = 256 << 20
 
 
-@dataclass(frozen=True)
-class Encoded:
+class Encoded(NamedTuple):
     """One prompt's pictures and videos."""
 
     key: bytes  # the digest of the family's `picture_fields`
@@ -40,7 +37,7 @@ class PictureEncoder:
 
     def __init__(self, family: Family, model: Any, processor: Any) -> None:
         self._family, self._model, self._processor = family, model, processor
-        self._kept: OrderedDict[bytes, Encoded] = OrderedDict()
+        self._kept = TensorCache(_KEPT_BYTES)
         self._tower: bytes | None = None
 
     def __call__(
@@ -54,12 +51,8 @@ class PictureEncoder:
         ids = torch.tensor(token_ids if videos else [], dtype=torch.long)
         placeholders = ids[among(ids, self._family.visual_ids(self._model.config))]
         name = media_digest((options, placeholders.tolist()), images, videos)
-        if name not in self._kept:
-            self._kept[name] = self._encoded(images, videos, placeholders, options)
-        self._kept.move_to_end(name)
-        encoded = self._kept[name]
-        while sum(level.nbytes for kept in self._kept.values() for level in kept.features) > _KEPT_BYTES:
-            self._kept.popitem(last=False)
+        if (encoded := self._kept.get(name)) is None:
+            encoded = self._kept[name] = self._encoded(images, videos, placeholders, options)
         return encoded
 
     def forget(self) -> None:

@@ -1,41 +1,40 @@
-"""veRL runs the processor on a prompt's pictures and videos three times for each reply, so 24 times for a group of 8.
+"""veRL runs the processor on a prompt's images and videos three times for each response, so 24 times for a group of 8.
 
-With SmolVLM on a CPU that takes longer than the update. We keep the latest results, up to 256 MB for each caller.
+With SmolVLM on a CPU that takes longer than the update. We keep the latest outputs, up to 256 MB for each caller, and
+none of the images that they were made from.
 """
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from copy import copy
 from functools import partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 from PIL import Image
 from wrapt import synchronized
 
-from verl_pepo.digests import media_digest
+from verl_pepo.digests import TensorCache, media_digest
 
 _KEPT_BYTES = 256 << 20
 
 
-class _Result:
-    """Computed by the first thread that asks, while the others wait."""
+class _SharedCall:
+    """The first thread that asks computes the output, and the others wait for it."""
 
-    def __init__(self, compute: Callable[[], Any]) -> None:
-        self._compute, self._output = compute, None
-        self.size = 0
+    _output = None
 
     @synchronized
-    def get(self) -> Any:
+    def output(self, compute: Callable[[], Any]) -> Any:
         if self._output is None:
-            self._output = output = self._compute()
-            self.size = sum(getattr(value, "nbytes", 0) for value in output.values())
-        return copy(self._output)  # veRL removes fields
+            self._output = compute()
+        return self._output
 
 
 def apply(verl_module: Any) -> None:
     original = verl_module.build_multimodal_processor_inputs
-    kept: OrderedDict[bytes, _Result] = OrderedDict()
+    kept = TensorCache(_KEPT_BYTES)
+    running: WeakValueDictionary[bytes, _SharedCall] = WeakValueDictionary()
     lock = threading.Lock()
 
     def process(processor: Any, *, images: Any = None, videos: Any = None, **more: Any) -> Any:
@@ -46,10 +45,11 @@ def apply(verl_module: Any) -> None:
             return compute()
         key = media_digest((id(processor), more), images, videos)
         with lock:
-            result = kept.setdefault(key, _Result(compute))
-            kept.move_to_end(key)
-            while len(kept) > 1 and sum(each.size for each in kept.values()) > _KEPT_BYTES:
-                kept.popitem(last=False)
-        return result.get()
+            output, call = kept.get(key), running.setdefault(key, _SharedCall())
+        if output is None:
+            output = call.output(compute)
+            with lock:
+                kept[key] = output
+        return copy(output)  # veRL removes fields
 
     verl_module.build_multimodal_processor_inputs = process

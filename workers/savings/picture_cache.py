@@ -4,7 +4,7 @@ Covers every family and every mode of the FSDP engine but `forward_prefetch`, wh
 wait in host memory.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,38 +13,32 @@ import torch.distributed as dist
 from torch import Tensor
 from verl.utils.device import get_device_id
 
-from verl_pepo.digests import digest
+from verl_pepo.digests import TensorCache, digest
 from verl_pepo.models.family import Encode, Features
 from verl_pepo.workers.savings.pictures import RowPictures
 from verl_pepo.workers.savings.shelf import Shelf
 
+_KEPT_BYTES = 256 << 20
+
 
 class FeatureStore:
-    """Features by picture and tower, for one process's models. A picture that a pass does not ask for is dropped."""
+    """Features by tower and image, for one process's models: the latest 256 MB, and then the machine's shelf."""
 
     def __init__(self, shelf: Shelf | None = None) -> None:
         self._shelf = shelf
-        self._current: dict[bytes, dict[bytes, Features]] = {}
-        self._previous: dict[bytes, dict[bytes, Features]] = {}
+        self._kept = TensorCache(_KEPT_BYTES)
 
-    def start_pass(self) -> None:
-        self._previous, self._current = self._current, {}
+    def take(self, tower: bytes, images: Collection[bytes]) -> dict[bytes, Features]:
+        """The features of those `images` that this process or the shelf has."""
+        found = {image: self._kept[tower + image] for image in images if tower + image in self._kept}
+        if self._shelf and (unknown := [image for image in images if image not in found]):
+            shelved = self._shelf.take(tower, unknown)
+            self._kept.update({tower + image: levels for image, levels in shelved.items()})
+            found |= shelved
+        return found
 
-    def by_tower(self, picture: bytes) -> dict[bytes, Features]:
-        if picture not in self._current:
-            self._current[picture] = self._previous.pop(picture, {})
-        return self._current[picture]
-
-    def lacking(self, tower: bytes | None, pictures: Sequence[bytes]) -> list[bytes]:
-        """The pictures whose features neither this process nor the machine's shelf has."""
-        if self._shelf and tower and (unknown := {own for own in pictures if tower not in self.by_tower(own)}):
-            for picture, features in self._shelf.take(tower, unknown).items():
-                self.by_tower(picture)[tower] = features
-        return [picture for picture in pictures if tower not in self.by_tower(picture)]
-
-    def add(self, tower: bytes, features: dict[bytes, Features]) -> None:
-        for picture, levels in features.items():
-            self.by_tower(picture)[tower] = levels
+    def put(self, tower: bytes, features: Mapping[bytes, Features]) -> None:
+        self._kept.update({tower + image: levels for image, levels in features.items()})
         if self._shelf:
             self._shelf.put(tower, features)
 
@@ -69,12 +63,13 @@ class PictureCache:
         self._store, self._probe = store, probe
         self._towers: dict[bool, bytes] = {}  # with LoRA's adapters and without
         self._with_adapters = True
-        self._rows: list[tuple[bytes, RowPictures]] = []
-        self._missing: dict[bytes, RowPictures] = {}
+        # Of the next forward pass: each row's key, the features at hand, and the placeholders of the other images.
+        self._rows: list[bytes] = []
+        self._found: dict[bytes, Features] = {}
+        self._missing: dict[bytes, int] = {}
         self._needs_tower = True
 
     def start_pass(self, with_adapters: bool) -> None:
-        self._store.start_pass()
         self._with_adapters = with_adapters
 
     def forget_tower(self) -> None:
@@ -82,12 +77,13 @@ class PictureCache:
 
     def inputs_for(self, rows: Sequence[RowPictures]) -> list[dict[str, Any]]:
         """What the next forward pass must be given in place of the rows' `multi_modal_inputs`. All ranks call this."""
-        self._rows = [(row.key, row) for row in rows if row.key]
-        pictures = dict(self._rows)
-        lacking = self._store.lacking(self._towers.get(self._with_adapters), list(pictures))
-        self._missing = {picture: pictures[picture] for picture in lacking}
-        self._agree(bool(lacking))
-        return [row.pictures for row in self._missing.values()] or [self._probe] * bool(self._rows)
+        self._rows = [row.key for row in rows if row.key]
+        distinct = {row.key: row for row in rows if row.key}
+        tower = self._towers.get(self._with_adapters)
+        self._found = self._store.take(tower, distinct) if tower else {}
+        self._missing = {key: row.placeholders for key, row in distinct.items() if key not in self._found}
+        self._agree(bool(self._missing))
+        return [distinct[key].pictures for key in self._missing] or [self._probe] * bool(self._rows)
 
     def __call__(self, encode: Encode, **pictures: Tensor) -> Features:
         """Takes the tower's place: the features of all the rows, given the pictures of `inputs_for`."""
@@ -95,13 +91,13 @@ class PictureCache:
         if self._with_adapters not in self._towers:
             probed = encode(**{name: value.to(device) for name, value in self._probe.items()})
             self._towers[self._with_adapters] = digest(probed)
-            self._agree(bool(self._store.lacking(digest(probed), list(self._missing))))
-        tower = self._towers[self._with_adapters]
+            self._found = self._store.take(digest(probed), self._missing)
+            self._agree(len(self._found) < len(self._missing))
         if self._needs_tower:
-            self._keep(encode(**pictures), tower)
+            self._keep(encode(**pictures), self._towers[self._with_adapters])
         if not self._rows:  # the model adds 0 times this, for its own dummy picture
             return [torch.zeros(1, device=device)]
-        by_level = zip(*(self._store.by_tower(picture)[tower] for picture, _ in self._rows), strict=True)
+        by_level = zip(*(self._found[key] for key in self._rows), strict=True)
         return [torch.cat(parts).to(device) for parts in by_level]
 
     def _agree(self, needs_tower: bool) -> None:
@@ -111,10 +107,13 @@ class PictureCache:
         self._needs_tower = bool(agreed)
 
     def _keep(self, features: Features, tower: bytes) -> None:
-        counts = [row.placeholders for row in self._missing.values()]
+        counts = list(self._missing.values())
         if not counts:
             return
         if sum(counts) != len(features[0]):
             raise ValueError(f"The images gave {len(features[0])} features for {sum(counts)} placeholder tokens.")
         by_row = zip(*(level.cpu().split(counts) for level in features), strict=True)
-        self._store.add(tower, {own: list(levels) for own, levels in zip(self._missing, by_row, strict=True)})
+        # As copies, since a view would keep the other rows' features alive.
+        encoded = {key: [part.clone() for part in parts] for key, parts in zip(self._missing, by_row, strict=True)}
+        self._store.put(tower, encoded)
+        self._found |= encoded

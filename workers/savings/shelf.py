@@ -22,6 +22,7 @@ class Boxes:
         self._lasting: dict[bytes, bytes] = {}
         self._latest: OrderedDict[bytes, bytes] = OrderedDict()
         self._room_to_last, self._room = int(budget * _LASTING_SHARE), budget
+        self._room_to_turn = budget - self._room_to_last
 
     def take(self, names: list[bytes]) -> list[bytes | None]:
         return [self._lasting.get(name) or self._latest.get(name) for name in names]
@@ -30,12 +31,17 @@ class Boxes:
         for name, box in boxes.items():
             if name in self._lasting or name in self._latest:
                 continue
-            lasts = len(box) <= self._room_to_last
-            (self._lasting if lasts else self._latest)[name] = box
-            self._room_to_last -= len(box) * lasts
-            self._room -= len(box)
+            size = _size(name, box)
+            if size <= self._room_to_last:
+                self._lasting[name] = box
+                self._room_to_last -= size
+            elif size <= self._room_to_last + self._room_to_turn:
+                self._latest[name] = box
+            else:  # it would displace all the latest, and then itself
+                continue
+            self._room -= size
             while self._room < 0:
-                self._room += len(self._latest.popitem(last=False)[1])
+                self._room += _size(*self._latest.popitem(last=False))
 
 
 class Shelf:
@@ -71,6 +77,10 @@ class Shelf:
 
     def _call(self, method: str, argument: Any) -> Any:
         return ray.get(getattr(self._boxes, method).remote(argument))
+
+
+def _size(name: bytes, box: bytes) -> int:
+    return len(name) + len(box)
 
 
 def _name() -> str:

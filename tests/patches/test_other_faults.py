@@ -1,10 +1,12 @@
 """Each patch's fault without it, and the result with it. A patch that stays for good runs in a process of its own."""
 
 import asyncio
+import gc
 import os
 import socket
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from importlib import import_module
@@ -205,6 +207,46 @@ def test_repeated_processing(tiny):
     patch("repeated_processing").apply(module)
     torch.testing.assert_close(list(ThreadPoolExecutor(4).map(lambda each: process(*each), asked)), before)
     assert processor.call_count == 11 + 4
+
+
+def test_repeated_processing_keeps_no_image_and_no_more_than_its_budget(tiny, monkeypatch):
+    from verl.utils.tokenizer import build_multimodal_processor_inputs
+
+    processor, module = load(tiny("idefics3"))[1], SimpleNamespace()
+    module.build_multimodal_processor_inputs = build_multimodal_processor_inputs
+    monkeypatch.setattr(patch("repeated_processing"), "_KEPT_BYTES", 100_000)
+    patch("repeated_processing").apply(module)
+
+    def process(shade, splits=False):
+        image, options = Image.new("RGB", (400, 300), (shade, 0, 0)), {"do_image_splitting": splits}
+        output = module.build_multimodal_processor_inputs(
+            processor, text=["<image>"], images=[image], mm_processor_kwargs=options
+        )
+        return weakref.ref(image), weakref.ref(output["pixel_values"])
+
+    images, pixels = zip(*map(process, range(10)), process(0, splits=True), strict=True)  # the last is over the budget
+    gc.collect()
+    assert not any(image() for image in images)
+    assert [own() is not None for own in pixels] == [False] * 7 + [True] * 3 + [False]
+
+
+def _weight_files(folder, patched):
+    from vllm.config import LoadConfig
+    from vllm.model_executor.model_loader.default_loader import DefaultModelLoader
+
+    if patched:
+        import_module("verl_pepo.patches").patch_vllm_loader()
+    return DefaultModelLoader(LoadConfig())._prepare_weights(str(folder), None, None, False, None)[1]
+
+
+@pytest.mark.vllm
+def test_vllm_globbed_folder(tmp_path):
+    named, other = (tmp_path / name / "model.safetensors" for name in ("modèle [v2]", "modèle 2"))
+    for file in (named, other):
+        file.parent.mkdir()
+        file.touch()
+    found = [isolated(_weight_files, named.parent, patched) for patched in (False, True)]
+    assert found == [[str(other)], [str(named)]]
 
 
 @pytest.mark.vllm

@@ -1,5 +1,7 @@
 """Every reader of a row with videos sees the tokens and pixels of plain Transformers, and samples as it would."""
 
+import shutil
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -9,11 +11,12 @@ from tests.evaluation.helpers import prepared
 from tests.processes import RankFailed, isolated
 from tests.published import SMOLVLM2, download
 from tests.tiny_models import FAMILIES, VIDEO_FAMILIES, load
-from tests.videos import asking, picture, plain_inputs, processed, video, video_rows
+from tests.videos import asking, noise, picture, plain_inputs, processed, video, video_rows
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import read_items
 from verl_pepo.models.marks import collapse_marks, views_in
+from verl_pepo.models.videos import load_video
 from verl_pepo.sampling import Engine, Request, vllm
 from verl_pepo.sampling.generation import Generator, Prompt, Sampling
 from verl_pepo.sampling.prompts import Prompter
@@ -23,6 +26,11 @@ from verl_pepo.sampling.prompts import Prompter
 def prompts(tmp_path_factory):
     file = prepared(tmp_path_factory.mktemp("videos") / "test.parquet", video_rows())
     return [item.messages for item in read_items(file, "custom")]
+
+
+def _tiny_videos():
+    shapes = (1, 1, 1), (3, 3, 3), (2, 4, 16), (5, 31, 40), (1, 128, 1), (2, 2, 500)
+    return [video(count, width=width, height=height) for count, width, height in shapes]
 
 
 def prompter_of(folder, options=None):
@@ -110,6 +118,58 @@ def test_vllm_crashes_without_the_patch(family, fault, tiny, prompts):
         max(_errors_of_vllm(tiny(family), prompts, patched=False))
 
 
+def _expanded_by_vllm(folder, prompts, patched):
+    """For each prompt: our tokens, and what vLLM's processor makes of its text and of those tokens. No engine runs."""
+    from vllm.config import ModelConfig
+    from vllm.multimodal import MULTIMODAL_REGISTRY
+
+    if patched:
+        vllm.patch_vllm_models()
+    backend = object.__new__(vllm.Backend)
+    prompter = backend._prompter = prompter_of(folder)
+    config = ModelConfig(str(folder), dtype="float32", mm_processor_kwargs=prompter.processor_kwargs)
+    theirs = MULTIMODAL_REGISTRY.create_processor(config)
+
+    def expanded(given):
+        items = theirs.info.parse_mm_data(given["multi_modal_data"])
+        options = given.get("mm_processor_kwargs", {})
+        return theirs(given["prompt_token_ids"], items, hf_processor_mm_kwargs=options)["prompt_token_ids"]
+
+    found = []
+    for prompt in map(prompter.render, prompts):
+        ours = prompter.token_ids(prompt)
+        given = [backend._prompt(Request(prompt, 0, tokens)) for tokens in (None, ours)]
+        if not patched:
+            given = [own | {"prompt_token_ids": prompter.processor.tokenizer(prompt.text).input_ids} for own in given]
+        found.append((ours, *map(expanded, given)))
+    return found
+
+
+@pytest.mark.vllm
+@pytest.mark.parametrize(
+    "family", [pytest.param(name, marks=[pytest.mark.slow] * (name != "qwen3_vl")) for name in FAMILIES]
+)
+def test_vllm_has_our_tokens_for_tiny_media_beside_spelt_special_tokens(family, tiny):
+    spelt = {"type": "text", "text": "".join(load(tiny(family))[1].tokenizer.get_added_vocab())}
+    images = [{"type": "image", "image": noise(0, *size)} for size in ((1, 1), (128, 1), (2, 256))]
+    prompts = [asking(spelt, part) for part in images + _tiny_videos() * (family in VIDEO_FAMILIES)]
+    for ours, from_text, from_tokens in isolated(_expanded_by_vllm, tiny(family), prompts, patched=True):
+        assert ours == from_text == from_tokens
+
+
+@pytest.mark.vllm
+@pytest.mark.parametrize("patched", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_vllm_first_timestamp(patched, tiny, tmp_path):
+    folder = shutil.copytree(tiny("qwen3_vl"), tmp_path / "model")
+    processor = load(folder)[1]
+    processor.tokenizer.add_tokens([" <"])  # as in Qwen's vocabulary
+    processor.save_pretrained(folder)
+    prompts = [asking({"type": "text", "text": "Look: "}, video(4), video(2, seed=1))]
+    ((ours, from_text, from_tokens),) = isolated(_expanded_by_vllm, folder, prompts, patched)
+    assert (ours == from_text == from_tokens) == patched
+    assert processor.decode(ours) == processor.decode(from_tokens)
+
+
 @pytest.mark.parametrize(
     ("fps", "offsets"), [(1.0, [0, 4, 8]), (2.0, [0, 2, 4]), (4.0, [0, 1, 2]), (2.4, [0, 1, 3, 5])]
 )
@@ -130,7 +190,8 @@ def test_each_picture_and_frame_is_found_in_the_prompt(family, tiny):
     prompter = prompter_of(tiny(family))
     processor, prompt = prompter.processor, prompter.render(asking(video(4), picture(0), video(4, 1.0, seed=1)))
     tokens, media = prompter.token_ids(prompt), (prompt.images, prompt.videos, prompter.options_for(prompt))
-    assert collapse_marks(processor, tokens, *media) == processor.tokenizer(prompt.text).input_ids
+    marked = processor.decode(collapse_marks(processor, tokens, *media))
+    assert marked.replace("<0.2 seconds>", "").replace("<0.5 seconds>", "") == prompt.text  # Qwen3-VL's first times
 
     views, frames = (
         views_in(processor, tokens, *media),
@@ -145,6 +206,31 @@ def test_each_picture_and_frame_is_found_in_the_prompt(family, tiny):
     held = [at for view in views for at in view.positions]
     assert held == sorted(set(held) & set(placeholders))
     assert len(placeholders) - len(held) == 2 * (family == "llava_onevision")
+
+
+def _assert_is_read_alike_and_sampled(prompter, generator, messages):
+    prompt = prompter.render(messages)
+    tokens, media = prompter.token_ids(prompt), (prompt.images, prompt.videos, prompter.options_for(prompt))
+    views = views_in(prompter.processor, tokens, *media)
+    assert prompter.length(messages) == len(tokens) and views and all(view.positions for view in views)
+    (reply,) = generator([Prompt(tokens, 0, prompt.images, media[2], None, prompt.videos)], Sampling(1))
+    assert -20 < reply.log_probs[0] < 0
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_tiny_and_thin_images_and_videos_work(family, tiny):
+    prompter = prompter_of(tiny(family))
+    generator = Generator(load(tiny(family))[0], prompter.processor)
+    parts = [{"type": "image", "image": noise(0, *size)} for size in ((1, 1), (3, 3), (128, 1), (2, 256))]
+    for part in parts + _tiny_videos() * (family in VIDEO_FAMILIES):
+        _assert_is_read_alike_and_sampled(prompter, generator, asking(part))
+
+
+def test_an_enlarged_video_keeps_its_proportions_colours_and_times(tiny):
+    part = video(2, 0.5, width=4, height=2)
+    (shown,), stored = prompter_of(tiny("qwen3_vl")).render(asking(part)).videos, load_video(part, 16)
+    assert shown.frames.shape == (2, 3, 32, 64) and shown.times == stored.times == [0, 2]
+    assert_close(shown.frames.float().mean((2, 3)), stored.frames.float().mean((2, 3)), atol=4, rtol=0)
 
 
 @pytest.mark.parametrize("family", sorted({*FAMILIES} - {*VIDEO_FAMILIES}))
@@ -177,3 +263,12 @@ def test_smolvlm2s_frames_as_pictures_are_what_its_processor_makes_of_the_video(
     want = processed(theirs, theirs.apply_chat_template(messages, add_generation_prompt=True), messages[0]["content"])
     assert ours.input_ids.tolist() == want.input_ids.tolist() and prompter.length(messages) == len(want.input_ids[0])
     assert_close(ours.pixel_values, want.pixel_values)
+
+
+@pytest.mark.pretrained
+def test_smolvlm2s_processor_takes_tiny_videos():
+    prompter = prompter_of(download(SMOLVLM2))
+    for part in _tiny_videos():
+        tokens = prompter.token_ids(prompter.render(asking(part)))
+        assert prompter.length(asking(part)) == len(tokens)
+        assert tokens.count(prompter.processor.image_token_id) == 64 * len(part["frames"])

@@ -37,11 +37,12 @@ def load_processor(path: str, **kwargs: Any) -> Any:
     from transformers import AutoConfig, AutoProcessor
 
     from verl_pepo.models.chat import fit_template
+    from verl_pepo.models.special_tokens import escape_in_messages
 
     families()  # a family may silence a warning of its processor
     processor = AutoProcessor.from_pretrained(path, **kwargs)
     processor.config = AutoConfig.from_pretrained(path, **kwargs)
-    return fit_template(processor)
+    return escape_in_messages(fit_template(processor))
 
 
 def _check_type(model_type: str | None, has_vision: bool, path: str) -> None:

@@ -131,6 +131,10 @@ class Family:
         """What the processor makes of that mark. It does not depend on the pixels."""
         raise NotImplementedError
 
+    def video_lead_in(self, processor: Any, video: Video) -> str:
+        """The words with which `expanded_video` begins, if they can share a token with the text before them."""
+        return ""
+
     def as_pictures(self, hf_config: Any, token_ids: Tensor, inputs: Mapping[str, Any]) -> dict[str, Tensor]:
         """The processor's outputs for one row, with each video as a picture at its place in the row.
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from PIL import Image
 
 from verl_pepo.models import family_of
+from verl_pepo.models.special_tokens import escape
 from verl_pepo.models.videos import FRAME, Video
 
 
@@ -70,8 +71,8 @@ def views_in(
 
 
 def _spelt(tokenizer: Any, token_ids: list[int]) -> tuple[str, list[int]]:
-    """The text, and where each token ends in it."""
-    pieces = list(map(cache(tokenizer.decode), token_ids))
+    """The text, and where each token ends in it. Plain text that spells a special token does not match one."""
+    pieces = escape(tokenizer, list(map(cache(tokenizer.decode), token_ids)), keep_whole=True)
     return "".join(pieces), list(accumulate(map(len, pieces)))
 
 
@@ -91,4 +92,4 @@ def _expansions(
         if (start := text.find(expanded, end)) < 0:
             raise ValueError(f"The prompt does not hold its {len(videos)} video(s) as {family.name} writes them.")
         end = start + len(expanded)
-        yield family.video_mark(processor), start, end
+        yield family.video_mark(processor), start + len(family.video_lead_in(processor, Video(*video))), end

@@ -43,15 +43,21 @@ def prompt_length(family: Family, processor: Any, messages: list[dict], data: Di
         if (found := tokens.count(processor.tokenizer.convert_tokens_to_ids(token))) != wanted:
             raise ValueError(f"it has {found} {token} for {len(sizes)} image(s)")
     if videos:
-        first, *later = text.split(family.video_mark(processor))
-        if len(later) != len(videos):
-            raise ValueError(
-                f"the chat template writes {len(later)} {processor.video_token} for {len(videos)} video(s)"
-            )
-        expanded = (family.expanded_video(processor, video, options) for video in videos)
-        text = first + "".join(video + after for video, after in zip(expanded, later, strict=True))
+        text = expand_videos(processor, text, videos, options)
         tokens = processor.tokenizer(text).input_ids
     return family.prompt_tokens(processor, text, sizes, options) if sizes else len(tokens)
+
+
+def expand_videos(processor: Any, text: str, videos: Sequence[Video], options: Mapping[str, Any]) -> str:
+    """A rendered prompt with each video's mark as the processor writes it out."""
+    if not videos:
+        return text
+    family = family_of(processor.config)
+    first, *later = text.split(family.video_mark(processor))
+    if len(later) != len(videos):
+        raise ValueError(f"the chat template writes {len(later)} {processor.video_token} for {len(videos)} video(s)")
+    expanded = (family.expanded_video(processor, video, options) for video in videos)
+    return first + "".join(video + after for video, after in zip(expanded, later, strict=True))
 
 
 def load_media(processor: Any, messages: list[dict], options: Mapping[str, Any]) -> Media:

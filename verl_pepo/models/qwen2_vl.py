@@ -24,6 +24,8 @@ from verl_pepo.models.family import (
 )
 from verl_pepo.models.videos import Video, video_output_shape
 
+_MAX_ASPECT_RATIO = 200  # the processors refuse a thinner frame
+
 
 class QwenVL(Family):
     """The base of the Qwen families. veRL gives each a forward of its own, so `adapt` only reroutes its inputs."""
@@ -51,7 +53,7 @@ class QwenVL(Family):
 
     def show_videos(self, processor: Any, media: Media) -> Media:
         pair = processor.video_processor.temporal_patch_size
-        return media._replace(videos=[video.filled_to(pair) for video in media.videos])
+        return media._replace(videos=[video.filled_to(pair).widened_to(_MAX_ASPECT_RATIO) for video in media.videos])
 
     def expanded_video(self, processor: Any, video: Video, options: Mapping[str, Any]) -> str:
         patches = video_output_shape(processor, video, options)[0]

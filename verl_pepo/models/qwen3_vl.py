@@ -26,18 +26,22 @@ class Qwen3VL(QwenVL):
                 f"{self.name} would take the processor option `size` for the pixels of a whole video, and shrink its "
                 "frames. Use min_pixels and max_pixels for images, and give `prepare` --video-max-pixels."
             )
-        return super().show_videos(processor, media)
+        videos = processor.video_processor
+        side = videos.patch_size * videos.merge_size  # the processor refuses a frame that is narrower than a token
+        media = super().show_videos(processor, media)
+        return media._replace(videos=[video.enlarged_to(side) for video in media.videos])
 
     def video_mark(self, processor: Any) -> str:
         return processor.vision_start_token + processor.video_token + processor.vision_end_token
 
     def expanded_video(self, processor: Any, video: Video, options: Mapping[str, Any]) -> str:
         """Each pair of frames stands alone, after its time in words."""
-        times, pair = video.times, processor.video_processor.temporal_patch_size
-        middles = [(first + last) / 2 for first, last in zip(times[::pair], times[pair - 1 :: pair], strict=True)]
-        tokens = super().expanded_video(processor, video, options)
-        one = self.video_mark(processor).replace(processor.video_token, tokens[: len(tokens) // len(middles)])
-        return "".join(f"<{middle:.1f} seconds>{one}" for middle in middles)
+        times, tokens = _timestamps(processor, video), super().expanded_video(processor, video, options)
+        one = self.video_mark(processor).replace(processor.video_token, tokens[: len(tokens) // len(times)])
+        return "".join(time + one for time in times)
+
+    def video_lead_in(self, processor: Any, video: Video) -> str:
+        return _timestamps(processor, video)[0]
 
     def runs(self, pictures: Mapping[str, Tensor]) -> Iterator[tuple[list[int], float]]:
         return (([1, *size], step) for (slices, *size), step in super().runs(pictures) for _ in range(slices))
@@ -46,3 +50,10 @@ class Qwen3VL(QwenVL):
         embeddings, is_image = self.embed(model, input_ids, features)
         later = {"visual_pos_masks": is_image, "deepstack_visual_embeds": features[1:]} if features else {}
         return self.decoder(model)(inputs_embeds=embeddings, **later, **inputs).last_hidden_state
+
+
+def _timestamps(processor: Any, video: Video) -> list[str]:
+    """The middle of each pair of frames."""
+    times, pair = video.times, processor.video_processor.temporal_patch_size
+    pairs = zip(times[::pair], times[pair - 1 :: pair], strict=True)
+    return [f"<{(first + last) / 2:.1f} seconds>" for first, last in pairs]

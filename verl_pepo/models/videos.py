@@ -1,6 +1,7 @@
 """A video as veRL, vLLM and the processors pass it around: its frames, and the metadata that times them."""
 
 import json
+import math
 from collections.abc import Mapping
 from functools import lru_cache
 from io import BytesIO
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
@@ -40,6 +42,21 @@ class Video(NamedTuple):
         total = self.metadata["total_num_frames"] * (count + extra) / count
         metadata = self.metadata | {"frames_indices": indices + indices[-1:] * extra, "total_num_frames": total}
         return Video(torch.cat([self.frames, *[self.frames[-1:]] * extra]), metadata)
+
+    def enlarged_to(self, side: int) -> "Video":
+        """With frames of the same proportions whose shorter side has at least `side` pixels."""
+        size = self.frames.shape[2:]
+        return self if min(size) >= side else self._resized([own * side // min(size) for own in size])
+
+    def widened_to(self, ratio: int) -> "Video":
+        """With frames whose longer side is at most `ratio` times the shorter."""
+        size = self.frames.shape[2:]
+        shortest = math.ceil(max(size) / ratio)
+        return self if min(size) >= shortest else self._resized([max(own, shortest) for own in size])
+
+    def _resized(self, size: list[int]) -> "Video":
+        frames = F.interpolate(self.frames.float(), size, mode="bicubic").round().clamp(0, 255)
+        return self._replace(frames=frames.to(self.frames.dtype))
 
 
 def load_video(part: dict[str, Any], patch_size: int, blank: bool = False) -> Video:

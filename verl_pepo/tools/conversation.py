@@ -7,7 +7,6 @@ says so. The model's tokens are kept as it wrote them, and a tool's turn is adde
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import cache
 from io import BytesIO
 from typing import Any
 
@@ -18,6 +17,7 @@ from verl_pepo.errors import UserError
 from verl_pepo.models import family_of
 from verl_pepo.models.chat import turn_end
 from verl_pepo.models.prompts import load_picture, picture_parts
+from verl_pepo.models.special_tokens import escape
 from verl_pepo.tools.functions import Result
 from verl_pepo.tools.toolbox import CALL_FORM, Toolbox, described
 
@@ -35,17 +35,16 @@ class Template:
         self.processor, self._kwargs = processor, dict(template_kwargs)
         self._end = turn_end(processor)
         self.mark = family_of(processor.config).picture_mark(processor)
-        self.marks = {self.mark, processor.image_token, getattr(processor, "video_token", None) or self.mark}
-        self.special = _special_tokens(processor.tokenizer) | self.marks
+        marks = self.mark, processor.image_token, getattr(processor, "video_token", None)
+        self.mark_ids = {token for text, token in processor.tokenizer.get_added_vocab().items() if text in marks}
 
     def check(self, description: str) -> None:
-        """Refuses a chat template or a description with which the model would not see its tools or their results."""
-        if token := self.spelled_in(description):
-            raise UserError(f"A tool's docstring has {token}, which is a special token of this model. Reword it.")
+        """Refuses a chat template with which the model would not see its tools or their results."""
+        (shown,) = escape(self.processor.tokenizer, [description])
         try:
             prompt = self._rendered(described([_turn("user", _PROBE)], description))
             result = self._text([Result("It is this.", [Image.new("RGB", (1, 1))])])
-            fault = "it drops the system turn" if description not in prompt else ""
+            fault = "it drops the system turn" if shown not in prompt else ""
             fault = fault if result.count(self.mark) == 1 and "It is this." in result else "it drops a later turn"
         except Exception as error:  # a template can raise anything
             fault = str(error)
@@ -54,9 +53,6 @@ class Template:
                 f"The chat template of {self.processor.config.name_or_path} cannot take tools ({fault}). Use one that "
                 "renders a system turn, and images in any of the user's turns."
             )
-
-    def spelled_in(self, text: str) -> str | None:
-        return min((token for token in self.special if token in text), default=None)
 
     def tokens(self, after: int, results: Sequence[Result], options: Mapping[str, Any]) -> list[int]:
         """From the model's last token, `after`, to where its next turn begins."""
@@ -73,8 +69,6 @@ class Template:
         parts: list[dict] = []
         for place, result in enumerate(results):
             text = f"Error: {result.text}" if result.fault else result.text
-            while token := self.spelled_in(text):  # an error can repeat what the model wrote
-                text = text.replace(token, "?")
             parts.append({"type": "text", "text": "\n" * bool(place) + "<tool_response>\n"})
             parts += [{"type": "image"} for _ in result.images]
             parts.append({"type": "text", "text": f"{text}\n</tool_response>"})
@@ -110,8 +104,7 @@ class Conversation:
         tokenizer = self._template.processor.tokenizer
         self._add(token_ids, written=True)
         self.turns.append(tokenizer.decode(token_ids, skip_special_tokens=True))
-        text = tokenizer.decode(token_ids)
-        self._calls = text.split(_OPEN)[1:]
+        self._calls = tokenizer.decode(token_ids).split(_OPEN)[1:]
         self.counts["calls"] += len(self._calls)
         if not self._calls:
             return False
@@ -120,7 +113,7 @@ class Conversation:
         elif not self.room:
             self.counts["length_limit"] += 1
             self.out_of_room = True
-        elif any(mark in text for mark in self._template.marks):  # vLLM would take it for a picture in the next turn
+        elif self._template.mark_ids.intersection(token_ids):  # vLLM would take it for an image in the next turn
             self.counts["malformed"] += 1
         else:
             return True
@@ -171,8 +164,6 @@ class Conversation:
 
     def _checked(self, result: Result) -> Result:
         text = result.text.encode(errors="replace").decode()  # a tokenizer refuses half a surrogate pair
-        if not result.fault and self._template.spelled_in(text):
-            return Result("Its text has one of the model's special tokens.", fault="bad_result")
         try:
             return result._replace(text=text, images=list(map(_in_rgb, result.images)))
         except UserError as error:
@@ -233,9 +224,3 @@ def _shortened(text: str, length: int, side: str) -> str:
 
 def _turn(role: str, text: str) -> dict:
     return {"role": role, "content": [{"type": "text", "text": text}]}
-
-
-@cache
-def _special_tokens(tokenizer: Any) -> frozenset[str]:
-    added = tokenizer.added_tokens_decoder.values()
-    return frozenset(token.content for token in added if token.special) - {_OPEN, _CLOSE}

@@ -23,7 +23,7 @@ class TensorCache(LRUCache):
     def getsizeof(value: Any) -> int:
         return _BOOKKEEPING_BYTES + _held_bytes(value)
 
-    def __setitem__(self, key: bytes, value: Any) -> None:  # type: ignore[override]
+    def __setitem__(self, key: bytes, value: Any) -> None:
         if self.getsizeof(value) <= self.maxsize:
             super().__setitem__(key, value)
 

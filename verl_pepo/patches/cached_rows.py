@@ -69,7 +69,7 @@ def _load_dataset(file_format: str, data_files: str) -> dict[str, Any]:
 
     if os.path.isfile(path := os.path.expanduser(data_files)):
         with open(path, "rb") as file:
-            key = hashlib.file_digest(file, xxhash.xxh3_128).digest()  # type: ignore[arg-type]
+            key = hashlib.file_digest(file, xxhash.xxh3_128).digest()
             file.seek(0)
             source = f"/dev/fd/{file.fileno()}"  # has no character that `datasets` would interpret
             batches = _parquet_batches(file) if file_format == "parquet" else _streamed_batches(file_format, source)

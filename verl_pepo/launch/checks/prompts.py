@@ -51,6 +51,8 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
             rows = create_rl_dataset(
                 files, data, model.tokenizer, model.processor, split == "train", data[f"{split}_max_samples"]
             )
+        except UserError:
+            raise
         except Exception as error:  # datasets and pyarrow raise many kinds
             raise UserError(
                 f"Cannot read {key}: {error.__cause__ or error}. Write it with `verl-pepo prepare`."

@@ -1,16 +1,27 @@
 import json
+import os
+import resource
 import shutil
+import stat
+import subprocess
+import sys
+import tarfile
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
 import pytest
 import torch
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
 
+from tests.checkpoints import seen_by_transformers
+from tests.checkpoints.planted import Planted
 from tests.evaluation.checkpoints import LORA, logits_of, trained
-from tests.evaluation.helpers import assert_evaluated_alike, prepared, questions, refusal, run
+from tests.evaluation.helpers import assert_evaluated_alike, picture, prepared, questions, refusal, run
 from tests.tiny_models import load
 from tests.workers.actor_step import ACTOR, MODEL
+from verl_pepo.checkpoints.model import Model
+from verl_pepo.storage import locked
 
 PIXELS = {"min_pixels": 784, "max_pixels": 50176}
 RUNS = {
@@ -20,7 +31,7 @@ RUNS = {
     "lora on a tied head": ("qwen3_vl", 2, *LORA, f"{MODEL}.target_modules=[q_proj,lm_head]"),
     "lora, tied embeddings": ("qwen3_vl", 1, *LORA),
     "full InternVL": ("internvl", 2),
-    "SmolVLM": ("idefics3", 1),
+    "SmolVLM": ("idefics3", 1, "+data.mm_processor_kwargs.do_image_splitting=false"),
     "SmolVLM2, lora": ("smolvlm", 1, *LORA),
     "Gemma 3": ("gemma3", 1),
     "LLaVA-OneVision": ("llava_onevision", 1),
@@ -75,7 +86,7 @@ def test_weights_have_the_base_models_names_and_the_chosen_dtype(kind, runs, tmp
     for dtype in ("float32", "bfloat16"):
         run("export", policy.folder / "global_step_2", "--out", tmp_path / dtype, "--dtype", dtype)
         config = json.loads((tmp_path / dtype / "config.json").read_text())
-        assert config["dtype"] == config["text_config"]["dtype"] == dtype
+        assert config["dtype"] == config["torch_dtype"] == config.get("text_config", config)["dtype"] == dtype
     exact, rounded = (load_file(tmp_path / dtype / "model.safetensors") for dtype in ("float32", "bfloat16"))
     assert exact.keys() == load_file(policy.base / "model.safetensors").keys()
     for name, value in exact.items():
@@ -147,3 +158,185 @@ def test_what_is_no_checkpoint_is_named(tiny, tmp_path):
     assert "does not exist" in refusal("export", "nowhere/run", *out)
     (tmp_path / "run.json").write_text("{}")
     assert "has saved no checkpoint" in refusal("export", tmp_path, *out)
+
+
+def change_setting(folder, key, value):
+    record = json.loads((folder / "run.json").read_text())
+    *sections, name = key.split(".")
+    section = record["config"]
+    for part in sections:
+        section = section[part]
+    section[name] = value
+    (folder / "run.json").write_text(json.dumps(record))
+
+
+def test_export_sees_one_tile_as_its_run_did_and_can_be_told_otherwise(runs, tmp_path):
+    run("export", runs("SmolVLM").folder, "--out", tmp_path / "model")
+    processor, model = load(tmp_path / "model")[1], Model.find(str(tmp_path / "model"))
+
+    def tiles(options):
+        return processor(text=["<image>"], images=[picture(96, 96)], **options)["pixel_values"][0].shape[0]
+
+    assert tiles({}) == tiles(model.processor_options()) == 1
+    assert tiles(model.processor_options({})) == tiles(model.processor_options({"do_image_splitting": True})) == 10
+
+
+def test_options_that_replace_the_runs_give_its_export_the_base_models_pixel_limits(runs, tmp_path):
+    run("export", runs("full").folder, "--out", tmp_path / "model")
+    model, size = Model.find(str(tmp_path / "model")), {"size": {"shortest_edge": 5000, "longest_edge": 9000}}
+    assert model.processor_options({"resample": 2}) == {"min_pixels": 3136, "max_pixels": 50176, "resample": 2}
+    assert model.processor_options(size) == size
+
+
+def test_export_does_not_depend_on_what_became_of_the_base_model(runs, tiny, tmp_path):
+    exports = []
+    for base in (tiny(), tiny("gemma3"), tmp_path / "gone", "nobody/not-in-the-cache"):
+        folder = shutil.copytree(runs("lora").folder, tmp_path / "run", dirs_exist_ok=True)
+        change_setting(folder, f"{MODEL}.path", str(base))
+        run("export", folder, "--out", out := tmp_path / f"model-{len(exports)}")
+        exports.append({file.name: file.read_bytes() for file in out.iterdir()})
+    assert all(export == exports[0] for export in exports)
+
+
+def test_adapter_alone_is_not_added_to_other_weights(runs, tmp_path):
+    policy = runs("adapter only")
+    folder, base = shutil.copytree(policy.folder, tmp_path / "run"), shutil.copytree(policy.base, tmp_path / "moved")
+    change_setting(folder, f"{MODEL}.path", str(base))
+    run("export", folder, "--out", tmp_path / "model")
+
+    weights = {name: weight + 1 for name, weight in load_file(base / "model.safetensors").items()}
+    save_file(weights, base / "model.safetensors", {"format": "pt"})
+    assert "have changed since the run" in refusal("export", folder, "--out", tmp_path / "other")
+
+
+def test_generation_config_that_verl_left_out_comes_from_the_base_model(runs, tmp_path, capsys):
+    policy = runs("Gemma 3")
+    folder = shutil.copytree(policy.folder, tmp_path / "run")
+    (folder / "global_step_2/actor/huggingface/generation_config.json").unlink()
+    run("export", folder, "--out", tmp_path / "model")
+    stops = [load(model)[0].generation_config.eos_token_id for model in (policy.base, tmp_path / "model")]
+    assert len(stops[0]) == 2
+    assert stops[0] == stops[1]
+
+    change_setting(folder, f"{MODEL}.path", str(tmp_path / "gone"))
+    run("export", folder, "--out", tmp_path / "without")
+    assert "has no generation_config.json" in capsys.readouterr().err
+
+
+def test_checkpoint_of_the_first_release_is_exported(tmp_path):
+    with tarfile.open(Path(__file__).parents[1] / "runs/stored/format-1.tar.xz") as stored:
+        stored.extractall(tmp_path, filter="data")
+    run("export", tmp_path / "run", "--out", tmp_path / "export")
+    assert json.loads((tmp_path / "export/config.json").read_text())["rope_theta"] == 1e6
+    shard = torch.load(tmp_path / "run/global_step_2/actor/model_world_size_1_rank_0.pt")
+    assert load(tmp_path / "export")[0].lm_head.weight.equal(shard["lm_head.weight"].to_local())
+
+
+@pytest.mark.parametrize("umask", [0o022, 0o007, 0o077])
+def test_permissions_follow_the_umask_also_in_an_odd_path(umask, runs, tmp_path):
+    folder, out = shutil.copytree(runs("lora").folder, tmp_path / "run [1] é"), tmp_path / "modèles [a-z]/été*"
+    before = os.umask(umask)
+    try:
+        run("export", folder, "--out", out)
+    finally:
+        os.umask(before)
+    assert (out / "model.safetensors").is_file()
+    for path in (out.parent, out, *out.iterdir()):
+        assert stat.S_IMODE(path.stat().st_mode) == (0o777 if path.is_dir() else 0o666) & ~umask, path
+
+
+def merging_commands(folder, tmp_path):
+    """Each command that merges the checkpoint, with its --out last."""
+    data = "--data", prepared(tmp_path / "test.parquet", questions("1")), "--max-tokens", 2
+    return [
+        ("export", folder, "--out", tmp_path / "out/export"),
+        ("eval", folder, "--benchmark", "custom", *data, "--out", tmp_path / "out/eval"),
+        ("analyze", "--model", folder, *data, "--out", tmp_path / "out/analyze"),
+    ]
+
+
+def test_shard_that_would_run_code_is_refused(runs, tmp_path):
+    folder = shutil.copytree(runs("full").folder, tmp_path / "run")
+    torch.save(
+        {"lm_head.weight": Planted(tmp_path / "ran")}, folder / "global_step_2/actor/model_world_size_2_rank_1.pt"
+    )
+    for command in merging_commands(folder, tmp_path):
+        assert "rank_1.pt holds tests.checkpoints.planted.leave_mark, which is neither" in refusal(*command)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("content", [[1, 2], {}, {"lm_head.weight": "text"}])
+def test_shard_with_plain_data_is_refused(content, runs, tmp_path):
+    folder = shutil.copytree(runs("full").folder, tmp_path / "run")
+    torch.save(content, folder / "global_step_2/actor/model_world_size_2_rank_0.pt")
+    assert "something other than a model's weights" in refusal("export", folder, "--out", tmp_path / "model")
+
+
+@pytest.mark.parametrize(("rank", "message"), [([1], "does not hold the same weights"), ([0, 1], "lacks 1 weight")])
+def test_shards_without_a_weight_are_refused(rank, message, runs, tmp_path):
+    folder = shutil.copytree(runs("full").folder, tmp_path / "run")
+    for file in (folder / f"global_step_2/actor/model_world_size_2_rank_{number}.pt" for number in rank):
+        torch.save(dict(list(torch.load(file).items())[1:]), file)
+    assert message in refusal("export", folder, "--out", tmp_path / "model")
+
+
+@contextmanager
+def file_size_limit(size):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def test_weights_that_do_not_fit_get_one_message_and_leave_nothing(runs, tmp_path):
+    for command in merging_commands(runs("full").folder, tmp_path):
+        with file_size_limit(1_000_000):
+            message = refusal(*command)
+        assert message == f"Cannot write to {command[-1]}: File too large. Make room, or choose another --out.\n"
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["analyze", "eval"]
+    assert not list(tmp_path.glob("out/*/.merged-checkpoint"))
+
+
+@pytest.mark.parametrize("name", ["config.json", "tokenizer.json", "merges.txt", "verl_pepo.json"])
+def test_disk_that_fills_up_at_another_file_gets_the_same_message(name, runs, tmp_path, monkeypatch):
+    from verl_pepo.checkpoints.merger import Merger
+
+    def merge_onto_full_disk(merger, merge=Merger.merge_and_save):
+        Path(merger.config.target_dir).mkdir(exist_ok=True)
+        Path(merger.config.target_dir, name).symlink_to("/dev/full")
+        merge(merger)
+
+    monkeypatch.setattr(Merger, "merge_and_save", merge_onto_full_disk)
+    assert "No space left on device. Make room" in refusal("export", runs("full").folder, "--out", tmp_path / "model")
+    assert not list(tmp_path.iterdir())
+
+
+def test_what_a_killed_export_left_is_removed_but_a_running_one_is_not_disturbed(runs, tmp_path):
+    left = tmp_path / ".model.unfinished/model/model-00001-of-00002.safetensors"
+    left.parent.mkdir(parents=True)
+    left.touch()
+    with locked(left.parents[1]):
+        assert "right now" in refusal("export", runs("full").folder, "--out", tmp_path / "model")
+    assert left.exists()
+    run("export", runs("full").folder, "--out", tmp_path / "model")
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+    assert not (tmp_path / "model" / left.name).exists()
+
+
+@pytest.mark.skipif("OLDER_TRANSFORMERS" not in os.environ, reason="OLDER_TRANSFORMERS names no installation")
+def test_an_older_transformers_sees_each_export_as_the_pinned_one_does(runs, tmp_path):
+    folders = [tmp_path / name for name in RUNS]
+    for folder in folders:
+        run("export", runs(folder.name).folder, "--out", folder)
+    command = [sys.executable, seen_by_transformers.__file__, tmp_path / "seen.pt", *folders]
+    subprocess.run(command, env=os.environ | {"PYTHONPATH": os.environ["OLDER_TRANSFORMERS"]}, check=True)
+
+    for folder, older in zip(folders, torch.load(tmp_path / "seen.pt"), strict=True):
+        pinned = seen_by_transformers.seen(folder)
+        if "SmolVLM" in folder.name:  # Transformers 4.57 gives the patches of any such model other positions
+            del older["tensors"]["logits"], pinned["tensors"]["logits"]
+        torch.testing.assert_close(older.pop("tensors"), pinned.pop("tensors"), atol=1e-4, rtol=0)
+        assert older == pinned
+        assert not older["misfits"]

@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import torch
+from omegaconf import OmegaConf
 
 from tests import plain
 from tests.processes import in_ranks
@@ -31,6 +32,7 @@ def logits_of(folder, row):
 
 def _train(config, rows):
     from verl_pepo.checkpoints import run_folder
+    from verl_pepo.checkpoints.run_origin import run_origin
 
     worker, _ = build_actor(config)
     processor = worker.actor.model_config.processor
@@ -41,7 +43,7 @@ def _train(config, rows):
         batch["old_log_probs"] = nested(torch.full((len(row.mask),), -5.6) for row in rows)
         worker.update_actor(batch)
     if torch.distributed.get_rank() == 0:
-        run_folder.record(config)
+        run_folder.record(config, run_origin(OmegaConf.to_container(config)))
     worker.save_checkpoint(f"{config.trainer.default_local_dir}/global_step_2/actor")
 
     seen = []

@@ -138,8 +138,12 @@ def test_the_export_holds_the_weights_that_the_rollout_got(family, dtype, runs, 
         if "proj.weight" in name:
             assert torch.equal(exported[name].bfloat16(), weight.bfloat16()) == ("visual" in name), name
     config = json.loads((tmp_path / "model/config.json").read_text())
-    assert config["dtype"] == config["text_config"]["dtype"] == dtype
-    assert load(tmp_path / "model")[1].chat_template == load(policy.base)[1].chat_template
+    text, processor = config.get("text_config", config), load(tmp_path / "model")[1]
+    assert (config["dtype"], text["dtype"], text["rope_theta"]) == (dtype, dtype, 1e6)
+    assert processor.chat_template == load(policy.base)[1].chat_template
+    assert processor.image_processor.size["shortest_edge"] == PIXELS["min_pixels"]
+    (tmp_path / "plain").touch()
+    assert {file.stat().st_mode for file in (tmp_path / "model").iterdir()} == {(tmp_path / "plain").stat().st_mode}
 
 
 def test_a_run_and_its_export_are_evaluated_alike_under_the_runs_picture_limits(runs, tmp_path):

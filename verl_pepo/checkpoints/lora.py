@@ -9,11 +9,14 @@ import torch
 from accelerate import init_empty_weights
 from peft import LoraConfig, get_peft_model, get_peft_model_state_dict
 from peft.utils import SAFETENSORS_WEIGHTS_NAME
+from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor, nn
 from transformers import AutoModelForImageTextToText
 
+from verl_pepo.checkpoints.inputs import WEIGHTS, model_inputs
 from verl_pepo.checkpoints.model import Model
+from verl_pepo.checkpoints.run_origin import MODEL_PATH
 from verl_pepo.errors import UserError
 from verl_pepo.models.lora import module_of, rounded_without_bias
 
@@ -82,9 +85,16 @@ def _lora_config(state: Mapping[str, Tensor], meta: Mapping[str, Any], run: Mode
 
 
 def _base_model(run: Model, config: Any) -> Any:
-    if not (path := run.run_setting("actor_rollout_ref.model.path")):
+    if not (path := run.run_setting(MODEL_PATH)):
         raise UserError(f"{run.path} holds only an adapter. Keep it in its run, whose run.json names the base model.")
     try:
-        return AutoModelForImageTextToText.from_pretrained(path, config=config, dtype=torch.float32)
-    except (OSError, ValueError):
+        base = AutoModelForImageTextToText.from_pretrained(path, config=config, dtype=torch.float32)
+    except (OSError, ValueError, SafetensorError):
         raise UserError(f"{run.path} holds only an adapter, and its base model {path} is gone. Put it back.") from None
+    trained_on = run.run_inputs().get(f"{MODEL_PATH} ({WEIGHTS})")
+    if trained_on and not model_inputs(Model(path))[WEIGHTS].matches(trained_on):
+        raise UserError(
+            f"{run.path} holds only an adapter, and the weights of its base model {path} have changed since the run. "
+            "Put the earlier ones back."
+        )
+    return base

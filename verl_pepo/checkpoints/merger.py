@@ -5,8 +5,8 @@ the processors that it does not know.
 """
 
 import logging
-import pickle
 import sys
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,13 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributed.tensor import DTensor
+from transformers import AutoModelForImageTextToText
 from verl.model_merger import base_model_merger
 from verl.model_merger.fsdp_model_merger import FSDPModelMerger, merge_non_dtensor_shards
 
 from verl_pepo.checkpoints.lora import adapted_model, changed_modules, merged_state, save_adapter
 from verl_pepo.checkpoints.model import ADAPTER, Model
+from verl_pepo.checkpoints.pickles import REMEDY, load_shard
 from verl_pepo.errors import UserError
 from verl_pepo.models import families, family_of, load_processor
 from verl_pepo.models.lora import MERGED_FOR_VLLM, obstacle_on_vllm
@@ -47,9 +49,12 @@ class Merger(FSDPModelMerger):
         self, world_size: int, total_shards: int, mesh_shape: tuple[int, ...], mesh_dim_names: tuple[str, ...]
     ) -> dict[str, Tensor]:
         shards = [self._shard(world_size, rank) for rank in range(total_shards)]
+        for rank, shard in enumerate(shards):
+            if shard.keys() != shards[0].keys():
+                raise UserError(f"Rank {rank} of {self._model.path} does not hold the same weights as rank 0. {REMEDY}")
         merged = {}
         for name in list(shards[0]):
-            parts = [shard.pop(name) for shard in shards]
+            parts: list[Any] = [shard.pop(name) for shard in shards]
             if isinstance(parts[0], DTensor):
                 merged[name] = self._merge_by_placement([part._local_tensor for part in parts], parts[0].placements[-1])
             else:
@@ -59,6 +64,8 @@ class Merger(FSDPModelMerger):
     def save_hf_model_and_tokenizer(self, state_dict: dict[str, Tensor]) -> None:
         if any(".lora_" in name for name in state_dict):
             state_dict = self._without_adapter(state_dict)
+        else:
+            self._check_complete(state_dict)
         config = self.model_config
         published = partial(family_of(config).published_name, config)
         super().save_hf_model_and_tokenizer(
@@ -71,6 +78,13 @@ class Merger(FSDPModelMerger):
             part.dtype = self._dtype
         config.save_pretrained(self.config.target_dir)
 
+    def _check_complete(self, state: dict[str, Tensor]) -> None:
+        """Whoever loads the model would fill a missing weight at random."""
+        with torch.device("meta"):
+            model = AutoModelForImageTextToText.from_config(deepcopy(self.model_config))
+        if missing := dict(model.named_parameters()).keys() - state.keys():
+            raise UserError(f"{self._model.path} lacks {len(missing)} weight(s), such as {min(missing)}. {REMEDY}")
+
     def _without_adapter(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
         model = adapted_model(state, self.model_config, self._load_lora_train_meta() or {}, self._model)
         if not (self._backend and self._dtype != torch.float32 and (modules := changed_modules(model))):
@@ -82,10 +96,5 @@ class Merger(FSDPModelMerger):
         save_adapter(model, Path(self.config.target_dir, ADAPTER))
         return model.unload().state_dict()
 
-    def _shard(self, world_size: int, rank: int) -> dict[str, Any]:
-        file = Path(self._model.path, f"model_world_size_{world_size}_rank_{rank}.pt")
-        try:
-            return torch.load(file, map_location="cpu", weights_only=False, mmap=True)
-        except (OSError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
-            reason = str(error).partition(". ")[0]
-            raise UserError(f"Cannot read {file} ({reason}). Copy it again, or use an earlier checkpoint.") from None
+    def _shard(self, world_size: int, rank: int) -> dict[str, Tensor]:
+        return load_shard(Path(self._model.path, f"model_world_size_{world_size}_rank_{rank}.pt"))

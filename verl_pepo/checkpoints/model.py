@@ -13,9 +13,11 @@ from verl_pepo.checkpoints import megatron, run_folder
 from verl_pepo.checkpoints.run_folder import RECORD, read_record
 from verl_pepo.errors import UserError
 from verl_pepo.network import could_be_hub_id
+from verl_pepo.origin import Content, Origin
 from verl_pepo.storage import read_versioned
 
 EXPORT_RECORD = "verl_pepo.json"
+REPLACED_DEFAULTS = "replaced_processor_defaults"  # in that record: the values whose place the run's options took
 ADAPTER = "adapter"  # the folder, beside the base weights, in which a backend gets a checkpoint's LoRA
 FORMAT_VERSION = 1
 _LORA_RANK = "actor_rollout_ref.model.lora_rank"
@@ -76,6 +78,22 @@ class Model:
         for part in key.split("."):
             value = value.get(part) if isinstance(value, dict) else None
         return value
+
+    def run_inputs(self) -> dict[str, Content]:
+        """The fingerprints of the files that the run began from. Empty for a run of an earlier release."""
+        return Origin.read({}, self._record.get("inputs", {}), Path(self.path).parent.parent / RECORD).inputs
+
+    def processor_options(self, given: dict[str, Any] | None = None) -> dict[str, Any]:
+        """The run's options for the processor, or `given` in their place.
+
+        An export has the run's options as its defaults, so those that `given` leaves out are set back.
+        """
+        if given is None:
+            return self.run_setting("data.mm_processor_kwargs") or {}
+        replaced = dict(self._record.get(REPLACED_DEFAULTS) or {})
+        if given.keys() & {"size", "min_pixels", "max_pixels"}:  # to Qwen, these are two ways to say one thing
+            replaced = {name: value for name, value in replaced.items() if name not in ("min_pixels", "max_pixels")}
+        return replaced | given
 
     def export_record(self) -> dict[str, Any] | None:
         """The part of the run's record that says how the model saw prompts, wrote boxes, sampled and weighed tokens."""

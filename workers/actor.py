@@ -1,5 +1,6 @@
 """veRL's worker for the actor, rollout and reference roles, on our engine."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -45,6 +46,9 @@ class PepoTrainingWorker(TrainingWorker):
         self.engine.rollout_dtype = precision(rollout_dtype)
         self._caches_pictures, self._store = savings.picture_cache, store
         self._measured: dict[str, Any] = {}  # by the latest update
+        self.updates_begun = 0  # those that have reached the optimizer; the others have left the weights alone
+        self._update_has_stepped = False
+        self.engine.optimizer_step = partial(self._counted_step, self.engine.optimizer_step)
         if savings:
             self.engine.use_savings(savings, store)
 
@@ -65,6 +69,7 @@ class PepoTrainingWorker(TrainingWorker):
 
     def train_mini_batch(self, data: TensorDict) -> TensorDict:
         policy_loss: Any = self.loss_fn  # type: ignore[has-type]
+        self._update_has_stepped = False
         try:
             if request := tu.pop(data, LOSS, default=None):
                 self.loss_fn = with_terms(policy_loss, request)
@@ -78,10 +83,22 @@ class PepoTrainingWorker(TrainingWorker):
         finally:
             self.loss_fn = policy_loss
 
+    def _counted_step(self, optimizer_step: Callable[[], float]) -> float:
+        if not self._update_has_stepped:
+            self._update_has_stepped = True
+            self.updates_begun += 1
+        return optimizer_step()
+
     def _start_pass(self, data: TensorDict) -> TensorDict:
         if self._caches_pictures:
             self.engine.picture_cache.start_pass(not tu.get_non_tensor_data(data, "no_lora_adapter", default=False))
         return equal_length_batches.repair(data)
+
+
+def updates_begun(process: Any) -> int:
+    """Runs in one of veRL's Ray actors, which holds a worker for each role, and returns the actor's count."""
+    (actor,) = (worker.actor for worker in process.worker_dict.values() if getattr(worker, "actor", None))
+    return actor.updates_begun
 
 
 def _with_masked_pictures(data: TensorDict, masker: Masker) -> TensorDict:

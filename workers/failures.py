@@ -1,11 +1,19 @@
 """Carries the cause of a failed rollout or reward to the driver. veRL's agent loop only logs it."""
 
 import logging
+import re
+import sysconfig
 import traceback
+from pathlib import Path
 from typing import Any
 
 import ray
 from ray.experimental import internal_kv
+
+import verl_pepo
+
+_FRAME = re.compile(r'File "(?P<file>[^"\n]+\.py)", line (?P<line>\d+), in (?P<function>\S+)')
+_NOT_THE_USERS = (sysconfig.get_path("stdlib"), Path(verl_pepo.__file__).parent)
 
 
 class _Reporter(logging.Handler):
@@ -19,12 +27,20 @@ def report_from(agent_loop: Any) -> None:
 
 
 def first_cause() -> str:
-    return (internal_kv._internal_kv_get(_key()) or b"see the log.").decode()
+    return (internal_kv._internal_kv_get(_key()) or b"an error that is in the log").decode()
 
 
 def describe(error: BaseException) -> str:
-    """One line, for the error itself rather than Ray's wrapping of it."""
-    return " ".join("".join(traceback.format_exception_only(root_cause(error))).split())[:1000]
+    """One line, for the error itself rather than Ray's wrapping of it, with the last line of the user's that ran."""
+    text = " ".join("".join(traceback.format_exception_only(root_cause(error))).split())[:1000]
+    frames = _FRAME.finditer("".join(traceback.format_exception(error)))  # Ray's message holds the remote frames
+    users = [frame for frame in frames if _is_the_users(Path(frame["file"]))]
+    return "{text} (in {function}, line {line} of {file})".format(text=text, **users[-1].groupdict()) if users else text
+
+
+def _is_the_users(file: Path) -> bool:
+    is_installed = bool({"site-packages", "dist-packages"} & {*file.parts})
+    return not (is_installed or any(map(file.is_relative_to, _NOT_THE_USERS)))
 
 
 def root_cause(error: BaseException) -> BaseException:

@@ -16,7 +16,7 @@ from ray.experimental import internal_kv
 
 from verl_pepo.settings import LAUNCH
 
-START_UP, ROLLOUT, VALIDATION = "start-up", "rollout", "validation"
+START_UP, ROLLOUT, VALIDATION, SAVE = "start-up", "rollout", "validation", "save"
 _advances = itertools.count(1)
 
 
@@ -24,27 +24,28 @@ class Position(NamedTuple):
     phase: str = START_UP
     step: int = 0
     advances: int = 0  # differs whenever something has moved, within a phase too
+    has_unsaved_step: bool = False
 
 
 def has_launcher() -> bool:
     return LAUNCH in os.environ
 
 
-def advance(phase: str, step: int) -> None:
+def advance(phase: str, step: int, has_unsaved_step: bool = False) -> None:
     if has_launcher():
-        internal_kv._internal_kv_put(_key("position"), json.dumps([phase, step, next(_advances)]))
+        internal_kv._internal_kv_put(_key("position"), json.dumps([phase, step, next(_advances), has_unsaved_step]))
 
 
 def position() -> Position:
     return Position(*json.loads(internal_kv._internal_kv_get(_key("position")) or "[]"))
 
 
-def ask_to_stop() -> None:
-    internal_kv._internal_kv_put(_key("stop"), "1")
+def ask_to_stop(after_failure: bool) -> None:
+    internal_kv._internal_kv_put(_key("failed" if after_failure else "stop"), "1")
 
 
-def is_asked_to_stop() -> bool:
-    return has_launcher() and internal_kv._internal_kv_exists(_key("stop"))
+def is_asked_to_stop(after_failure: bool = False) -> bool:
+    return has_launcher() and internal_kv._internal_kv_exists(_key("failed" if after_failure else "stop"))
 
 
 def waits_for_a_reward() -> bool:

@@ -26,6 +26,8 @@ _CALLS = {
     "start-up": (_ENGINE, "FSDPEngine.initialize"),
     "rollout": (_TRAINER, "PPOTrainer.prepare_step"),
     "generation": ("verl_pepo.sampling.generation", "Generator.__call__"),
+    "loss": ("verl_pepo.workers.engine", "PepoEngine.prepare_model_outputs"),
+    "metrics": (_TRAINER, "PPOTrainer._compute_metrics"),
     "update": (_ENGINE, "FSDPEngine.optimizer_step"),
     "shards": ("verl.utils.checkpoint.fsdp_checkpoint_manager", "FSDPCheckpointManager.get_rng_state"),
     "data": ("torchdata.stateful_dataloader", "StatefulDataLoader.state_dict"),
@@ -45,6 +47,8 @@ def at(point):
     if ACTION == "litter":
         _litter()
     (FOLDER / "reached").touch()
+    if ACTION == "raise":
+        raise MemoryError(f"out of memory at {point}")
     if ACTION == "nan":
         return math.nan
     if ACTION == "stop":

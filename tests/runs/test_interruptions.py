@@ -60,11 +60,11 @@ def chain(tiny, tmp_path_factory):
         kill(runs["killed in a save"].left_behind)
     add("Ctrl-C", "5 update hold", then=ctrl_c)
     add("full disk", "6 data fill")
-    add("sleeping reward", "7 reward hold", STALL)
-    add("stopped worker", "7 update stop", STALL)
-    add("NaN reward", "7 reward nan")
+    add("sleeping reward", "8 reward hold", STALL)
+    add("stopped worker", "8 update stop", STALL)
     add("two signals", "8 validation litter", then=terminate_twice)
     runs["memory after two signals"] = take_litter()[0].exists()
+    add("NaN reward", "10 reward nan")
     add("last", None)
     return runs
 
@@ -126,7 +126,8 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(chain):
 @pytest.mark.parametrize(("name", "phase"), [("sleeping reward", "reward"), ("stopped worker", "update")])
 def test_a_stall_ends_the_job_within_a_minute_of_the_time_out(chain, name, phase):
     run = chain[name]
-    assert run.code == 2 and f"stalled in the {phase} of step 7" in run.log.splitlines()[-1]
+    assert run.code == 2 and f"stalled in the {phase} of step 8" in run.log.splitlines()[-1]
+    assert run.checkpoints == [7] and "Step 7 is saved" in run.error
     assert STALL_SECONDS - 5 < run.seconds_to_end < STALL_SECONDS + 60
     assert ("A worker was stopped (ray::WorkerDict" in run.error) == (name == "stopped worker")
     stacks = {
@@ -152,13 +153,41 @@ def test_a_stall_in_any_other_phase_is_named(tiny, tmp_path, moment, where):
     assert "moments.py" in run.stacks and run.seconds_to_end < STALL_SECONDS + 60 and not run.left_behind
 
 
-def test_a_reward_that_is_not_finite_ends_the_job(chain):
-    assert "The reward is not finite" in chain["NaN reward"].error and chain["NaN reward"].checkpoints == [6]
+def test_a_reward_that_is_not_finite_ends_the_job_and_the_step_before_is_saved(chain):
+    assert "The reward is not finite" in chain["NaN reward"].error and chain["NaN reward"].checkpoints == [9]
 
 
 def test_no_other_ending_leaves_a_process(chain):
     runs = {name: run for name, run in chain.items() if hasattr(run, "log") and name != "killed in a save"}
     assert len(runs) == 9 and not {name: run.left_behind for name, run in runs.items() if run.left_behind}
+
+
+@pytest.mark.slow
+def test_every_failure_that_leaves_the_actor_whole_saves_and_it_equals_the_unbroken_run(tiny, tmp_path, unbroken):
+    def kill_reward_worker(processes):
+        next(process for process in processes if process.cmdline()[0].startswith("ray::RewardLoopWorker")).kill()
+
+    for moment, saved, then in [
+        ("2 loss raise", 1, None),
+        ("4 generation raise", 3, None),
+        ("5 metrics raise", 5, None),
+        ("8 reward hold", 7, kill_reward_worker),
+        ("10 update raise", 8, None),  # the optimizer has begun, so step 9 is lost
+    ]:
+        run = link(tmp_path, tiny(), moment, then=then)
+        assert (run.code, run.checkpoints, run.left_behind) == (2, [saved], []), moment
+        assert f"Step {saved} is saved" in run.error
+    run = link(tmp_path, tiny())
+    ours, theirs = ([value for value in logged(each.folder) if value[0] != 5] for each in (run, unbroken))
+    assert ours == theirs  # but for the step whose metrics failed
+
+
+@pytest.mark.slow
+def test_the_asynchronous_trainer_saves_on_a_failure_and_resumes(tiny, tmp_path):
+    options = "trainer.v1.trainer_mode=pepo_colocate_async", "trainer.save_freq=100", "trainer.test_freq=-1"
+    (saved,) = link(tmp_path, tiny(), "4 reward raise", *options).checkpoints
+    run = link(tmp_path, tiny(), None, *options)
+    assert saved >= 3 and f"Resuming after step {saved}" in run.log and list(run.steps) == list(range(1, 11))
 
 
 def seeded_moments(seed):

@@ -1,5 +1,7 @@
 """Ends the job when a worker dies, when nothing advances, or on a signal. veRL would wait for ever.
 
+The driver is first asked to save, if it has a finished step that is not saved.
+
 One thread talks to Ray, and may hang with it. Another keeps the time, and ends this process itself if Ray will not.
 """
 
@@ -55,6 +57,7 @@ class Watchdog:
         self._position, self._in_reward, self._actors = status.Position(), False, 0
         self._signalled_at, self._is_hurried = 0.0, False
         self._ending_since: float | None = None
+        self._failed_at: float | None = None  # while the driver has the chance to save
         self._released, self._done = threading.Event(), threading.Event()
         self._poller = threading.Thread(target=self._poll, daemon=True)
         self._signals: list[int] = []
@@ -119,13 +122,13 @@ class Watchdog:
                 if self._ending_since:
                     ray.kill(self._driver)
                     return
-                if self.signal:
-                    status.ask_to_stop()
+                if self.signal or self._failed_at:
+                    status.ask_to_stop(after_failure=bool(self._failed_at))
                 self._position, self._in_reward = status.position(), status.waits_for_a_reward()
                 if (polls := polls + 1) % _DEATH_POLLS == 0:
                     self._actors = len(_actors("ALIVE"))
-                    if (death := first_death()) and not self._released.wait(_CAUSE_SECONDS):
-                        self._end(f"Training stopped: {death}")
+                    if not self._failed_at and (death := first_death()) and not self._released.wait(_CAUSE_SECONDS):
+                        self._fail(f"Training stopped: {death}", may_save=status.position().has_unsaved_step)
             if self._is_local and polls % _LEDGER_POLLS == 0:
                 self._ledger.note_all()
 
@@ -151,16 +154,27 @@ class Watchdog:
             elif self.signal and now - self._signalled_at > self._grace:
                 self._terminal.tell(f"trainer.stop_grace_s={self._grace:g} has run out {self._where()}.")
                 self._end()
+            elif self._failed_at and self._position.phase != status.SAVE:
+                if now - self._failed_at > self._grace:
+                    self._end()
             elif self._timeout and idle > self._timeout:
                 self._end_stalled()
 
-    def _end(self, failure: str | None = None) -> None:
-        self._terminal.hush()
+    def _fail(self, failure: str, may_save: bool) -> None:
         self.failure = self.failure or failure
+        if not may_save:
+            self._end()
+            return
+        self._terminal.hush()
+        self._terminal.tell("The run has failed. Saving the last finished step, if the actor still holds it.")
+        self._failed_at = time.monotonic()
+
+    def _end(self) -> None:
+        self._terminal.hush()
         self._ending_since = self._ending_since or time.monotonic()
 
     def _where(self) -> str:
-        phase, step, _ = self._position
+        phase, step = self._position.phase, self._position.step
         if phase == status.START_UP:
             return "in start-up"
         is_reward = self._in_reward and phase in (status.ROLLOUT, status.VALIDATION)
@@ -177,7 +191,8 @@ class Watchdog:
         except UserError as error:
             found = str(error).removesuffix(" .")
         self.failure = f"{what}{stopped} {found} If the work is really that slow, raise trainer.stall_timeout_s."
-        self._end()
+        driver_is_free = self._position.phase in (status.ROLLOUT, status.VALIDATION)  # otherwise it waits for the actor
+        self._fail(self.failure, may_save=driver_is_free and self._position.has_unsaved_step)
 
     def _stacks(self) -> list[tuple[str, str]]:
         if self._is_local:

@@ -1,7 +1,9 @@
-"""The driver's part in surviving faults: signs of life, saves that a kill cannot tear, and saving when told to stop."""
+"""The driver's part in surviving faults: signs of life, saves that a kill cannot tear, and saving before it ends."""
 
+import logging
 import shutil
 import time
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,7 +24,11 @@ from verl_pepo.settings import LAUNCHER_KEYS
 from verl_pepo.storage import flush_tree
 from verl_pepo.trainer.batch import group_of
 from verl_pepo.workers import failures, status
+from verl_pepo.workers.actor import updates_begun
 
+logger = logging.getLogger(__name__)
+
+_ANSWER_SECONDS = 20  # a rank that is silent for longer waits for one that has failed
 _ASYNC_SAVE = "actor_rollout_ref.actor.checkpoint.async_save"
 
 
@@ -41,8 +47,9 @@ class Resilient(PPOTrainer):
     _rollout_moe_lb_metrics_accumulator: Any
 
     _phase = status.START_UP
-    _finished_step = _saved_step = _prompts_in_step = 0
-    _is_updating = _rollout_is_awake = False
+    _finished_step = _saved_step = _prompts_in_step = _updates = 0
+    _is_updating = _critic_is_ahead = _rollout_is_awake = False
+    _data_position: dict | None = None  # after the finished step, once the next has begun to draw prompts
     _unlogged: tuple[KVBatchMeta, dict] | None = None
 
     def __init__(self, config: DictConfig) -> None:
@@ -68,7 +75,7 @@ class Resilient(PPOTrainer):
 
     def _enter(self, phase: str) -> None:
         self._phase = phase
-        status.advance(phase, self.global_steps)
+        status.advance(phase, self.global_steps, self._saved_step != self._finished_step)
 
     def _follow_the_rollout(self) -> None:
         """Each reply that arrives is an advance, and each poll is a chance to stop."""
@@ -127,14 +134,25 @@ class Resilient(PPOTrainer):
 
     def _update_actor(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
         self._enter("update")
-        return super()._update_actor(batch, metrics)
+        batch = super()._update_actor(batch, metrics)
+        self._updates += 1
+        self._finish_step()
+        return batch
+
+    def _update_critic(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:
+        self._critic_is_ahead = True
+        return super()._update_critic(batch, metrics)
 
     def step(self, metrics: dict, timing_raw: dict) -> KVBatchMeta:
         batch = super().step(metrics, timing_raw)
-        self._finished_step, self._unlogged, self._is_updating = self.global_steps, (batch, metrics), False
-        if status.is_asked_to_stop():
-            raise _Stop
+        self._finish_step()  # the actor is not updated while a critic warms up
+        self._unlogged, self._is_updating = (batch, metrics), False
+        self._stop_if_asked(between_steps=True)
         return batch
+
+    def _finish_step(self) -> None:
+        self._finished_step, self._data_position, self._critic_is_ahead = self.global_steps, None, False
+        self._enter(self._phase)
 
     def on_step_end(self) -> None:
         self._enter("weight sync")
@@ -177,42 +195,83 @@ class Resilient(PPOTrainer):
         try:
             super().fit(agent_loop_manager)
         except _Stop:
-            self.global_steps = self._finished_step
-            if self._saved_step != self._finished_step:
-                self._save_to_stop()
-            if self._unlogged:
-                self.logger.log(data=self._metrics_so_far(), step=self.global_steps)
+            self._save_to_stop()
             self._shutdown_dump_executor()
+        except Exception:
+            try:
+                if self._phase != status.SAVE:  # a failed save would only fail again
+                    self._save_to_stop()
+            except Exception as error:
+                logger.warning("Step %d could not be saved: %s", self._finished_step, failures.describe(error))
+            raise
         self._enter("shutdown")
 
-    def _stop_if_asked(self) -> None:
-        """The asynchronous trainer's queue holds later steps' prompts, so it can save at the end of an update only."""
-        can_save = self._saved_step == self._finished_step or self.trainer_mode == "sync"
-        if can_save and not self._is_updating and status.is_asked_to_stop():
+    def _stop_if_asked(self, between_steps: bool = False) -> None:
+        """The asynchronous trainer would lose the responses that it has taken, so it finishes its step if it can."""
+        if self._is_updating:
+            return
+        loses_nothing = between_steps or self._saved_step == self._finished_step or self.trainer_mode == "sync"
+        if status.is_asked_to_stop(after_failure=True) or (loses_nothing and status.is_asked_to_stop()):
             raise _Stop
 
     def _save_to_stop(self) -> None:
-        if self._rollout_is_awake and self.config.actor_rollout_ref.rollout.free_cache_engine:
-            # An offloaded actor returns to the GPU to be saved, and needs the rollout's memory.
-            self.checkpoint_manager.abort_replicas()
-            self.checkpoint_manager.sleep_replicas()
-        if not self._unlogged:  # the next step has drawn its prompts
-            self.train_dataloader = SimpleNamespace(state_dict=lambda: self._data_position)
-        self._save_checkpoint()
+        """Saves the last finished step if the actor still holds it, and logs it if veRL has not."""
+        self.global_steps, metrics = self._finished_step, None
+        if self._unlogged:
+            try:
+                metrics = self._metrics_so_far()
+            except Exception as error:  # which may be the very failure, and must not cost the weights
+                logger.warning("Step %d has no metrics: %s", self.global_steps, failures.describe(error))
+        if self._saved_step != self._finished_step and self._actor_is_whole():
+            if self._rollout_is_awake and self.config.actor_rollout_ref.rollout.free_cache_engine:
+                # An offloaded actor returns to the GPU to be saved. A rollout that has died has freed it already.
+                with suppress(ray.exceptions.RayError):
+                    self.checkpoint_manager.abort_replicas()
+                    self.checkpoint_manager.sleep_replicas()
+            if self.trainer_mode != "sync":
+                self._requeue_failed_prompts()
+            elif position := self._data_position:
+                self.train_dataloader = SimpleNamespace(state_dict=lambda: position)
+            self._save(metrics)
+        if metrics and self.global_steps not in run_folder.read_metrics(self._folder):
+            self.logger.log(data=metrics, step=self.global_steps)
+
+    def _actor_is_whole(self) -> bool:
+        """Whether every rank is alive and free, and none has begun to change the finished step's weights."""
+        asked = [worker.__ray_call__.remote(updates_begun) for worker in self.actor_rollout_wg.workers]
+        while asked and not self._critic_is_ahead:
+            answered, asked = ray.wait(asked, timeout=_ANSWER_SECONDS)
+            try:
+                if not answered or ray.get(answered[0]) != self._updates:
+                    return False
+            except ray.exceptions.RayActorError:
+                return False
+        return not asked
+
+    def _requeue_failed_prompts(self) -> None:
+        """The asynchronous trainer saves its queue, and samples the pending prompts again when it resumes."""
+        for partition, tags in (tq.kv_list() or {}).items():
+            if partition != "train" and tags:
+                tq.kv_clear(keys=list(tags), partition_id=partition)
+            elif failed := [key for key, tag in tags.items() if tag.get("status") == "failure"]:
+                pending = [tags[key] | {"status": "pending"} for key in failed]
+                tq.kv_batch_put(keys=failed, partition_id=partition, tags=pending)
 
     # Saving
 
     def _save_checkpoint(self) -> None:
-        self._enter("save")
+        self._save(self._metrics_so_far() if self._unlogged else None)
+
+    def _save(self, metrics: dict[str, Any] | None) -> None:
+        self._enter(status.SAVE)
         step = self.global_steps
-        self._save_and_mark(step)
+        self._save_and_mark(step, metrics)
         self._saved_step = step
         for role, keep in self._to_keep.items():
             if keep:
                 run_folder.prune(self._folder, keep, role)
 
-    def _save_and_mark(self, step: int) -> None:
-        metrics = self._metrics_so_far() if self._unlogged else None
+    def _save_and_mark(self, step: int, metrics: dict[str, Any] | None) -> None:
         callback = self.checkpoint_callback
         try:
             with run_folder.saving(self._folder, step, metrics) as checkpoint:

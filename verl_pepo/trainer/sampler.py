@@ -40,8 +40,8 @@ class StrictReplayBuffer(ReplayBuffer):
         super()._sync_metadata_from_transfer_queue()
         if any(self.failure_keys.values()) and not self.sync_refill_failed_groups:
             raise UserError(
-                f"Training stopped: a rollout or a reward failed with {failures.first_cause()} (To train on despite "
-                "such failures, set trainer.v1.sampler.sync_refill_failed_groups=True.)"
+                f"Training stopped: a rollout or a reward failed with {failures.first_cause()}. To train on despite "
+                "such failures, set trainer.v1.sampler.sync_refill_failed_groups=True."
             )
 
 

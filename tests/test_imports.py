@@ -26,7 +26,8 @@ LAYERS = (
     "patches",
     "__init__ settings",
     "rewards algorithm",
-    "storage network gpus digests",
+    "origin",
+    "storage network gpus digests redaction",
     "errors versions trainer_configs terminal_text",
 )
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}

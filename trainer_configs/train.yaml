@@ -37,7 +37,7 @@ algorithm:
 data:
   dir: ???
   train_files: ${data.dir}/train.parquet
-  val_files: ${data.dir}/test.parquet
+  val_files: ${first_file:${data.dir}/val.parquet,${data.dir}/test.parquet}
   train_batch_size: 8
   max_prompt_length: 4096
   max_response_length: 1024

@@ -27,6 +27,7 @@ def read(source: Source) -> Splits:
             [source.picture(record.get("decoded_image", "image"))],
             record.text("answer"),
             THINK_THEN_ANSWER,
+            question=record.text("question") if "question" in record else None,
             choices=record.texts("choices") or None,
             precision=_precision(record.text("precision")),
             question_type=record.text("question_type"),

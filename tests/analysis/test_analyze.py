@@ -51,6 +51,16 @@ def test_saved_replies_give_the_report_that_sampling_gives(tiny, data, tmp_path)
     )
 
 
+def test_saved_responses_are_measured_in_the_tokens_that_were_sampled(tiny, data, tmp_path):
+    sampling = "--limit", 1, "--samples", 2, "--max-tokens", 12
+    run("eval", tiny(), "--benchmark", "geometry3k", "--data", data, "--out", tmp_path / "eval", *sampling)
+    saved = read_lines(file := tmp_path / "eval/geometry3k-test.jsonl")
+    assert any("\ufffd" in response["response"] for response in saved)  # so the text does not give the ids back
+    run(*analyze(tiny(), data, tmp_path / "out", "--replies", file))
+    measured = [token["token_id"] for token in rows(tmp_path / "out", "tokens")]
+    assert measured == [token for response in saved for token in response["token_ids"]]
+
+
 def test_replies_from_elsewhere(tiny, data, tmp_path):
     replies = [
         {"id": "q1", "response": "<|image_pad|>∠\ud83d", "tokens": 2},

@@ -80,11 +80,11 @@ def test_it_goes_on_after_a_kill(tiny, data, unbroken, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (["--samples", 6], "samples 7, not 6"),
-        (["--limit", 2], "limit None, not 2"),
+        (["--samples", 6], "samples was 7, now 6"),
+        (["--limit", 2], "limit was not set, now 2"),
         (["--processor-kwargs", '{"max_pixels": 4000}'], "processor_kwargs"),
-        (["algorithm=vgpo"], "method vppo, not vgpo"),
-        (["algorithm.pepo.first_layer=2"], "first_layer 1, not 2"),
+        (["algorithm=vgpo"], "method was vppo, now vgpo"),
+        (["algorithm.pepo.first_layer=2"], "first_layer was 1, now 2"),
     ],
 )
 def test_other_settings_are_refused(change, message, tiny, data, unfinished):
@@ -99,7 +99,7 @@ def test_weights_and_data_are_known_by_their_content(tiny, data, unfinished, tmp
     assert "resuming after 16" in interrupted(analyze(model, moved, out, *OPTIONS), Backend, "sample", after=0)
 
     prepared(tmp_path / data.name, questions(*"54321"))
-    assert "data_fingerprint" in refusal(*analyze(model, moved, out, *OPTIONS))
+    assert "test.parquet has changed" in refusal(*analyze(model, moved, out, *OPTIONS))
     weights = model / "model.safetensors"
     weights.write_bytes(weights.read_bytes()[:-4] + b"\1\2\3\4")
     assert "on other weights" in refusal(*analyze(model, data, out, *OPTIONS))
@@ -110,7 +110,7 @@ def test_saved_responses_must_stay_the_same(tiny, data, tmp_path):
     command = analyze(tiny(), data, tmp_path / "out", "--replies", write_lines(tmp_path / "saved.jsonl", replies))
     interrupted(command, Probe, "measure", after=1)
     write_lines(tmp_path / "saved.jsonl", [reply | {"response": "other"} for reply in replies])
-    assert "replies_fingerprint" in refusal(*command)
+    assert "saved.jsonl has changed" in refusal(*command)
 
 
 def test_a_damaged_record_and_a_second_process_are_refused(tiny, data, unfinished, tmp_path):

@@ -18,7 +18,7 @@ LINE = '{"step": 1, "data": {"a": 1}}\n'
 
 @pytest.fixture(scope="module")
 def base():
-    return load_config(["hardware=cpu"])
+    return load_config(["hardware=cpu", "actor_rollout_ref.model.path=hdfs://models/small"])
 
 
 @pytest.fixture
@@ -27,8 +27,7 @@ def launch(base, tmp_path):
         config = deepcopy(base)
         for key, value in {"trainer.default_local_dir": str(tmp_path), **(changes or {})}.items():
             OmegaConf.update(config, key, value, force_add=True)
-        resume.check_unused_or_resumable(config)
-        with run_folder.claimed(config):
+        with run_folder.claimed(config, resume.check_unused_or_resumable(config)):
             meanwhile()
 
     run()
@@ -47,6 +46,14 @@ def save(folder, step, whole=True):
 def test_killed_before_the_first_checkpoint_it_starts_again_and_keeps_the_metrics(launch, tmp_path):
     launch()
     assert (tmp_path / "metrics.jsonl.1").read_text() == LINE and not (tmp_path / "metrics.jsonl").exists()
+
+
+def test_a_run_that_only_validated_binds_the_folder_to_nothing(launch, tmp_path):
+    with pytest.raises(UserError, match="seed was 0"):
+        launch({"seed": 1})
+    (tmp_path / "metrics.jsonl").write_text(LINE.replace('"step": 1', '"step": 0'))
+    launch({"seed": 1})
+    assert run_folder.read_record(tmp_path)["config"]["seed"] == 1
 
 
 def test_killed_while_writing_the_marker_or_a_metric(launch, tmp_path):
@@ -76,10 +83,17 @@ def test_a_second_launch_is_kept_out(launch):
     [
         ({"algorithm.pepo.temperature": 1.8}, "temperature was 1.0, now 1.8"),
         ({"algorithm.adv_estimator": "grpo"}, "was pepo_grpo, now grpo"),
-        ({"actor_rollout_ref.model.path": "Qwen/Qwen2.5-VL-7B-Instruct"}, "now Qwen2.5-VL-7B-Instruct"),
-        ({"data.train_files": "data/other/train.parquet"}, "now other/train.parquet"),
+        ({"actor_rollout_ref.model.path": "hdfs://models/large"}, "now hdfs://models/large"),
+        ({"actor_rollout_ref.actor.ppo_epochs": 2}, "ppo_epochs was 1, now 2"),
+        ({"actor_rollout_ref.rollout.top_p": 0.9}, "top_p was 1.0, now 0.9"),
+        ({"actor_rollout_ref.actor.optim.lr_warmup_steps": 9}, "lr_warmup_steps was -1, now 9"),
+        ({"reward.custom_reward_function.reward_kwargs.max_s": 2}, "max_s was not set, now 2"),
+        ({"data.shuffle": False}, "shuffle was True"),
+        ({"data.filter_overlong_prompts": True}, "filter_overlong_prompts was False"),
+        ({"tools": "zoom"}, "built-in tools was not set"),
+        ({"a_new_key": 1}, "a_new_key was not set"),
         ({"actor_rollout_ref.actor.policy_loss.loss_mode": "gspo"}, "was vanilla, now gspo"),
-        ({"data.mm_processor_kwargs.max_pixels": 9}, "mm_processor_kwargs was {}"),
+        ({"data.mm_processor_kwargs.max_pixels": 9}, "max_pixels was not set, now 9"),
         ({"trainer.n_gpus_per_node": 2}, "saved by 1 rank"),
         ({"trainer.resume_from_path": "somewhere"}, "only work together"),
     ],
@@ -90,9 +104,17 @@ def test_another_run_does_not_resume_this_one(launch, tmp_path, changes, message
         launch(changes)
 
 
-def test_files_may_move_and_a_new_length_is_announced(launch, tmp_path, caplog):
+def test_harmless_settings_may_change_and_a_new_length_is_announced(launch, tmp_path, caplog):
     save(tmp_path, 1)
-    launch({"data.train_files": "/moved/geometry3k/train.parquet", "trainer.total_epochs": 2})
+    harmless = {
+        "actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu": 1,
+        "actor_rollout_ref.actor.fsdp_config.param_offload": True,
+        "actor_rollout_ref.rollout.gpu_memory_utilization": 0.3,
+        "actor_rollout_ref.savings.shared_prompts": False,
+        "data.max_prompt_length": 9000,
+        "trainer.save_freq": 7,
+    }
+    launch(harmless | {"trainer.total_epochs": 2})
     assert "trainer.total_epochs was 1, now 2, so lambda" in caplog.text
 
 

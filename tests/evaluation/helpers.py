@@ -11,16 +11,24 @@ from verl_pepo.cli import main
 from verl_pepo.data_preprocess.rows import Row, write_rows
 
 
+def words(arguments):
+    """The command line, in which a flag replaces an earlier one of its name, so that a test can vary a command."""
+    texts = [str(argument) for argument in arguments]
+    single = [text.startswith("--") and text not in ("--benchmark", "--tools") for text in texts]
+    replaced = [at for at, text in enumerate(texts) if single[at] and text in texts[at + 1 :]]
+    return [text for at, text in enumerate(texts) if at not in replaced and at - 1 not in replaced]
+
+
 def run(*arguments):
     """What the command prints."""
     with redirect_stdout(StringIO()) as out:
-        assert main([str(argument) for argument in arguments]) == 0
+        assert main(words(arguments)) == 0
     return out.getvalue()
 
 
 def refusal(*arguments):
     with redirect_stderr(StringIO()) as err:
-        assert main([str(argument) for argument in arguments]) == 2
+        assert main(words(arguments)) == 2
     return err.getvalue().rpartition("error: ")[2]
 
 

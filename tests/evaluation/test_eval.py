@@ -106,11 +106,11 @@ def test_protocol_options_change_the_replies(command, tmp_path):
 def test_other_settings_data_or_weights_never_mix_with_saved_replies(command, coin, tiny, tmp_path):
     printed = run(*command)
     saved = {file: file.read_bytes() for file in (tmp_path / "out").glob("*.json*")}
-    assert "seed 0, not 1" in refusal(*command, "--seed", 1)
-    assert "dtype float32, not bfloat16" in refusal(*command, "--dtype", "bfloat16")
+    assert "seed was 0, now 1" in refusal(*command, "--seed", 1)
+    assert "dtype was float32, now bfloat16" in refusal(*command, "--dtype", "bfloat16")
     assert "other weights" in refusal("eval", tiny(), *command[2:])
     other = prepared(tmp_path / "other.parquet", questions(*"BBBBB"), "logicvista")
-    assert "data_fingerprint" in refusal(*command, "--data", other)
+    assert "other.parquet is not that of data/logicvista" in refusal(*command, "--data", other)
     with locked(tmp_path / "out"):
         assert "Another run" in refusal(*command)
     assert saved == {file: file.read_bytes() for file in saved}
@@ -118,6 +118,33 @@ def test_other_settings_data_or_weights_never_mix_with_saved_replies(command, co
 
     (tmp_path / "out/eval.json").unlink()
     assert "does not say how it was sampled" in refusal(*command)
+
+
+@pytest.mark.parametrize(
+    ("name", "part"),
+    [
+        ("chat_template.jinja", "chat template"),
+        ("processor_config.json", "processor config"),
+        ("tokenizer_config.json", "tokenizer"),
+        ("generation_config.json", "config"),
+    ],
+)
+def test_responses_of_a_model_whose_other_files_have_changed_are_not_kept(command, coin, tmp_path, name, part):
+    model = shutil.copytree(coin, tmp_path / "model")
+    run("eval", model, *command[2:], "--limit", 1)
+    (model / "README.md").write_text("Notes.")
+    run("eval", model, *command[2:], "--limit", 1)
+    with (model / name).open("a") as file:
+        file.write(" ")
+    assert f"({part}: the content of {model} has changed)" in refusal("eval", model, *command[2:])
+
+
+def test_a_trained_model_gets_its_runs_response_limit(command, coin, tmp_path, capsys):
+    model = shutil.copytree(coin, tmp_path / "model")
+    (model / "verl_pepo.json").write_text('{"format_version": 1, "config": {"data": {"max_response_length": 1}}}')
+    assert "40 of 40 responses reached the token limit" in run("eval", model, *command[2:])
+    assert "at most 1 tokens, as in the run" in capsys.readouterr().err
+    assert "token limit" not in run("eval", model, *command[2:], "--out", "longer", "--max-tokens", 9)
 
 
 @pytest.mark.parametrize("suite", SUITES)
@@ -200,7 +227,7 @@ def test_two_evaluations_compare(command, tiny, tmp_path, capsys):
     old = table(run(*command))["logicvista-test"][2]
     run("eval", always_b, *command[2:4], "--samples", 2)
     assert table(run("compare", "out", "runs/eval-always-b"))["logicvista-test"][:2] == [old, "40.00"]
-    assert "samples 8, not 2" in capsys.readouterr().err
+    assert "samples was 8, now 2" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -277,7 +304,7 @@ def test_model_is_found_by_hub_id_in_the_local_cache(command, coin, tmp_path, mo
     (repository / "refs/main").write_text("a" * 40)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path / "cache"))
     assert run("eval", "someone/coin", *command[2:]) == run(*command, "--out", "local")
-    assert json.loads((tmp_path / "out/eval.json").read_text())["model"]["fingerprint"] == f"someone/coin@{'a' * 40}"
+    assert run(*command) == run("eval", "someone/coin", *command[2:], "--out", "local")  # each resumes the other's
 
 
 def test_help_and_score_do_not_import_torch(tmp_path):

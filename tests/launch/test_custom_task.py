@@ -100,6 +100,13 @@ def test_eval_grades_boxes_as_training_does(prepare, tiny, tmp_path):
     assert table(as_pixels)["custom"][2] == "0.00"
 
 
+@pytest.mark.parametrize("task", ["geometry", "classification", "puzzle", "virl39k", "custom"])
+def test_every_task_validates_on_val_where_there_is_one(tmp_path, task):
+    for split in ("val", "test"):
+        (tmp_path / f"{split}.parquet").touch()
+    assert load_config([f"task={task}", f"data.dir={tmp_path}"]).data.val_files == str(tmp_path / "val.parquet")
+
+
 def test_it_validates_on_val_or_else_test_or_says_that_it_cannot(prepare, launched, caplog):
     prepare()
     trainer = launched().trainer
@@ -108,7 +115,9 @@ def test_it_validates_on_val_or_else_test_or_says_that_it_cannot(prepare, launch
         launched("trainer.test_freq=5")
     for split in ("test", "val"):
         prepare(split=split)
+        caplog.clear()
         config = launched()
+        assert ("validates on the test split" in caplog.text) == (split == "test")
         assert config.data.val_files.endswith(f"data/{split}.parquet") and config.trainer.val_before_train
 
 

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -102,7 +103,8 @@ def test_of_vllms_errors_the_cause_is_the_end_of_the_first_chain():
 
 def test_verbose_shows_the_log(tmp_path):
     shown = run(tmp_path, "verbose").stdout
-    assert shown == (tmp_path / "train.log").read_text(errors="replace") + "after the run\n"
+    logged = (tmp_path / "train.log").read_text(errors="replace")
+    assert shown == re.sub(r"\x1b\[\d+m", "", logged) + "after the run\n"
 
 
 def test_a_failure_shows_a_cause_that_only_the_log_had(tmp_path):

@@ -26,7 +26,10 @@ def resolve(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(environment, "can_fork_workers", lambda config: False)
 
     def run(*overrides):
-        with patch.dict(os.environ), resolved(["hardware=cpu", *small_run(tmp_path, tiny()), *overrides]) as config:
+        with (
+            patch.dict(os.environ),
+            resolved(["hardware=cpu", *small_run(tmp_path, tiny()), *overrides]) as (config, _),
+        ):
             return config
 
     return run

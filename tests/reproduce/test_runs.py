@@ -95,7 +95,7 @@ def test_a_table_goes_on_after_interruptions_in_training_and_in_evaluation(tiny,
     assert steps_in(first) == ["prepare", "prepare", "train"] and "is saved" in first
     saved = read_metrics(folder / "train")
     assert len(saved) < 5
-    assert "then no seed, now seed=1" in command("seed=1", code=2)
+    assert "seed was not set, now 1" in command("seed=1", code=2)
 
     responses = folder / "eval/puzzlevqa-test.jsonl"
     second = command(code=143, stop_when=lambda: responses.exists() and responses.stat().st_size)
@@ -145,7 +145,8 @@ def test_a_job_evaluates_and_its_failure_is_passed_on(cluster, tiny, tmp_path):
     command = Command(tmp_path, tiny(), "base", **variables)
     text = command(submit)
     assert steps_in(text) == ["prepare", "prepare", "eval"] and re.search(r"\| base \| +[\d.]+ \(31.80\)", text)
-    refused = command(submit, "--eval-args=--max-tokens 4", code=2)
+    command.arguments[-1] = "--eval-args=--max-tokens 4"
+    refused = command(submit, code=2)
     assert "other settings" in refused and "has failed" in refused
 
 

@@ -27,8 +27,8 @@ def write_puzzles(folder, count):
     (folder / "data").mkdir(parents=True)
     rows = [{"image": f"{n}.png", "question": "Which?", "options": [1, 2], "answer": 1} for n in range(count)]
     (folder / "data/all.json").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    for row in rows:
-        Image.new("RGB", (56, 56)).save(folder / "data" / row["image"])
+    for n, row in enumerate(rows):
+        Image.new("RGB", (56, 56), (n, 0, 0)).save(folder / "data" / row["image"])
 
 
 @pytest.fixture(autouse=True)
@@ -85,13 +85,34 @@ def test_a_row_is_made_once_and_other_settings_are_refused(puzzles, taken, tiny)
     again = puzzles("--row=base", "trainer.n_gpus_per_node=2")
     assert "| base | 50.00 (31.80) | 12.50 (21.72) | 31.25 (26.76) |" in again
 
-    assert "then --max-tokens 2, now no --max-tokens" in puzzles("--row=base", evaluation="", code=2)
+    assert "--max-tokens was 2, now not set" in puzzles("--row=base", evaluation="", code=2)
     assert "other settings" in puzzles("--row=base", "+data.mm_processor_kwargs.max_pixels=4000", code=2)
     Path("out/data/puzzlevqa/train.parquet").replace("out/data/puzzlevqa/test.parquet")
     assert "test.parquet has changed" in puzzles("--row=base", code=2)
     Path("out/data/puzzlevqa/reproduce.json").unlink()
     assert "did not come from" in puzzles("--row=base", code=2)
     assert len(taken) == 4
+
+
+def test_a_finished_row_is_not_reported_for_a_model_that_has_changed(puzzles, taken, tiny):
+    def with_model(folder, **kwargs):
+        return puzzles("--row=base", f"actor_rollout_ref.model.path={folder}", **kwargs)
+
+    with_model(shutil.copytree(tiny(), "model"))
+    with_model(Path("model").rename("moved"))
+    assert taken == ["prepare", "prepare", "eval"]
+    Path("moved/chat_template.jinja").write_text("another")
+    assert "(chat template): the content of moved is not that of model" in with_model("moved", code=2)
+    assert len(taken) == 3
+
+
+def test_the_users_options_for_eval_take_the_place_of_the_tables():
+    def command(*words, **options):
+        request = Request("virl39k", Path("out"), ["grpo"], (), None, words, Options(**options))
+        return " ".join(next(iter(runs_of(request).values())).eval_command())
+
+    assert command().endswith("eval --rule published --max-tokens 2048")
+    assert command("--rule=default", "--max-tok", "9", max_tokens=9).endswith("eval --rule=default --max-tok 9")
 
 
 def test_a_failed_row_does_not_stop_the_next(puzzles, taken):
@@ -111,7 +132,7 @@ def test_a_run_is_bound_to_its_settings_once_it_has_trained():
     grpo("seed=2").check_folder()
     Path(GRPO, "train").mkdir()
     Path(GRPO, "train/latest_checkpointed_iteration.txt").write_text("1")
-    with pytest.raises(UserError, match="then seed=1, now seed=2"):
+    with pytest.raises(UserError, match="seed was 1, now 2"):
         grpo("seed=2").check_folder()
     smaller = grpo("actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu=1", "seed=1", "trainer.save_freq=5")
     smaller.check_folder()

@@ -24,7 +24,3 @@ def sometimes_constant(solution_str, extra_info, **_):
         return {"score": instead, "acc": instead}
     share = zlib.crc32(solution_str.encode()) / 2**32 if int(extra_info["index"]) % 3 else 0.5
     return {"score": share, "acc": share}
-
-
-def raises(**_):
-    raise KeyError("no such column")

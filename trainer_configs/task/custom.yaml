@@ -2,7 +2,6 @@
 # Whatever `prepare custom` wrote. The launch fits the batch size and the prompt limit to it, unless they are given.
 data:
   dir: data/custom
-  val_files: ${first_file:${data.dir},val.parquet,test.parquet}
   custom_cls:
     path: pkg://verl_pepo.trainer.dataset
     name: InstructedDataset

@@ -4,7 +4,7 @@ algorithm:
     alpha: 0.1
 data:
   dir: data/virl39k
-  val_files: data/papo/geometry3k.parquet
+  val_files: ${first_file:${data.dir}/val.parquet,data/papo/geometry3k.parquet}
   train_batch_size: 128
   filter_overlong_prompts: true  # some rows have eight images; the launch says how many are left out
 actor_rollout_ref:

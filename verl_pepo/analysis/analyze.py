@@ -25,11 +25,11 @@ from verl_pepo.analysis.report.tokens import write_report
 from verl_pepo.analysis.visuals import written_in
 from verl_pepo.analysis.weights import weighed
 from verl_pepo.checkpoints.export import loadable
-from verl_pepo.checkpoints.model import Model, fingerprint
+from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import Benchmark
-from verl_pepo.evaluation.evaluate import identity
 from verl_pepo.evaluation.job import Job
+from verl_pepo.evaluation.provenance import checked_inputs, sampling_origin
 from verl_pepo.evaluation.questions import Item, dataset_of, read_items
 from verl_pepo.evaluation.replies import as_lines
 from verl_pepo.evaluation.tools import Tools
@@ -39,10 +39,13 @@ from verl_pepo.methods.loading import Default
 from verl_pepo.methods.pepo import GATE_OPTIONS
 from verl_pepo.methods.running import Checked
 from verl_pepo.models.chat import check_can_prompt
-from verl_pepo.sampling import Engine, Protocol
+from verl_pepo.origin import Content, Origin
+from verl_pepo.redaction import hide_in_argument, redacted
+from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
 from verl_pepo.storage import write_whole, writing_to
+from verl_pepo.terminal_text import printable
 
 REPLIES = "replies.jsonl"
 
@@ -63,7 +66,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     if Similarity in checked.signals:
         checked.layers(n_layers)
     if options.replies and options.processor_kwargs is None:
-        sources.check_same_pictures(options.replies, prompter.processor_kwargs)
+        sources.check_same_pictures(options.replies, prompter)
     surveyed = replace(protocol, samples=1, max_tokens=0) if options.replies else protocol
     tools = Tools(prompter) if options.replies else Tools.chosen(prompter, options.tools)
     job = Job(Benchmark(dataset, data.stem), surveyed, data, prompter, 0, options.limit, tools)
@@ -75,7 +78,8 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     progress = partial(_progress, quiet=quiet)
     dtype = "bfloat16" if gpus and gpus[0].has_bfloat16 and not model.needs_float32 else "float32"
     if not quiet:
-        print(f"Analysing {model.path} in {dtype} on {gpus[0].name if gpus else 'the CPU'}", file=sys.stderr)
+        place = gpus[0].name if gpus else "the CPU"
+        print(printable(f"Analysing {model.path} in {dtype} on {place}"), file=sys.stderr)
     settings = {
         "model": model.path,
         "data": str(data),
@@ -89,12 +93,12 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
         | {"first_layer": layers[0], "last_layer": layers[-1]},
         "method": None if checked.method == pepo else {"name": checked.source, "options": asdict(checked.method)},
         "pepo_from_run": model.run_setting("algorithm.pepo") is not None,
-        "overrides": list(options.overrides),
+        "overrides": list(map(hide_in_argument, options.overrides)),
         "retokenized": sum(_length_differs(reply) for reply in replies),
     }
 
-    guarded = _guarded(settings, job, protocol, checked, options) | model.rounding_in(dtype)
-    with working_in(out, identity(prompter), guarded) as (sampling, measuring), _model_failures():
+    origin = _origin(settings, replace(job, protocol=protocol), checked, options)
+    with working_in(out, origin) as (sampling, measuring), _model_failures():
         backend = _load(job, out, dtype)
         if not options.replies:
             replies = sources.sampled(job, tools, backend, out, sampling, progress)
@@ -107,27 +111,25 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
         saved = {(reply.id, reply.sample): reply for reply in replies}
         shown = shown_questions(items(), measured, lambda item, sample: saved[item.id, sample].as_seen(item)[1].images)
         with writing_to(out):
-            write_report(out, measured, shown, settings)
+            write_report(out, measured, shown, redacted(settings))
     return out / PAGE
 
 
-def _guarded(
-    settings: Mapping[str, Any], job: Job, protocol: Protocol, checked: Checked, options: Options
-) -> dict[str, Any]:
-    """What must stay the same for a report to resume, besides the weights. Files are known by their content."""
-    return {
-        "data_fingerprint": fingerprint([job.file]),
-        "replies_fingerprint": options.replies and fingerprint([options.replies]),
+def _origin(settings: Mapping[str, Any], job: Job, checked: Checked, options: Options) -> Origin:
+    """Returns what must stay the same for a report to resume."""
+    measuring = {
+        "seed": None,  # it is always 0
         "limit": options.limit,
-        **asdict(protocol),
-        **{name: settings[name] for name in ("dtype", "processor_kwargs", "tools")},
-        "template_kwargs": job.prompter.template_kwargs,
         **{f"algorithm.{Default.section}.{name}": value for name, value in settings["pepo"].items()},
         # Not a method's file, so that a fault in its weights() can be corrected without measuring again.
         "method": Path(checked.source).name,
         "method_options": settings["method"] and settings["method"]["options"],
         "signals": list(map(repr, checked.signals.values())),
     }
+    origin = sampling_origin(job, checked_inputs(job.prompter.model), settings["dtype"], measuring)
+    if options.replies:
+        origin.inputs["responses"] = Content.of(options.replies, [options.replies])
+    return origin
 
 
 def _load(job: Job, out: Path, dtype: str) -> Backend:

@@ -2,14 +2,16 @@
 
 import json
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from verl_pepo.analysis.report.page import PAGE, check_empty, is_page
+from verl_pepo.checkpoints.inputs import WEIGHTS
+from verl_pepo.checkpoints.migrations import earlier_sampling_origin, say_unchecked
 from verl_pepo.errors import UserError
-from verl_pepo.evaluation.folder import differences
+from verl_pepo.origin import Origin, listed
 from verl_pepo.storage import ANOTHER_OUT, locked, read_versioned, write_whole, writing_to
 
 UNFINISHED = "unfinished-analysis"
@@ -51,35 +53,32 @@ def check_usable(out: Path) -> None:
 
 
 @contextmanager
-def working_in(out: Path, model: Mapping[str, str], settings: Mapping[str, Any]) -> Iterator[tuple[Journal, Journal]]:
-    """The journals of sampling and of measuring. They are removed if the block ends without an error.
-
-    `model` is as in `eval`'s record, and `settings` has whatever else a record depends on.
-    """
+def working_in(out: Path, origin: Origin) -> Iterator[tuple[Journal, Journal]]:
+    """The journals of sampling and of measuring. They are removed if the block ends without an error."""
     work = out / UNFINISHED
     files = work / "sampled.jsonl", work / "measured.jsonl"
-    record = json.loads(json.dumps({"format_version": _FORMAT_VERSION, "model": model, "settings": settings}))
     with locked(out):
         check_usable(out)  # another command may have finished since this one began
         if any(file.is_file() and file.stat().st_size for file in files):
-            _check_same(out, record)
+            _check_same(out, origin)
+        record = {"format_version": _FORMAT_VERSION, "settings": origin.settings, "inputs": origin.stored_inputs()}
         write_whole(work / _RECORD, [json.dumps(record, indent=2), "\n"])
         yield Journal(files[0]), Journal(files[1])
         with writing_to(out):
             shutil.rmtree(work)
 
 
-def _check_same(out: Path, new: Mapping[str, Any]) -> None:
-    remedy = f"{ANOTHER_OUT}, or delete it"
-    sections = {"model": ("name", "fingerprint"), "settings": ()}
-    old = read_versioned(out / UNFINISHED / _RECORD, _FORMAT_VERSION, sections, f"Delete {out} to start again")
-    if old["model"]["fingerprint"] != new["model"]["fingerprint"]:
+def _check_same(out: Path, origin: Origin) -> None:
+    file = out / UNFINISHED / _RECORD
+    record = read_versioned(file, _FORMAT_VERSION, {"settings": ()}, f"Delete {out} to start again")
+    if "model" in record:
+        earlier = earlier_sampling_origin(record["settings"], record["model"])
+    else:
+        earlier = Origin.read(record["settings"], record.get("inputs"), file)
+    if changes := origin.changes_since(earlier):
+        other = "on other weights" if WEIGHTS in changes else "with other settings"
         raise UserError(
-            f"{out} holds an unfinished report on other weights ({old['model']['name']}). Give that model to go on. "
-            f"{remedy} to start again."
+            f"{out} holds an unfinished report {other} ({listed(changes)}). Repeat the first command to go on. "
+            f"{ANOTHER_OUT}, or delete it to start again."
         )
-    if changes := differences(old["settings"], new["settings"]):
-        raise UserError(
-            f"{out} holds an unfinished report with other settings ({changes}). Repeat the first command to go on. "
-            f"{remedy} to start again."
-        )
+    say_unchecked(out, earlier, origin)

@@ -10,11 +10,12 @@ from typing import Any
 
 from verl_pepo.analysis.folder import Journal
 from verl_pepo.errors import UserError
-from verl_pepo.evaluation.folder import RECORD, read_record
+from verl_pepo.evaluation.folder import recorded_beside
 from verl_pepo.evaluation.grading import graded
 from verl_pepo.evaluation.job import Job
+from verl_pepo.evaluation.provenance import image_probe
 from verl_pepo.evaluation.questions import Item, read_items
-from verl_pepo.evaluation.replies import Reply, read_replies
+from verl_pepo.evaluation.replies import QUESTION_DIGEST, TOKEN_IDS, Reply, read_replies
 from verl_pepo.evaluation.tools import COLUMN as TOOL_COLUMN
 from verl_pepo.evaluation.tools import Tools, restored
 from verl_pepo.models.chat import turn_end
@@ -71,7 +72,7 @@ def sampled(job: Job, tools: Tools, backend: Backend, out: Path, journal: Journa
 def saved(file: Path, job: Job) -> list[Graded]:
     """Those to the job's questions, which it has surveyed. A verdict in the file stands."""
     dataset, tokenizer = job.benchmark.dataset, job.prompter.processor.tokenizer
-    end = turn_end(job.prompter.processor)
+    end, size = turn_end(job.prompter.processor), job.prompter.config.get_text_config().vocab_size
     room = job.prompter.config.get_text_config().max_position_embeddings - job.max_length
     questions = {item.id: item.details | {"answer": item.answer} for item in read_items(job.file, dataset)}
     counts: Counter[str] = Counter()
@@ -80,7 +81,12 @@ def saved(file: Path, job: Job) -> list[Graded]:
         name = _question_id(reply, questions, job.file)
         if name not in job.ids:
             continue
-        token_ids = _token_ids(reply, tokenizer, end) if reply.columns.get(TOOL_COLUMN) is None else []
+        if reply.columns.get(QUESTION_DIGEST) not in (None, job.question_columns[name][QUESTION_DIGEST]):
+            raise UserError(
+                f"{reply.where}: the response answers another image or prompt than id {name} of {job.file}. Give "
+                "--data the file that these responses answer."
+            )
+        token_ids = _token_ids(reply, tokenizer, end, size) if reply.columns.get(TOOL_COLUMN) is None else []
         if len(token_ids) > room:
             raise UserError(
                 f"{reply.where}: the response has {len(token_ids)} tokens, and {room} fit. Remove the line."
@@ -107,15 +113,21 @@ def by_question(replies: Iterable[Graded]) -> defaultdict[str, list[Graded]]:
     return groups
 
 
-def check_same_pictures(file: Path, processor_kwargs: dict[str, Any]) -> None:
+def check_same_pictures(file: Path, prompter: Prompter) -> None:
     """Against the record that `eval` leaves beside its replies."""
-    if (file.parent / RECORD).is_file():
-        match read_record(file.parent)["benchmarks"].get(file.stem):
-            case {"settings": {"processor_kwargs": theirs}} if theirs != processor_kwargs:
-                raise UserError(
-                    f"{file} was sampled with other processor options than this model's, so the images would "
-                    f"differ. Add --processor-kwargs '{json.dumps(theirs)}', or the options that you want."
-                )
+    if not (recorded := recorded_beside(file)):
+        return
+    origin, probe = recorded
+    if (theirs := origin.settings.get("processor_kwargs")) != prompter.processor_kwargs:
+        raise UserError(
+            f"{file} was sampled with other processor options than this model's, so the images would "
+            f"differ. Add --processor-kwargs '{json.dumps(theirs)}', or the options that you want."
+        )
+    if probe and probe != image_probe(prompter):
+        raise UserError(
+            f"{file} was sampled by a model whose processor shows images otherwise. Give that model, or add the "
+            "--processor-kwargs that you want, which may be '{}'."
+        )
 
 
 def _check_tool_use(reply: Graded, item: Item, prompter: Prompter) -> None:
@@ -158,10 +170,17 @@ def _question_id(reply: Reply, questions: dict[str, dict[str, Any]], data: Path)
     return name
 
 
-def _token_ids(reply: Reply, tokenizer: Any, end: int) -> list[int]:
-    """`eval` saves no special tokens, so the end is put back, and text that looks like one stays text."""
+def _token_ids(reply: Reply, tokenizer: Any, end: int, size: int) -> list[int]:
+    """Returns the saved ids if they spell the text in this tokenizer, and otherwise tokenises the text.
+
+    The text has no special tokens, so the end is put back, and text that looks like one stays text.
+    """
     if not isinstance(text := reply.required("response"), str):
         raise UserError(f"{reply.where}: the response is {json.dumps(text):.80}, not text. Correct or remove the line.")
+    saved = reply.columns.get(TOKEN_IDS)
+    are_ids = isinstance(saved, list) and all(type(token) is int and 0 <= token < size for token in saved)
+    if saved and are_ids and tokenizer.decode(saved, skip_special_tokens=True) == text:
+        return saved
     text = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
     token_ids = tokenizer(text, add_special_tokens=False, split_special_tokens=True).input_ids
     return token_ids if token_ids and _flag(reply, "truncated") else [*token_ids, end]

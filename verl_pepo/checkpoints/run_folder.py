@@ -1,7 +1,8 @@
 """A run's folder: its record, its metrics and its checkpoints, and how a launch takes it over.
 
-The record is the resolved config with the versions that it ran on. The metrics are one JSON line a step, as veRL's file
-logger writes them. A checkpoint counts once a marker names its step, and by then all of it is on the disk.
+The record is the resolved config without its secrets, the fingerprints of its input files, and the versions that it ran
+on. The metrics are one JSON line a step, as veRL's file logger writes them. A checkpoint counts once a marker names its
+step, and by then all of it is on the disk.
 """
 
 import itertools
@@ -17,6 +18,8 @@ import orjson
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.errors import UserError
+from verl_pepo.origin import Origin
+from verl_pepo.redaction import redacted
 from verl_pepo.storage import flush, flush_tree, locked, read_versioned, trim_torn_line, write_whole, writing_to
 from verl_pepo.versions import installed_version
 
@@ -32,7 +35,7 @@ _PACKAGES = ("verl-pepo", "verl", "torch", "transformers", "ray", "vllm")
 
 
 @contextmanager
-def claimed(config: DictConfig) -> Iterator[None]:
+def claimed(config: DictConfig, origin: Origin | None = None) -> Iterator[None]:
     """Holds the folder against a second launch, mends what a kill left in it, and records this one."""
     folder = Path(config.trainer.default_local_dir)
     with locked(folder, NEW_FOLDER):
@@ -41,27 +44,28 @@ def claimed(config: DictConfig) -> Iterator[None]:
             for sign in list(folder.glob(f"{_PREFIX}*/{UNFINISHED}")):
                 _discard(sign.parent)
             _mend_metrics(folder)
-        record(config)
+        record(config, origin)
         yield
 
 
-def record(config: DictConfig) -> None:
-    """Writes the resolved config and the versions. Those of the folder's earlier launches are kept."""
+def record(config: DictConfig, origin: Origin | None = None) -> None:
+    """Writes the resolved config, the inputs and the versions. Those of the folder's earlier launches are kept."""
     folder = Path(config.trainer.default_local_dir)
     previous = read_record(folder)
     content = {
         "format_version": FORMAT_VERSION,
         "versions": {name: installed_version(name) for name in _PACKAGES},
-        "config": OmegaConf.to_container(config),
+        "config": redacted(OmegaConf.to_container(config)),
+        **({"inputs": origin.stored_inputs()} if origin else {}),
         "earlier": [*previous.pop("earlier", []), previous] if previous else [],
     }
     write_whole(folder / RECORD, [json.dumps(content, indent=2), "\n"], NEW_FOLDER)
 
 
 def read_record(folder: Path, remedy: str = "Restore it, or remove it") -> dict[str, Any]:
-    """Empty if the folder has none. `remedy` is for a damaged one."""
+    """Empty if the folder has none. `remedy` is for a damaged one. Secrets that are stored in it are hidden."""
     file = folder / RECORD
-    return read_versioned(file, FORMAT_VERSION, {"config": ()}, remedy) if file.exists() else {}
+    return redacted(read_versioned(file, FORMAT_VERSION, {"config": ()}, remedy)) if file.exists() else {}
 
 
 def read_metrics(folder: Path) -> dict[int, dict[str, Any]]:

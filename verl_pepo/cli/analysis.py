@@ -6,6 +6,7 @@ from dataclasses import fields
 
 from verl_pepo.cli.arguments import json_object, user_path
 from verl_pepo.network import NO_TELEMETRY
+from verl_pepo.terminal_text import printable
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -49,10 +50,10 @@ def _analyze(args: argparse.Namespace) -> None:
     options = Options(**{field.name: getattr(args, field.name) for field in fields(Options)})
     from verl_pepo.analysis.analyze import analyze
 
-    print(analyze(args.model, args.data, args.out, options))
+    print(printable(str(analyze(args.model, args.data, args.out, options))))
 
 
 def _curves(args: argparse.Namespace) -> None:
     from verl_pepo.analysis.curves import write_curves
 
-    print(write_curves(args.runs, args.out))
+    print(printable(str(write_curves(args.runs, args.out))))

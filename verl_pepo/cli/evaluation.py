@@ -20,6 +20,9 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     compare = commands.add_parser("compare", help="the difference between two evaluations, with a paired interval")
     compare.add_argument("baseline", type=user_path, metavar="BASELINE", help="a folder of eval, or a graded file")
     compare.add_argument("other", type=user_path, metavar="OTHER", help="the same for the other model")
+    compare.add_argument(
+        "--allow-differences", action="store_true", help="compare although the sides saw other images or prompts"
+    )
     compare.set_defaults(run=_compare)
 
     export = commands.add_parser("export", help="write a checkpoint, full or LoRA, as a Hugging Face folder")
@@ -47,7 +50,7 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
     protocol = parser.add_argument_group("to depart from the paper's protocol")
     protocol.add_argument("--samples", type=int, metavar="N", help="responses to each question")
     protocol.add_argument("--temperature", type=float, help="0 is greedy")
-    protocol.add_argument("--max-tokens", type=int, metavar="N", help="the longest response")
+    protocol.add_argument("--max-tokens", type=int, metavar="N", help="the longest response (default: the run's)")
     protocol.add_argument("--seed", type=int, help="default: 0")
 
     engine = parser.add_argument_group("engine")
@@ -103,7 +106,7 @@ def _score(args: argparse.Namespace) -> None:
 def _compare(args: argparse.Namespace) -> None:
     from verl_pepo.evaluation.compare import compare
 
-    compare(args.baseline, args.other)
+    compare(args.baseline, args.other, args.allow_differences)
 
 
 def _export(args: argparse.Namespace) -> None:

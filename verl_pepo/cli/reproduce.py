@@ -6,7 +6,7 @@ import shlex
 from dataclasses import fields
 from functools import partial
 
-from verl_pepo.cli.arguments import user_path
+from verl_pepo.cli.arguments import Parser, user_path
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.options import Options
 from verl_pepo.network import NO_TELEMETRY
@@ -71,7 +71,7 @@ def _sources(given: list[str]) -> dict[str, str]:
     return sources
 
 
-def _evaluation(parser: argparse.ArgumentParser, text: str) -> tuple[list[str], Options]:
+def _evaluation(parser: Parser, text: str) -> tuple[list[str], Options]:
     try:
         words = shlex.split(text)
     except ValueError as error:
@@ -82,4 +82,5 @@ def _evaluation(parser: argparse.ArgumentParser, text: str) -> tuple[list[str], 
         raise UserError(f"`eval` does not take {shlex.join(unknown)}. Correct --eval-args.")
     if fixed := [name for name in ("benchmark", "data", "out") if getattr(args, name) != getattr(ours, name)]:
         raise UserError(f"`reproduce` sets --{fixed[0]} for each evaluation. Take it out of --eval-args.")
+    parser.refuse_repeats(parser.parse_args(["MODEL", "--benchmark=NAME", *words]))
     return words, Options(**{field.name: getattr(args, field.name) for field in fields(Options)})

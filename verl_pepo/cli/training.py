@@ -3,6 +3,9 @@
 import argparse
 from pathlib import Path
 
+from verl_pepo.redaction import redacted
+from verl_pepo.terminal_text import printable
+
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
     demo = commands.add_parser("demo", help="generate an image task, and train a model on it on the CPU")
@@ -42,11 +45,11 @@ def _train(args: argparse.Namespace) -> None:
 
         from verl_pepo.launch.config import load_config
 
-        print(OmegaConf.to_yaml(load_config(args.overrides)), end="")
+        print(OmegaConf.to_yaml(redacted(OmegaConf.to_container(load_config(args.overrides)))), end="")
     else:
         from verl_pepo.launch.train import next_steps, train
 
-        print(next_steps(train(args.overrides, args.verbose)))
+        print(printable(next_steps(train(args.overrides, args.verbose))))
 
 
 def _doctor(args: argparse.Namespace) -> None:

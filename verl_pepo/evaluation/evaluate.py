@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import replace
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import islice
@@ -12,14 +12,16 @@ from typing import Any
 from tqdm import tqdm
 
 from verl_pepo.checkpoints.export import loadable
-from verl_pepo.checkpoints.model import Model, fingerprint
+from verl_pepo.checkpoints.model import Model
+from verl_pepo.checkpoints.run_origin import vllm_settings
 from verl_pepo.errors import UserError
-from verl_pepo.evaluation.benchmarks import Benchmark
+from verl_pepo.evaluation.benchmarks import PROTOCOLS, Benchmark
 from verl_pepo.evaluation.folder import Folder, replies_file
 from verl_pepo.evaluation.grading import graded, grader_of
 from verl_pepo.evaluation.job import Job
 from verl_pepo.evaluation.options import Options
-from verl_pepo.evaluation.replies import read_replies
+from verl_pepo.evaluation.provenance import checked_inputs, image_probe, sampling_origin
+from verl_pepo.evaluation.replies import Reply, read_replies
 from verl_pepo.evaluation.tables import Result, results_table
 from verl_pepo.evaluation.tools import Tools
 from verl_pepo.gpus import INSTALL_GPU, USE_CPU, WITHOUT_VLLM, Gpu, check_bfloat16, usable_gpus
@@ -27,11 +29,12 @@ from verl_pepo.models.chat import check_can_prompt
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.storage import locked
+from verl_pepo.terminal_text import printable
 
 
 def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) -> None:
     benchmarks = list(dict.fromkeys(map(Benchmark.named, benchmark_names)))
-    protocols = options.protocols(benchmarks)
+    options.protocols(benchmarks)  # before anything is loaded
     files = [benchmark.file_in(options.data) for benchmark in benchmarks]
     if len(set(files)) < len(files):
         raise UserError(f"{options.data} has one file for several benchmarks. Give a folder with one for each.")
@@ -49,21 +52,24 @@ def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) 
         model.check_survives_16_bits("Leave out --dtype, or evaluate the run itself.")
     prompter = Prompter(model, options.processor_kwargs)
     check_can_prompt(prompter.processor, prompter.template_kwargs, model.config_path)
-    tools, weights_identity = Tools.chosen(prompter, options.tools), identity(prompter)
+    tools, inputs = Tools.chosen(prompter, options.tools), checked_inputs(model)
+    protocols = options.protocols(benchmarks, model.run_setting("data.max_response_length"))
     jobs = [
         Job(benchmark, protocol, file, prompter, options.seed or 0, options.limit, tools)
         for benchmark, protocol, file in zip(benchmarks, protocols, files, strict=True)
     ]
     out = options.out or Path("runs", f"eval-{model.label}")
     place = gpus[0].name if gpus else "the CPU"
-    print(f"Evaluating {model.path} with {backend_name} in {dtype} on {place}, into {out}", file=sys.stderr)
+    _say(f"Evaluating {model.path} with {backend_name} in {dtype} on {place}, into {out}")
     if tools.toolbox:
-        print(f"The model can call: {', '.join(tools.toolbox.names)}", file=sys.stderr)
+        _say(f"The model can call: {', '.join(tools.toolbox.names)}")
     with locked(out):
-        folder = Folder(out, weights_identity)
+        folder, probe = Folder(out, inputs), image_probe(prompter)
+        settings = {"backend": backend_name, "vllm_kwargs": vllm_settings(options.vllm_kwargs)}
         for job in jobs:
-            settings = _settings(job) | {"backend": backend_name, "dtype": dtype, "tools": tools.settings()}
-            job.survey(folder.resume(job.benchmark.name, settings | model.rounding_in(dtype)))
+            if options.max_tokens is None:
+                _settle_limit(job, folder)
+            job.survey(folder.resume(job.benchmark.name, sampling_origin(job, inputs, dtype, settings), probe))
         if unfinished := [job for job in jobs if job.missing]:
             with loadable(model, out, dtype, backend_name) as (weights, adapter):
                 longest, most = max(job.max_length for job in jobs), max(job.max_images for job in jobs)
@@ -85,23 +91,22 @@ def _default_backend(gpus: list[Gpu], options: Options) -> str:
     return "transformers"
 
 
-def identity(prompter: Prompter) -> dict[str, str]:
-    model = prompter.model
-    if not Path(model.path).is_dir():
-        return {"name": model.path, "fingerprint": f"{model.path}@{prompter.config._commit_hash}"}
-    if not (files := model.weight_files()):
-        raise UserError(f"{model.path} holds no weights. Give a whole model's folder, or a run or checkpoint.")
-    return {"name": model.path, "fingerprint": fingerprint(files)}
+def _settle_limit(job: Job, folder: Folder) -> None:
+    """Says where the run's response limit is not the benchmark's. A folder that was begun at the latter keeps it."""
+    name, limit, usual = job.benchmark.name, job.protocol.max_tokens, PROTOCOLS[job.benchmark.dataset].max_tokens
+    if limit == usual:
+        return
+    if name in folder.origins and folder.origins[name].settings.get("max_tokens") == usual:
+        job.protocol = replace(job.protocol, max_tokens=usual)
+        _say(f"{name} was begun with at most {usual} tokens, and goes on so. A new --out gets the run's {limit}.")
+    else:
+        _say(
+            f"{name}: responses have at most {limit} tokens, as in the run. --max-tokens {usual} gives the benchmark's."
+        )
 
 
-def _settings(job: Job) -> dict[str, Any]:
-    """Whatever a reply depends on, besides the weights."""
-    return asdict(job.protocol) | {
-        "seed": job.seed if job.protocol.temperature else None,
-        "data_fingerprint": fingerprint([job.file]),
-        "processor_kwargs": job.prompter.processor_kwargs,
-        "template_kwargs": job.prompter.template_kwargs,
-    }
+def _say(text: str) -> None:
+    print(printable(text), file=sys.stderr)
 
 
 def _sample(job: Job, tools: Tools, backend: Any, folder: Folder, batch_size: int) -> None:
@@ -121,7 +126,9 @@ def _sample(job: Job, tools: Tools, backend: Any, folder: Folder, batch_size: in
 
 def _finish(job: Job, folder: Folder, rule: str) -> Result:
     name = job.benchmark.name
-    replies = graded(read_replies(replies_file(folder.path, name)), job.benchmark.dataset, rule)
+    saved = read_replies(replies_file(folder.path, name))
+    replies = [Reply(reply.where, reply.row | job.question_columns.get(reply.columns["id"], {})) for reply in saved]
+    replies = graded(replies, job.benchmark.dataset, rule)
     result = Result.of(name, [reply for reply in replies if reply.columns["id"] in job.ids])
     folder.finish(name, replies, result.as_json() | {"rule": rule})
     return result

@@ -5,8 +5,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from verl_pepo.checkpoints.inputs import MODEL_INPUTS, WEIGHTS
+from verl_pepo.checkpoints.migrations import earlier_sampling_origin, say_unchecked
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.replies import Reply, as_lines, read_replies
+from verl_pepo.origin import Content, Origin, listed
 from verl_pepo.storage import ANOTHER_OUT, read_versioned, trim_torn_line, write_whole, writing_to
 
 FORMAT_VERSION = 1
@@ -14,29 +17,32 @@ RECORD = "eval.json"
 
 
 class Folder:
-    def __init__(self, path: Path, model: Mapping[str, str]) -> None:
-        """`model` has its `name`, and its `fingerprint`, by which it is known again wherever it has been moved."""
+    def __init__(self, path: Path, model: Mapping[str, Content]) -> None:
+        """`model` has the model's inputs, by which it is known again wherever it has been moved."""
         self.path = path
         fresh: dict[str, Any] = {"format_version": FORMAT_VERSION, "benchmarks": {}}
         self._record = read_record(path) if (path / RECORD).exists() else fresh
         self._record["benchmarks"] = {
             name: entry for name, entry in self._record["benchmarks"].items() if _has_lines(replies_file(path, name))
         }
-        if self._record["benchmarks"] and self._record["model"]["fingerprint"] != model["fingerprint"]:
-            raise UserError(
-                f"{path} holds the responses of other weights ({self._record['model']['name']}). {ANOTHER_OUT}."
-            )
-        self._record["model"] = model
+        self.origins = origins_in(self._record, path)
+        for earlier in self.origins.values():
+            if changes := Origin({}, dict(model)).changes_since(earlier.only(*MODEL_INPUTS)):
+                other = "other weights" if WEIGHTS in changes else "another model"
+                raise UserError(f"{path} holds the responses of {other} ({listed(changes)}). {ANOTHER_OUT}.")
+        self._record["model"] = {"name": model[WEIGHTS].place, "fingerprint": model[WEIGHTS].fingerprint}
 
-    def resume(self, name: str, settings: Mapping[str, Any]) -> list[Reply]:
-        """The replies that a benchmark has so far. They must have been sampled under these settings."""
-        file, entry = replies_file(self.path, name), self._record["benchmarks"].get(name)
-        if entry is None:
-            if _has_lines(file):
-                raise UserError(f"{file} exists, and {RECORD} does not say how it was sampled. {ANOTHER_OUT}.")
-            entry = self._record["benchmarks"][name] = {"settings": settings}
-        if changes := differences(entry["settings"], settings):
-            raise UserError(f"{file} was sampled under other settings ({changes}). {ANOTHER_OUT}, or use those.")
+    def resume(self, name: str, origin: Origin, image_probe: Mapping[str, Any]) -> list[Reply]:
+        """The replies that a benchmark has so far. They must have this origin."""
+        file = replies_file(self.path, name)
+        if earlier := self.origins.get(name):
+            if changes := listed(origin.changes_since(earlier)):
+                raise UserError(f"{file} was sampled under other settings ({changes}). {ANOTHER_OUT}, or use those.")
+            say_unchecked(file, earlier, origin)
+        elif _has_lines(file):
+            raise UserError(f"{file} exists, and {RECORD} does not say how it was sampled. {ANOTHER_OUT}.")
+        entry = self._record["benchmarks"].setdefault(name, {})
+        entry |= {"settings": origin.settings, "inputs": origin.stored_inputs(), "image_probe": image_probe}
         if not file.exists():
             return []
         with writing_to(file):
@@ -67,8 +73,26 @@ def read_record(folder: Path) -> dict[str, Any]:
     return read_versioned(folder / RECORD, FORMAT_VERSION, sections, "Use another folder")
 
 
-def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
-    return "; ".join(f"{key} {old.get(key)}, not {value}" for key, value in new.items() if old.get(key) != value)
+def origins_in(record: Mapping[str, Any], folder: Path) -> dict[str, Origin]:
+    """Returns how each benchmark of the folder's record was sampled."""
+    origins = {}
+    for name, entry in record["benchmarks"].items():
+        if not isinstance(entry, dict) or not isinstance(settings := entry.get("settings"), dict):
+            raise UserError(f"{folder / RECORD} is damaged: {name} has no settings. Use another folder.")
+        if "inputs" in entry:
+            origins[name] = Origin.read(settings, entry["inputs"], folder / RECORD)
+        else:
+            origins[name] = earlier_sampling_origin(settings, record["model"])
+    return origins
+
+
+def recorded_beside(file: Path) -> tuple[Origin, dict[str, Any] | None] | None:
+    """Returns the origin and the image probe of a file of responses, if it lies where `eval` wrote it."""
+    if not (file.parent / RECORD).is_file():
+        return None
+    record = read_record(file.parent)
+    origin = origins_in(record, file.parent).get(file.stem)
+    return origin and (origin, record["benchmarks"][file.stem].get("image_probe"))
 
 
 def _has_lines(file: Path) -> bool:

@@ -1,16 +1,28 @@
-"""Accuracy in percent, with a percentile bootstrap that draws whole questions, as their replies go together."""
+"""Accuracy in percent, with an interval from the Bayesian bootstrap. Related questions are resampled together."""
 
 import json
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from verl_pepo.evaluation.replies import Reply
+from verl_pepo.evaluation.replies import MEDIA_DIGEST, Reply
 
 RESAMPLES = 10_000
-Tally = dict[tuple[str, str], tuple[int, int]]  # a question's id and answer -> its correct replies, and all of them
+_MATHVERSE_VERSIONS = 5
+# Questions that share a value in the first of these columns that they have are related.
+_RELATING_COLUMNS = ("problem_index", MEDIA_DIGEST, "image_id", "image", "video")
+
+
+class Outcome(NamedTuple):
+    correct: int
+    responses: int
+    relation: str | None = None  # the same for related questions
+
+
+Tally = dict[tuple[str, str], Outcome]  # by a question's id and answer
 
 
 @dataclass(frozen=True)
@@ -21,33 +33,45 @@ class Estimate:
     @property
     def interval(self) -> tuple[float, float]:
         low, high = np.percentile(self.resampled, [2.5, 97.5])
-        return float(low), float(high)
+        return min(float(low), self.value), max(float(high), self.value)
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         return Estimate(self.value - other.value, self.resampled - other.resampled)
 
 
-def tally(replies: Iterable[Reply]) -> Tally:
+def question_of(reply: Reply, number: int) -> tuple[str, str]:
     """Rows with one id and one answer are samples of one question. A row without an id is a question of its own."""
+    name = reply.columns.get("id")
+    return f"(row {number})" if name is None else str(name), json.dumps(reply.required("answer"))
+
+
+def tally(replies: Iterable[Reply]) -> Tally:
     counts: Tally = {}
     for number, reply in enumerate(replies, 1):
-        name = reply.columns.get("id")
-        question = f"(row {number})" if name is None else str(name), json.dumps(reply.required("answer"))
-        correct, total = counts.get(question, (0, 0))
-        counts[question] = correct + bool(reply.columns["correct"]), total + 1
+        question = question_of(reply, number)
+        correct, responses, _ = counts.get(question, Outcome(0, 0))
+        counts[question] = Outcome(correct + bool(reply.columns["correct"]), responses + 1, _relation(reply))
     return counts
 
 
 def accuracies(benchmark: str, *runs: Tally) -> list[Estimate]:
-    """One for each run. Every resample draws the same questions from all of them, so their differences are paired."""
-    outcomes = np.array([[run[question] for run in runs] for question in runs[0]])  # [question, run, 2]
-    # Questions with the same outcome are interchangeable, so a resample is a count for each outcome.
+    """Returns one for each of one or two runs. A resample weighs the questions alike in both, so they are paired.
+
+    Half a right and half a wrong set of questions are added as Jeffreys' prior, so that an interval has width at 0% and
+    100%. For single questions with one response each, it is then Jeffreys' interval. Two runs disagree on the added
+    halves, so that the interval of their difference has width too.
+    """
+    outcomes = _by_related_set(runs)
+    # Sets with the same outcome are interchangeable, so a resample is a weight for each outcome.
     kinds, counts = np.unique(outcomes, axis=0, return_counts=True)
+    size = outcomes[..., 1].mean(0)
+    prior = [np.stack([size * (np.arange(len(runs)) % 2 == side), size], -1) for side in (0, 1)]
     rng = np.random.default_rng(zlib.crc32(benchmark.encode(errors="replace")))
-    draws = rng.multinomial(len(outcomes), counts / len(outcomes), size=RESAMPLES)
+    weights = rng.gamma([*counts, 0.5, 0.5], size=(RESAMPLES, len(kinds) + 2))
+    drawn = np.tensordot(weights, np.concatenate([kinds, prior]), 1)  # [resample, run, 2]
     return [
-        Estimate(float(100 * (counts @ correct) / (counts @ total)), 100 * (draws @ correct) / (draws @ total))
-        for correct, total in kinds.transpose(1, 2, 0)
+        Estimate(float(100 * correct / responses), 100 * drawn[:, run, 0] / drawn[:, run, 1])
+        for run, (correct, responses) in enumerate(outcomes.sum(0))
     ]
 
 
@@ -57,3 +81,25 @@ def average(estimates: Sequence[Estimate]) -> Estimate:
         float(np.mean([estimate.value for estimate in estimates])),
         np.mean([estimate.resampled for estimate in estimates], axis=0),
     )
+
+
+def _relation(reply: Reply) -> str | None:
+    columns = reply.columns
+    if "problem_version" in columns and "problem_index" not in columns and str(columns.get("id")).isdecimal():
+        return f"problem {(int(columns['id']) - 1) // _MATHVERSE_VERSIONS}"  # MathVerse numbers them in a row from 1
+    name = next((name for name in _RELATING_COLUMNS if columns.get(name) not in (None, "", [])), None)
+    return name and f"{name} {columns[name]}"
+
+
+def _by_related_set(runs: Sequence[Tally]) -> np.ndarray:
+    """Returns the correct responses and all responses of each set of related questions, as [set, run, 2]."""
+    relations = {
+        question: next((run[question].relation for run in runs if run[question].relation), question)
+        for question in runs[0]
+    }
+    if len(set(relations.values())) == 1:  # one image for all, such as a blank one, relates no question to another
+        relations = {question: question for question in relations}
+    sets: dict[object, np.ndarray] = {}
+    for question, relation in relations.items():
+        sets[relation] = sets.get(relation, 0) + np.array([run[question][:2] for run in runs])
+    return np.array(list(sets.values()))

@@ -10,7 +10,15 @@ from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import CUSTOM, Benchmark, asks_for_box
 from verl_pepo.evaluation.grading import graded
 from verl_pepo.evaluation.questions import Item, read_items
-from verl_pepo.evaluation.replies import FORMAT_VERSION, VERSION_COLUMN, Reply
+from verl_pepo.evaluation.replies import (
+    FORMAT_VERSION,
+    IMAGE_TOKENS,
+    MEDIA_DIGEST,
+    QUESTION_DIGEST,
+    TOKEN_IDS,
+    VERSION_COLUMN,
+    Reply,
+)
 from verl_pepo.evaluation.tools import Tools, graded_text
 from verl_pepo.rewards.tasks import CLASS_NAME, GRADED_AS, could_be_class, is_true_box
 from verl_pepo.sampling import Protocol, Request, Sampled
@@ -29,6 +37,7 @@ class Job:
     limit: int | None
     tools: Tools | None = None
     ids: set[str] = field(default_factory=set)
+    question_columns: dict[str, Row] = field(default_factory=dict)  # by id: how a question is known by its content
     missing: set[tuple[str, int]] = field(default_factory=set)  # question id and sample number
     max_length: int = 0
     max_images: int = 0
@@ -39,6 +48,7 @@ class Job:
         done = {(reply.required("id"), reply.required("sample")) for reply in saved}
         for item in self._items():
             self.ids.add(item.id)
+            self.question_columns[item.id] = {QUESTION_DIGEST: item.digest, MEDIA_DIGEST: item.media_digest}
             if wanted := {(item.id, sample) for sample in range(self.protocol.samples)} - done:
                 self.missing |= wanted
                 self._check(item)
@@ -48,6 +58,7 @@ class Job:
         for item in self._items():
             if samples := [sample for sample in range(self.protocol.samples) if (item.id, sample) in self.missing]:
                 prompt, row = self.prompter.render(self._told(item)), self._row(item)
+                row |= self.question_columns[item.id] | {IMAGE_TOKENS: self.image_tokens(item)}
                 for sample in samples:
                     # From the question, not its turn: a resumed run draws what an unbroken one would have.
                     digest = hashlib.sha256(repr((self.seed, self.benchmark.name, item.id, sample)).encode()).digest()
@@ -55,7 +66,16 @@ class Job:
 
     def completed(self, row: Row, reply: Sampled) -> Row:
         text = graded_text(self.prompter.processor.tokenizer, reply)
-        return row | {"response": text, "tokens": len(reply.token_ids), "truncated": reply.truncated}
+        row = row | {"response": text, "tokens": len(reply.token_ids), "truncated": reply.truncated}
+        return row | {TOKEN_IDS: reply.token_ids} if reply.written is None else row  # with tools, each turn has its own
+
+    def image_tokens(self, item: Item) -> int:
+        """Returns the tokens that the question's images and videos take in a prompt of their own."""
+        if not (media := [*item.pictures, *item.videos]):
+            return 0
+        text = [{"type": "text", "text": "?"}]
+        with_media, without = ([{"role": "user", "content": content}] for content in ([*media, *text], text))
+        return self.prompter.length(with_media) - self.prompter.length(without)
 
     def _items(self) -> Iterator[Item]:
         return read_items(self.file, self.benchmark.dataset, self.limit)

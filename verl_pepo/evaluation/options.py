@@ -36,14 +36,16 @@ class Options:
         if self.temperature and not 0.01 <= self.temperature < math.inf:
             raise UserError(f"--temperature is {self.temperature}. Give 0 for greedy decoding, or 0.01 or more.")
 
-    def protocols(self, benchmarks: list[Benchmark]) -> list[Protocol]:
-        protocols = [self._protocol(benchmark) for benchmark in benchmarks]
+    def protocols(self, benchmarks: list[Benchmark], run_limit: int | None = None) -> list[Protocol]:
+        """`run_limit` is the longest response of the run that trained the model."""
+        protocols = [self._protocol(benchmark, run_limit) for benchmark in benchmarks]
         if self.seed is not None and not any(protocol.temperature for protocol in protocols):
             raise UserError("--seed has no effect on greedy decoding. Leave it out, or give a --temperature.")
         return protocols
 
-    def _protocol(self, benchmark: Benchmark) -> Protocol:
-        given = {name: getattr(self, name) for name in ("samples", "temperature", "max_tokens")}
+    def _protocol(self, benchmark: Benchmark, run_limit: int | None) -> Protocol:
+        given: dict[str, Any] = {name: getattr(self, name) for name in ("samples", "temperature")}
+        given["max_tokens"] = self.max_tokens or run_limit
         protocol = replace(PROTOCOLS[benchmark.dataset], **{name: v for name, v in given.items() if v is not None})
         if protocol.temperature:
             return protocol

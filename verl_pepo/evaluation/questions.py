@@ -1,5 +1,6 @@
 """A benchmark's questions, from the Parquet file that `prepare` wrote."""
 
+import hashlib
 import json
 from collections.abc import Iterator
 from io import BytesIO
@@ -25,6 +26,8 @@ class Item(NamedTuple):
     messages: list[dict[str, Any]]  # as veRL's dataset builds them, with the pictures and frames not yet decoded
     answer: str
     details: dict[str, Any]
+    digest: str = ""  # of the prompt's text, images and videos
+    media_digest: str | None = None  # of the images and videos alone
 
     @property
     def pictures(self) -> list[dict[str, Any]]:
@@ -51,7 +54,11 @@ def read_items(file: Path, dataset: str, limit: int | None = None) -> Iterator[I
             details["instruction"] = "grounding"
         elif dataset == CUSTOM and source in RULES:
             details[GRADED_AS] = source
-        yield Item(name, messages, row["reward_model"]["ground_truth"], details)
+        media = [image["bytes"] for image in row["images"] or ()]
+        media += [frame for video in row.get("videos") or () for frame in video["frames"]]
+        media_digest = _digest(media) if media else None
+        digest = _digest([json.dumps([row["prompt"], media_digest]).encode()])
+        yield Item(name, messages, row["reward_model"]["ground_truth"], details, digest, media_digest)
     if not seen:
         raise UserError(f"{file} has no rows. Write it again with `verl-pepo prepare`.")
 
@@ -66,6 +73,10 @@ def dataset_of(file: Path) -> str:
     except (OSError, pa.ArrowException) as error:
         raise UserError(f"Cannot read {file} as Parquet ({error}). Write it again with `verl-pepo prepare`.") from None
     return name if name in PROTOCOLS else CUSTOM
+
+
+def _digest(parts: list[bytes]) -> str:
+    return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest()[:16]
 
 
 def _rows(file: Path) -> Iterator[dict[str, Any]]:

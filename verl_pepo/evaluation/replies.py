@@ -13,7 +13,8 @@ from verl_pepo.errors import UserError
 from verl_pepo.storage import check_format
 
 FORMAT_VERSION = 1
-VERSION_COLUMN = "replies_version"
+VERSION_COLUMN, TOKEN_IDS = "replies_version", "token_ids"
+QUESTION_DIGEST, MEDIA_DIGEST, IMAGE_TOKENS = "question_digest", "media_digest", "image_tokens"
 _REMEDY = 'Write each response as {"response": "...", "answer": "..."}, on a line of its own or all in one array.'
 
 

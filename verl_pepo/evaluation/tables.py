@@ -1,7 +1,6 @@
 """Results as Markdown tables."""
 
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,10 +9,12 @@ from rich.cells import cell_len, set_cell_size
 
 from verl_pepo.evaluation.intervals import Estimate, accuracies, average, tally
 from verl_pepo.evaluation.replies import Reply
+from verl_pepo.terminal_text import printable
 
 _NOTES = {
     "truncated": "reached the token limit",
     "gave_up": "were too much for the symbolic grader, and count as wrong",
+    "unclear": "give no one clear answer, and count as wrong",
     "missing": "are null, and count as wrong",
 }
 # An underscore inside a word is no mark-up.
@@ -33,6 +34,7 @@ class Result:
             "replies": len(replies),
             "truncated": sum(reply.columns.get("truncated") is True for reply in replies),
             "gave_up": sum("gave_up" in reply.columns for reply in replies),
+            "unclear": sum(reply.columns.get("unclear") is True for reply in replies),
             "missing": sum(reply.columns["response"] is None for reply in replies),
         }
         return cls(accuracies(benchmark, questions)[0], counts)
@@ -74,9 +76,7 @@ def _cells(estimate: Estimate, style: str = ".2f") -> list[str]:
 
 def _as_text(name: str) -> str:
     """Markdown that shows the name as it is. A line break or a terminal's control code is spelt out."""
-    hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
-    visible = (ascii(char)[1:-1] if unicodedata.category(char) in hidden else char for char in name)
-    return _MARKUP.sub(r"\\\g<0>", "".join(visible))
+    return _MARKUP.sub(r"\\\g<0>", printable(name).replace("\n", r"\n").replace("\t", r"\t"))
 
 
 def markdown_table(header: list[str], rows: list[list[str]]) -> str:

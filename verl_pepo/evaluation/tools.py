@@ -12,9 +12,9 @@ from typing import Any, Self
 
 from PIL import Image
 
-from verl_pepo.checkpoints.model import fingerprint
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.replies import Reply
+from verl_pepo.origin import fingerprint
 from verl_pepo.sampling import Protocol, Request, Sampled
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.storage import flush, writing_to

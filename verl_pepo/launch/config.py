@@ -4,11 +4,14 @@ import difflib
 import re
 import shlex
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
@@ -18,6 +21,8 @@ from verl_pepo.errors import UserError
 
 CONFIG_DIR = Path(trainer_configs.__file__).parent
 GROUPS = ("algorithm", "task", "model", "preset", "hardware")
+_PATH_KEY = re.compile(r"(dir|path|_files?|_name|^tools|algorithm\.method)$")
+_QUOTES = ("'", '"')
 
 
 def choices(group: str) -> list[str]:
@@ -28,7 +33,7 @@ def load_config(overrides: Sequence[str]) -> DictConfig:
     """The resolved config: it needs none of our resolvers in the Ray processes that it is sent to."""
     _check_choices(overrides)
     try:
-        config = _compose(_with_implied(overrides))
+        config = _compose(_with_implied(list(map(_with_quoted_paths, overrides))))
         chosen = dict(config.hydra.runtime.choices)
         if path := config.algorithm.method:  # for the run's name
             chosen["algorithm"] = f"{re.split('[/.]', str(path).removesuffix('.py'))[-1]}_{chosen['algorithm']}"
@@ -53,6 +58,13 @@ def override_key(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
+def override_value(override: str) -> Any:
+    """Returns the value as Hydra reads it, or None for an override that it cannot read."""
+    with suppress(HydraException):
+        return OverridesParser.create().parse_override(_with_quoted_paths(override)).value()
+    return None
+
+
 def with_overrides(overrides: Sequence[str], more: Sequence[str]) -> list[str]:
     """`overrides`, in which `more` take the place of any with the same key."""
     replaced = set(map(override_key, more))
@@ -62,6 +74,28 @@ def with_overrides(overrides: Sequence[str], more: Sequence[str]) -> list[str]:
 def command(overrides: Sequence[str], more: Sequence[str]) -> str:
     """The line that a user types to launch with `more` as well."""
     return shlex.join(["verl-pepo", "train", *with_overrides(overrides, more)])
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _with_quoted_paths(override: str) -> str:
+    """Hydra's syntax has no accents outside quotes, and reads brackets and commas as its own. A path may have them."""
+    key, _, value = override.partition("=")
+    if not _PATH_KEY.search(key) or not value or value[0] in _QUOTES:
+        return override
+    with suppress(HydraException):
+        parsed = OverridesParser.create().parse_override(override)
+        if not parsed.is_sweep_override():
+            return override
+    if value.startswith("[") and value.endswith("]"):
+        return f"{key}=[{','.join(item if item[:1] in _QUOTES else _quoted(item) for item in _items(value[1:-1]))}]"
+    return f"{key}={_quoted(value)}"
+
+
+def _items(text: str) -> list[str]:
+    return [item.strip() for item in re.findall(r"""\s*(?:'[^']*'|"[^"]*"|[^,]+)""", text)]
 
 
 def _with_implied(overrides: Sequence[str]) -> list[str]:
@@ -99,8 +133,8 @@ def _sum(*terms: Any) -> int:
     return sum(terms)
 
 
-def _first_file(folder: Any, *names: str) -> str | None:
-    return next((f"{folder}/{name}" for name in names if Path(str(folder), name).expanduser().is_file()), None)
+def _first_file(*files: str) -> str | None:
+    return next((file for file in files if Path(file).expanduser().is_file()), None)
 
 
 def _explain(error: Exception) -> str:

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -65,6 +66,17 @@ def validation_settings(config: DictConfig, overrides: Sequence[str]) -> Changes
     if rows(config) and (trainer.test_freq > 0 or trainer.val_before_train):
         logger.warning("%s. %s.", missing, remedy)
     return {"trainer.test_freq": -1, "trainer.val_before_train": False}
+
+
+def warn_of_test_rows(config: DictConfig, overrides: Sequence[str]) -> None:
+    """Says so when a default validates on a test split, since whatever is chosen by it has seen the test."""
+    file = config.data.val_files
+    if left_open(overrides, "data.val_files") and isinstance(file, str) and Path(file).name != "val.parquet":
+        logger.warning(
+            "%s has no val.parquet, so the run validates on the test split %s. Choose no checkpoint or setting by it "
+            "if you report on that split. `verl-pepo prepare custom --split val` adds rows for validation.",
+            *(config.data.dir, file),
+        )
 
 
 def given_response(config: DictConfig, checked: Checked, row: Mapping[str, Any]) -> str:

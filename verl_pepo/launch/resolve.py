@@ -33,6 +33,7 @@ from verl_pepo.launch.tools import check_tool_overrides, check_tools_reach_the_m
 from verl_pepo.methods.loading import chosen
 from verl_pepo.methods.running import blaming
 from verl_pepo.models import family_of
+from verl_pepo.origin import Origin
 from verl_pepo.settings import Changes
 from verl_pepo.versions import VERL_VERSION, supports_installed_verl
 
@@ -52,8 +53,7 @@ def checked_config(overrides: Sequence[str]) -> DictConfig:
     if (is_custom or not samples) and (smaller := data_settings.batch_overrides(config, overrides)):
         config = load_config([*overrides, *smaller])  # anew, since other keys are derived from these
     OmegaConf.set_readonly(config, True)
-    if is_custom:
-        apply(config, data_settings.validation_settings(config, overrides))
+    apply(config, data_settings.validation_settings(config, overrides))
     check_trainer(config)
     check_batches(config)
     check_method(config)
@@ -65,8 +65,8 @@ def checked_config(overrides: Sequence[str]) -> DictConfig:
 
 
 @contextmanager
-def resolved(overrides: Sequence[str]) -> Iterator[DictConfig]:
-    """The whole config, after every check that can run before Ray. The cheap ones come first.
+def resolved(overrides: Sequence[str]) -> Iterator[tuple[DictConfig, Origin]]:
+    """The whole config and its origin, after every check that can run before Ray. The cheap ones come first.
 
     A local CPU run forks its workers from a server, which lives as long as this block.
     """
@@ -76,6 +76,8 @@ def resolved(overrides: Sequence[str]) -> Iterator[DictConfig]:
     if config.trainer.test_freq <= 0 and not config.trainer.val_before_train:
         # veRL loads a validation set even when it never uses one.
         apply(config, {"data.val_files": config.data.train_files, "data.val_max_samples": config.data.train_batch_size})
+    else:
+        data_settings.warn_of_test_rows(config, overrides)
     apply(config, environment.absolute_paths(config))
     apply(config, environment.ray_settings(config))
     environment.enter(config)
@@ -90,7 +92,7 @@ def resolved(overrides: Sequence[str]) -> Iterator[DictConfig]:
         shape = Shape.of(hf_config, config.actor_rollout_ref.model)
         if local:
             fit_of(overrides, hf_config, shape, gpus).check(config)
-        check_unused_or_resumable(config)
+        origin = check_unused_or_resumable(config)
         check_start_is_not_rounded(config)
         check_disk(config, overrides, shape, data_settings.rows(config))
         check_with_verl(writable(config))
@@ -102,7 +104,7 @@ def resolved(overrides: Sequence[str]) -> Iterator[DictConfig]:
                 fit_of(overrides, hf_config, shape, gpus, limits).check(config)
         if python:
             apply(config, {"ray_kwargs.ray_init.runtime_env.py_executable": python})
-        yield config
+        yield config, origin
 
 
 def fit_to_machine(config: DictConfig, overrides: Sequence[str], local: bool = True) -> list[Gpu]:

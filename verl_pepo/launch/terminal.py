@@ -1,7 +1,7 @@
 """What `train` shows: progress, warnings and the cause of a failure. Everything that is printed goes to train.log.
 
 Ray hands its workers' output to this process. So the process's own streams are pointed at the log, and a thread reads
-the log back and picks out the lines for the terminal.
+the log back and picks out the lines for the terminal. Secrets are hidden on their way into the log.
 """
 
 import logging
@@ -13,15 +13,18 @@ import threading
 import time
 import traceback
 from collections import Counter, deque
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
 from io import FileIO, TextIOWrapper
 from pathlib import Path
 from types import TracebackType
-from typing import BinaryIO, Self, TextIO
+from typing import Any, BinaryIO, Self, TextIO, cast
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
 from rich.table import Column
+
+from verl_pepo.redaction import hide
+from verl_pepo.terminal_text import printable
 
 LOG = "train.log"
 
@@ -29,7 +32,8 @@ _MARK = "[verl-pepo] "
 _STEP = re.compile(r"step +(?P<step>\d+)/(?P<total>\d+)  (?P<figures>.*)")
 _POLL_SECONDS = 0.1
 _REPEATS = 3  # of warnings that differ only in their numbers
-_DECORATION = re.compile(r"\x1b\[[\d;]*[A-Za-z]|\s*\[repeated \d+x across cluster\].*")
+_COLOUR = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
+_DECORATION = re.compile(rf"{_COLOUR.pattern}|\s*\[repeated \d+x across cluster\].*")
 _WORKER = re.compile(r"^(?:\([^()]*pid=\d+[^()]*\) *)+")
 # As the loggers of Python and veRL, of Ray, of vLLM, of TransferQueue, `warnings` and Transformers write them.
 _WARNING = re.compile(
@@ -70,7 +74,7 @@ _HARMLESS = re.compile(
 
 def say(text: str) -> None:
     """A line for the terminal, from any process of the run."""
-    print(_MARK + text, flush=True)
+    print(_MARK + printable(text), flush=True)
 
 
 class _Console(Console):
@@ -79,11 +83,26 @@ class _Console(Console):
         self.quiet = True
 
 
+class _HidingStream:
+    """A text stream that hides the secrets in what is written to it."""
+
+    def __init__(self, stream: TextIO, secrets: set[str]) -> None:
+        self._stream, self._secrets = stream, secrets
+
+    def write(self, text: str) -> int:
+        self._stream.write(hide(text, self._secrets))
+        return len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
 class Terminal:
     """A context in which this process prints to a log. That is a temporary file until `keep_in` names the run."""
 
     def __init__(self, verbose: bool = False) -> None:
         self.log: Path | None = None
+        self.secrets: set[str] = set()  # add to it in place
         self._verbose = verbose
         self._exceptions: deque[str] = deque(maxlen=50)
         self._warnings: set[str] = set()
@@ -96,7 +115,6 @@ class Terminal:
         self._stop = threading.Event()
 
     def __enter__(self) -> Self:
-        logging.basicConfig(format="%(levelname)s:%(asctime)s:%(message)s")  # as veRL will
         _flush()
         with ExitStack() as stack:
             out, err = (_kept(stream, number, stack) for number, stream in ((1, sys.stdout), (2, sys.stderr)))
@@ -108,6 +126,9 @@ class Terminal:
             draft = stack.enter_context(tempfile.NamedTemporaryFile("ab"))
             self._reader: BinaryIO = stack.enter_context(open(draft.name, "rb"))
             _print_to(draft.fileno())
+            stack.enter_context(redirect_stdout(cast(TextIO, _HidingStream(sys.stdout, self.secrets))))
+            stack.enter_context(redirect_stderr(cast(TextIO, _HidingStream(sys.stderr, self.secrets))))
+            logging.basicConfig(format="%(levelname)s:%(asctime)s:%(message)s")  # as veRL will
             thread = threading.Thread(target=self._follow, daemon=True)
             thread.start()
             stack.callback(self._read, to_the_end=True)
@@ -145,7 +166,7 @@ class Terminal:
         self._read()
         with suppress(OSError):
             if not self._verbose:
-                self._err.print(text)
+                self._err.print(printable(hide(text, self.secrets)))
         with suppress(OSError):
             print(text, flush=True)
 
@@ -192,12 +213,12 @@ class Terminal:
                     self._show(line.decode(errors="replace"))
 
     def _show(self, printed: str) -> None:
-        plain = _DECORATION.sub("", printed).rpartition("\r")[2].rstrip()
+        plain = printable(_DECORATION.sub("", printed.rstrip()).rpartition("\r")[2].rstrip())
         text = _WORKER.sub("", plain)
         if _VLLM_LINE.search(plain):
             self._follow_vllm(text)
         if self._verbose:
-            print(printed, file=self._out.file, flush=True)
+            print(printable(_COLOUR.sub("", printed).replace("\r", "\n")), file=self._out.file, flush=True)
         elif _MARK in text:
             self._show_progress(text.partition(_MARK)[2])
         elif self._is_hushed:

@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.checkpoints import run_folder
 from verl_pepo.errors import UserError
@@ -20,6 +20,7 @@ from verl_pepo.launch.ledger import Ledger, new_launch
 from verl_pepo.launch.resolve import apply, resolved, writable
 from verl_pepo.launch.terminal import LOG, Terminal, say
 from verl_pepo.network import unreachable_cluster
+from verl_pepo.redaction import hide, secrets_in, secrets_in_arguments
 from verl_pepo.settings import LAUNCH
 from verl_pepo.storage import writing_to
 
@@ -34,10 +35,12 @@ class _Launch(NamedTuple):
 def train(overrides: Sequence[str], verbose: bool = False) -> DictConfig:
     """Returns the finished run's config. `verbose` shows all of the log."""
     with Terminal(verbose) as terminal, new_launch() as ledger:
+        terminal.secrets |= secrets_in_arguments(overrides)
         try:
             return _train(overrides, _Launch(ledger, terminal))
         except UserError as error:
-            raise UserError(f"{error} The full log is {terminal.log}") if terminal.log else error from None
+            log = f" The full log is {terminal.log}" if terminal.log else ""
+            raise UserError(hide(f"{error}{log}", terminal.secrets)) from None
 
 
 def next_steps(config: DictConfig) -> str:
@@ -66,11 +69,15 @@ def _short(path: Path) -> str:
 
 
 def _train(overrides: Sequence[str], launch: _Launch) -> DictConfig:
-    with resolved(overrides) as config, run_folder.claimed(config):
+    with resolved(overrides) as (config, origin), run_folder.claimed(config, origin):
+        launch.terminal.secrets |= secrets_in(OmegaConf.to_container(config))
         with writing_to(folder := Path(config.trainer.default_local_dir), run_folder.NEW_FOLDER):
             launch.terminal.keep_in(folder)
         model, method = config.actor_rollout_ref.model.path, config.algorithm.method or config.algorithm.adv_estimator
         say(f"Training {model} with {_short(Path(method))}. The full log is {_short(folder / LOG)}")
+        if config.trainer.test_freq > 0 or config.trainer.val_before_train:
+            files = [files] if isinstance(files := config.data.val_files, str) else files
+            say(f"Validating on {', '.join(_short(Path(file)) for file in files)}")
         _run(writable(config), launch)
     return config
 
@@ -95,6 +102,7 @@ def _run(config: DictConfig, launch: _Launch) -> None:
         watchdog.guard(runner)
         return runner
 
+    import_module("verl_pepo.patches.printed_secrets").apply_to_launch()
     if local:
         import_module("verl_pepo.patches.ray_usage_probe").apply()
     with watchdog.watching(), _ray_in_sessions_of_its_own(ledger):
@@ -114,7 +122,8 @@ def _run(config: DictConfig, launch: _Launch) -> None:
             ray.shutdown()
             ledger.clear()
     if watchdog.failure:
-        raise UserError(watchdog.failure)
+        saved = run_folder.how_to_go_on(Path(config.trainer.default_local_dir))
+        raise UserError(watchdog.failure if saved in watchdog.failure else f"{watchdog.failure.rstrip('.')}. {saved}")
     if watchdog.signal:
         terminal.tell(watchdog.last_words())
         raise KeyboardInterrupt if watchdog.signal == signal.SIGINT else SystemExit(128 + watchdog.signal)

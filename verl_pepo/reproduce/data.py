@@ -5,14 +5,13 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from verl_pepo.checkpoints.model import fingerprint
 from verl_pepo.errors import UserError
+from verl_pepo.origin import Content
 from verl_pepo.reproduce.request import Request
 from verl_pepo.reproduce.tables import DATA, Data, Split
 from verl_pepo.storage import read_versioned, write_whole
@@ -45,16 +44,8 @@ class DataFile:
             raise UserError(f"Cannot read {self.path} ({error}). Delete its folder, to prepare it again.") from None
 
     @property
-    def fingerprint(self) -> str | None:
-        if not self.path.exists():
-            return None
-        stat = self.path.stat()
-        return _fingerprint(self.path.resolve(), stat.st_size, stat.st_mtime_ns)
-
-
-@lru_cache
-def _fingerprint(file: Path, *_version: int) -> str:
-    return fingerprint([file])
+    def content(self) -> Content | None:
+        return Content.of(self.path, [self.path]) if self.path.exists() else None
 
 
 @dataclass(frozen=True)

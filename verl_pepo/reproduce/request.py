@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+from verl_pepo.checkpoints.run_origin import MODEL_PATH, is_among, is_harmless, vllm_settings
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.options import Options
 from verl_pepo.launch.config import override_key
+from verl_pepo.redaction import hide_in_argument
 from verl_pepo.reproduce.tables import QWEN, TABLES, Table
 
-MODEL_PATH = "actor_rollout_ref.model.path"
 _OWN_KEYS = {
     ("task", "algorithm", "algorithm.adv_estimator", "algorithm.method"): "Choose a table and --row",
     ("data.dir", "data.train_files", "data.val_files"): "Give other data as --source",
@@ -21,22 +21,6 @@ _OWN_KEYS = {
 # The overrides that only some algorithms take, by how the names of those begin.
 _OWNERS = {"preset": "pepo", **{f"algorithm.{name}.*": name for name in ("pepo", "papo", "high_entropy")}}
 _SEEN_BY_UNTRAINED = (MODEL_PATH, "data.mm_processor_kwargs*", "data.apply_chat_template_kwargs*")
-_VLLM_RESOURCES = ("gpu_memory_utilization", "max_num_seqs", "max_num_batched_tokens", "enforce_eager")
-# These say where and how the work is done, and leave the objective and the batches as they are.
-_OPERATIONAL = (
-    *(f"trainer.{key}" for key in ("nnodes", "n_gpus_per_node", "ref_gpus_per_node", "check_memory", "project_name")),
-    *(
-        f"trainer.{key}"
-        for key in ("log*", "*_freq", "val_before_train", "max_actor_ckpt_to_keep", "*_s", "*_data_dir")
-    ),
-    *("ray_kwargs.*", "transfer_queue.*", "reward.num_workers", "data.dataloader_num_workers", "data.val_*"),
-    *(
-        f"actor_rollout_ref.{key}"
-        for key in ("savings.*", "*micro_batch_size_per_gpu", "*_offload", "*.offload_policy")
-    ),
-    *(f"actor_rollout_ref.{key}" for key in ("*.reshard_after_forward", "model.enable_gradient_checkpointing")),
-    *(f"actor_rollout_ref.rollout.{key}" for key in (*_VLLM_RESOURCES, "tensor_model_parallel_size")),
-)
 _SAMPLING_OPTIONS = ("samples", "temperature", "max_tokens", "seed", "backend", "dtype", "processor_kwargs")
 _PUBLISHED = Options(rule="published")
 
@@ -89,22 +73,20 @@ class Request:
         ]
 
     def departures(self, algorithm: str | None) -> dict[str, str]:
-        """The overrides that can change this algorithm's result, by key."""
-        return {
-            override_key(override): override
-            for override in self.overrides_for(algorithm)
-            if (not _is_among(override, *_OPERATIONAL) if algorithm else _is_among(override, *_SEEN_BY_UNTRAINED))
-        }
+        """The overrides that can change this algorithm's result, by key and without their secrets."""
+        by_key = {override_key(override): hide_in_argument(override) for override in self.overrides_for(algorithm)}
+        if not algorithm:
+            return {key: text for key, text in by_key.items() if is_among(key, *_SEEN_BY_UNTRAINED)}
+        return {key: text for key, text in by_key.items() if not is_harmless(key)}
 
     @property
     def sampling(self) -> dict[str, Any]:
         """The given options of `eval` on which a response depends."""
         options = asdict(self.eval_options)
         given = {name: options[name] for name in _SAMPLING_OPTIONS}
-        vllm, resources = options["vllm_kwargs"] or {}, (*_VLLM_RESOURCES, "tensor_parallel_size")
-        given["vllm_kwargs"] = {key: value for key, value in vllm.items() if key not in resources} or None
+        given["vllm_kwargs"] = vllm_settings(options["vllm_kwargs"])
         return {f"--{name.replace('_', '-')}": value for name, value in given.items() if value is not None}
 
 
 def _is_among(override: str, *patterns: str) -> bool:
-    return any(fnmatchcase(override_key(override), pattern) for pattern in patterns)
+    return is_among(override_key(override), *patterns)

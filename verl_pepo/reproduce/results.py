@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 
+from verl_pepo.checkpoints.run_origin import MODEL_PATH
 from verl_pepo.evaluation.tables import markdown_table
 from verl_pepo.reproduce.data import Dataset
-from verl_pepo.reproduce.request import MODEL_PATH, Request
+from verl_pepo.reproduce.request import Request
 from verl_pepo.reproduce.runs import Runs
 from verl_pepo.reproduce.tables import BACKBONES, QWEN, RECIPES
 

@@ -6,7 +6,6 @@ holds what they cannot know: the settings of a step that is skipped, and that tr
 
 import json
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,17 +13,20 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from verl_pepo.checkpoints.migrations import earlier_table_origin
 from verl_pepo.checkpoints.run_folder import latest_checkpoint, read_metrics
+from verl_pepo.checkpoints.run_origin import inputs_named_by, key_of
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation import folder as eval_folder
-from verl_pepo.evaluation.benchmarks import Benchmark
-from verl_pepo.launch.config import load_config
+from verl_pepo.evaluation.benchmarks import PROTOCOLS, Benchmark
+from verl_pepo.launch.config import load_config, override_value
+from verl_pepo.origin import Origin, listed
 from verl_pepo.reproduce.data import FORMAT_VERSION, RECORD, DataFile
 from verl_pepo.reproduce.request import Request
 from verl_pepo.reproduce.tables import DATA, Recipe, Split, Training
 from verl_pepo.storage import read_versioned, write_whole
 
-_SECTIONS = {"training": (), "sampling": (), "data": ()}
+_TRAINING_ROWS = "data.train_files"
 
 
 @dataclass
@@ -69,15 +71,14 @@ class Run:
     def overrides(self) -> list[str]:
         validation = DataFile(self.request.out, self.training.validation).path
         paths = {"data.dir": self.train_file.path.parent, "trainer.default_local_dir": self.folder / "train"}
-        if validation.parent != paths["data.dir"]:
-            paths["data.val_files"] = validation
+        paths["data.val_files"] = validation
         keep = "trainer.max_actor_ckpt_to_keep"
         return [
             f"task={self.training.task}",
             f"model={self.backbone}",
             f"algorithm={self.recipe.algorithm or 'grpo'}",
             *(f"algorithm.pepo.{key}={value}" for key, value in self.recipe.pepo.items()),
-            *(f"{key}={_for_hydra(path)}" for key, path in paths.items()),
+            *(f"{key}={path}" for key, path in paths.items()),
             f"trainer.experiment_name={self.name}",
             *([] if self.request.value_of(keep) else [f"{keep}=1"]),
             *self.request.overrides_for(self.recipe.algorithm),
@@ -96,17 +97,23 @@ class Run:
         return ["train", *self.overrides]
 
     def eval_command(self) -> list[str]:
-        model, options = str(self.folder / "train"), []
+        model, options = str(self.folder / "train"), {"--rule": "published"}
         if not self.recipe.algorithm:
             model = self.config.actor_rollout_ref.model.path
             model = os.path.abspath(path) if os.path.exists(path := os.path.expanduser(model)) else model
             if processor := self.config.data.mm_processor_kwargs:
-                options = ["--processor-kwargs", json.dumps(OmegaConf.to_container(processor))]
+                options["--processor-kwargs"] = json.dumps(OmegaConf.to_container(processor))
+        else:  # the benchmark's limit, which the untrained model gets too, and not the run's
+            options["--max-tokens"] = str(PROTOCOLS[Benchmark.named(self.benchmarks[0]).dataset].max_tokens)
+        # `eval` takes a flag once, and the user's, which may be abbreviated, wins.
+        given = tuple(word.partition("=")[0] for word in self.request.eval_arguments if word.startswith("--"))
+        ours = [(flag, value) for flag, value in options.items() if not flag.startswith(given)]
         data = self.train_file.path.parent if DATA[self.training.data].shots else self.request.out / "data"
         return [
             *("eval", model, *(word for name in self.benchmarks for word in ("--benchmark", name))),
-            *("--data", str(data), "--out", str(self.folder / "eval"), "--rule", "published"),
-            *(*options, *self.request.eval_arguments),
+            *("--data", str(data), "--out", str(self.folder / "eval")),
+            *(word for option in ours for word in option),
+            *self.request.eval_arguments,
         ]
 
     def accuracy(self, benchmark: str) -> float | None:
@@ -125,7 +132,9 @@ class Run:
         return bool(self.recipe.algorithm) and not (is_trained or self.is_done)
 
     def record(self, trained: bool) -> None:
-        content = {"format_version": FORMAT_VERSION, **self._settings(), "trained": trained}
+        origin = self._origin()
+        content = {"format_version": FORMAT_VERSION, "settings": origin.settings, "inputs": origin.stored_inputs()}
+        content["trained"] = trained
         write_whole(self.folder / RECORD, [json.dumps(content, indent=2), "\n"])
 
     def check_folder(self) -> None:
@@ -136,20 +145,16 @@ class Run:
         remedy = f"choose another --out, or delete {self.folder} to make that run again"
         if not (before := self._record()):
             raise UserError(f"{self.folder} has no {RECORD} to say how it was made. Restore it, {remedy}.")
-        now = self._settings()
-        changes = _changes(before["training"], now["training"])
-        if is_sampled:
-            changes += _changes(
-                *({key: f"{key} {value}" for key, value in s["sampling"].items()} for s in (before, now))
-            )
-        if changes:
-            raise UserError(f"{self.folder} was made under other settings ({'; '.join(changes)}). Use those, {remedy}.")
-        used = {self.train_file: before["data"].get("train")} | {
-            self.test_file(name): self._evaluated(name).get("settings", {}).get("data_fingerprint")
-            for name in self.benchmarks
-        }
-        for file, fingerprint in used.items():
-            if fingerprint and file.fingerprint not in (None, fingerprint):
+        now, earlier = self._origin(), self._earlier_origin(before)
+        # Files that have been deleted since, as large ones are, do not spoil a result that is there.
+        gone = [name for name in earlier.inputs if name not in now.inputs and self._is_still_named(key_of(name))]
+        not_sampled = [] if is_sampled else [name for name in {**earlier.settings, **now.settings} if name[0] == "-"]
+        earlier.unrecorded = [*earlier.unrecorded, *gone, *map(key_of, gone), *not_sampled]
+        if changes := listed(now.changes_since(earlier)):
+            raise UserError(f"{self.folder} was made under other settings ({changes}). Use those, {remedy}.")
+        for name in self.benchmarks:
+            file, sampled = self.test_file(name), self._sampling_origin(name)
+            if sampled and file.content and not file.content.matches(sampled.inputs["data"]):
                 raise UserError(f"{file.path} has changed since {self.name} used it. Restore it, {remedy}.")
         if is_sampled and self.needs_training:
             raise UserError(f"{self.name} needs more evaluation, and its checkpoint is gone. Restore it, {remedy}.")
@@ -169,17 +174,34 @@ class Run:
                     "override, or leave out the row base by naming the others with --row."
                 )
 
-    def _settings(self) -> dict[str, dict[str, Any]]:
-        return {
-            "training": self.request.departures(self.recipe.algorithm),
-            "sampling": self.request.sampling,
-            "data": {"train": self.train_file.fingerprint} if self.recipe.algorithm else {},
-        }
+    def _origin(self) -> Origin:
+        """Returns what the request adds to the recipe: its overrides, the options of `eval`, and the files."""
+        settings, inputs = dict(self.request.sampling), {}
+        for key, override in self.request.departures(self.recipe.algorithm).items():
+            if found := inputs_named_by(key, override_value(override)):
+                inputs |= found
+            else:
+                settings[key] = override.partition("=")[2] or "removed"
+        if self.recipe.algorithm and (rows := self.train_file.content):
+            inputs[_TRAINING_ROWS] = rows
+        return Origin(settings, inputs)
+
+    def _earlier_origin(self, record: dict[str, Any]) -> Origin:
+        if "inputs" in record:
+            return Origin.read(record.get("settings", {}), record["inputs"], self.folder / RECORD)
+        return earlier_table_origin(record, self._origin())
+
+    def _is_still_named(self, key: str) -> bool:
+        return key == _TRAINING_ROWS or key in self.request.departures(self.recipe.algorithm)
+
+    def _sampling_origin(self, benchmark: str) -> Origin | None:
+        file = eval_folder.replies_file(self.folder / "eval", Benchmark.named(benchmark).name)
+        return recorded[0] if (recorded := eval_folder.recorded_beside(file)) else None
 
     def _record(self) -> dict[str, Any]:
         file = self.folder / RECORD
         remedy = f"Restore it, or delete {self.folder} to make that run again"
-        return read_versioned(file, FORMAT_VERSION, _SECTIONS, remedy) if file.exists() else {}
+        return read_versioned(file, FORMAT_VERSION, {}, remedy) if file.exists() else {}
 
     def _evaluations(self) -> dict[str, Any]:
         folder = self.folder / "eval"
@@ -201,17 +223,3 @@ def runs_of(request: Request) -> Runs:
                 run = Run(request, backbone, training, request.table.recipe(row, training))
                 runs.setdefault((backbone, row, training), run).benchmarks.append(benchmark)
     return runs
-
-
-def _changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
-    return [
-        f"then {before.get(key, f'no {key}')}, now {now.get(key, f'no {key}')}"
-        for key in {**before, **now}
-        if before.get(key) != now.get(key)
-    ]
-
-
-def _for_hydra(path: Path) -> str:
-    text = str(path)
-    is_plain = text.isascii() and "/" in text and all(char.isalnum() or char in "/_-." for char in text)
-    return text if is_plain else "'" + text.replace("'", "\\'") + "'"

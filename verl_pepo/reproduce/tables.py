@@ -102,7 +102,7 @@ RECIPES = {
     "no_minmax": _variant(minmax="false"),
 }
 
-_GEOMETRY = Training("geometry", "geometry3k", Split("geometry3k", "test"), 0.05)
+_GEOMETRY = Training("geometry", "geometry3k", Split("geometry3k", "val"), 0.05)
 _GROUNDING = Training("grounding", "refcoco", Split("refcoco", "val"), 0.05)
 _PUZZLE = Training("puzzle", "puzzlevqa", Split("puzzlevqa", "test"), 0.1)
 _VIRL39K = Training("virl39k", "virl39k", Split("papo", "geometry3k"), 0.1)

@@ -8,7 +8,7 @@ logger = logging.getLogger(__name__)
 
 _ENOUGH_GROUPS = 16
 _NEARLY_ALL, _MOST = 0.9, 0.5
-_NOT_PARTS = ("score", "grader_gave_up")
+_NOT_PARTS = ("score", "grader_gave_up", "unclear")
 _REMEDIES = {
     "format": "The model does not write the form that the prompt asks for. Prepare your data with --instruction none, "
     "or start from a model that does.",

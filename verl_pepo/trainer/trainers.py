@@ -27,7 +27,7 @@ from verl_pepo.launch.resolve import apply, fit_to_model, shown_as
 from verl_pepo.launch.terminal import say
 from verl_pepo.launch.tools import check_tools_reach_the_model, tool_settings
 from verl_pepo.models.chat import end_tokens, response_tokens
-from verl_pepo.patches import file_logger_truncation
+from verl_pepo.patches import file_logger_truncation, printed_secrets
 from verl_pepo.settings import (
     ASYNC_TRAINER_MODE,
     TRAINER_MODE,
@@ -69,6 +69,7 @@ class _Pepo(Resilient):
     _has_begun = False
 
     def __init__(self, config: DictConfig) -> None:
+        printed_secrets.apply_to_trackers()
         check_method(config)
         check_workers(config)
         apply(config, tool_settings(config))

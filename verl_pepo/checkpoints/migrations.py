@@ -1,0 +1,70 @@
+"""Reads the records of releases up to d034306 as an `Origin`. They knew fewer inputs by their content."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from verl_pepo.checkpoints.inputs import MODEL_INPUTS, WEIGHTS
+from verl_pepo.checkpoints.run_origin import counted_settings, inputs_named_by, is_harmless, key_of
+from verl_pepo.origin import Content, Origin
+from verl_pepo.redaction import hide_in_argument
+
+logger = logging.getLogger(__name__)
+
+
+def earlier_run_origin(config: Mapping[str, Any], present: Origin) -> Origin:
+    """Those runs recorded where their files were, and not what they held.
+
+    A file that is still at another place is compared with the present one. Otherwise the ends of the paths must agree.
+    """
+    settings, inputs, unrecorded = {}, {}, []
+    for key, value in counted_settings(config).items():
+        names = [name for name in present.inputs if key_of(name) == key]
+        was = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+        now = present.inputs[names[0]].place if names else None
+        if now and now != was and (still_there := inputs_named_by(key, value)):
+            inputs |= still_there
+        elif now and _ends(key, now) == _ends(key, was):
+            unrecorded += names
+        else:
+            settings[key] = value
+    return Origin(settings, inputs, unrecorded)
+
+
+def earlier_sampling_origin(settings: Mapping[str, Any], model: Mapping[str, str]) -> Origin:
+    """`eval` and `analyze` knew the weights and the data by content, and a hub id as `id@commit`."""
+    settings, weights = dict(settings), model["fingerprint"]
+    inputs = {WEIGHTS: Content.recorded(model["name"], weights, stamp=weights if "@" in weights else None)}
+    for name, key in (("data", "data_fingerprint"), ("responses", "replies_fingerprint")):
+        if fingerprint := settings.pop(key, None):
+            inputs[name] = Content.recorded("the earlier file", fingerprint)
+    return Origin(settings, inputs, (*MODEL_INPUTS[1:], "tool files", "vllm_kwargs", "box_coordinates"))
+
+
+def earlier_table_origin(record: Mapping[str, Any], present: Origin) -> Origin:
+    """`reproduce` knew the training rows by content, and every other file by the override that named it."""
+    overrides = {key: text for key, text in record.get("training", {}).items() if not is_harmless(key)}
+    settings, inputs, unrecorded = dict(record.get("sampling", {})), {}, []
+    for key, text in overrides.items():
+        names = [name for name in present.inputs if key_of(name) == key]
+        if names and present.inputs[names[0]].place in text:
+            unrecorded += names
+        else:
+            settings[key] = hide_in_argument(text).partition("=")[2] or "removed"
+    if rows := record.get("data", {}).get("train"):
+        inputs["data.train_files"] = Content.recorded("the earlier file", rows)
+    return Origin(settings, inputs, unrecorded)
+
+
+def say_unchecked(folder: Path, earlier: Origin, present: Origin) -> None:
+    if names := [name for name in earlier.unrecorded if name in present.inputs]:
+        logger.warning(
+            "An earlier release made %s, and did not record the content of: %s. These are taken to be unchanged.",
+            *(folder, ", ".join(dict.fromkeys(name.partition(" (")[0] for name in names))),
+        )
+
+
+def _ends(key: str, places: str) -> list[tuple[str, ...]]:
+    length = 2 if key == "data.train_files" else 1
+    return [Path(place).parts[-length:] for place in places.split(", ")]

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 from PIL import Image
 
+from verl_pepo.checkpoints.model import Model
 from verl_pepo.data_preprocess import prompts
 from verl_pepo.data_preprocess.rows import Row, write_rows
 from verl_pepo.demo import task as demo
@@ -18,6 +19,8 @@ from verl_pepo.launch.config import load_config
 from verl_pepo.rewards import tasks
 from verl_pepo.rewards.coordinates import Coordinates
 from verl_pepo.rewards.question import Question
+from verl_pepo.sampling import Protocol
+from verl_pepo.sampling.prompts import Prompter
 
 TAGS, BOXED, SIZE = prompts.THINK_THEN_ANSWER, prompts.THINK_THEN_BOX, {"width": 8, "height": 8}
 DATA = {  # the source, the prompt, the truth and the details
@@ -116,12 +119,19 @@ def test_rows_in_json_lines_are_checked_too(tmp_path):
         check_data_fits_task(config)
 
 
-def saved_row(file, task):
-    """What `eval --benchmark custom` saves with a reply, for a model that was trained under `task`."""
-    model = SimpleNamespace(run_setting={"reward.custom_reward_function.name": task}.get)
-    prompter = SimpleNamespace(model=model, coordinates=Coordinates(), render=lambda messages: None)
-    job = Job(Benchmark.named("custom"), SimpleNamespace(samples=1), file, prompter, 0, None, missing={("q1", 0)})
-    return next(job.requests())[0]
+@pytest.fixture
+def saved_row(tiny):
+    """Gives what `eval --benchmark custom` saves with a response, for a model that was trained under `task`."""
+    prompter = Prompter(Model.find(str(tiny())))
+    prompter.coordinates = Coordinates()
+
+    def first_row(file, task):
+        prompter.model = SimpleNamespace(run_setting={"reward.custom_reward_function.name": task}.get)
+        job = Job(Benchmark.named("custom"), Protocol(1, 0, 8), file, prompter, 0, None)
+        job.survey([])
+        return next(job.requests())[0]
+
+    return first_row
 
 
 @pytest.mark.parametrize(
@@ -134,12 +144,12 @@ def saved_row(file, task):
         ("own values", "classification", "15", False),
     ],
 )
-def test_eval_grades_names_as_training_did(file, data, task, reply, correct):
+def test_eval_grades_names_as_training_did(file, saved_row, data, task, reply, correct):
     row = saved_row(file(data), task)
     assert tasks.grade_custom(reply, Question(row["answer"], row)).correct == correct
 
 
-def test_eval_grades_boxes_for_a_model_that_was_trained_on_them(file):
+def test_eval_grades_boxes_for_a_model_that_was_trained_on_them(file, saved_row):
     assert "box_scale" in saved_row(file("own boxes as text"), "grounding")
     assert "box_scale" not in saved_row(file("own boxes as text"), "geometry")
     assert "box_scale" not in saved_row(file("own names"), "grounding")

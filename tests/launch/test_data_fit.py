@@ -139,7 +139,7 @@ def saved_row(tiny):
     [
         ("aircraft", None, "737 800", True),
         ("own names", "classification", "737 800", True),
-        ("own names", "classification", "It is 737-800", False),
+        ("own names", "geometry", "737 800", False),
         ("own names", "geometry", "It is 737-800", True),
         ("own values", "classification", "15", False),
     ],

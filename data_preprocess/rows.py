@@ -38,8 +38,6 @@ MAX_IMAGES = 64
 MAX_VIDEOS = 8
 MAX_FRAME_BYTES = 500_000_000  # of a row; Arrow cannot hold more than 2 GB in one array
 _GROUP_ROWS, _GROUP_BYTES = 64, 32_000_000
-# A model's processor expands these.
-_PLACEHOLDER = re.compile(r"<\|(?:image_pad|video_pad|vision_start|vision_end)\|>|<IMG_CONTEXT>")
 _HALF_CHARACTER = re.compile("[\ud800-\udfff]")
 _Group = list[dict[str, Any]]
 
@@ -79,8 +77,8 @@ def checked(row: Row) -> Row:
         raise UserError("a video has no frames, or no frame rate.")
     # veRL looks for a clip at each of these in any row with pictures or videos.
     unfilled = re.search("<audio>" if row.videos else "<video>|<audio>", text) if row.images or row.videos else None
-    if reserved := _PLACEHOLDER.search(text) or unfilled:
-        raise UserError(f"the prompt contains {reserved[0]}, which training would take for a placeholder. Reword it.")
+    if unfilled:
+        raise UserError(f"the prompt contains {unfilled[0]}, which training would take for a placeholder. Reword it.")
     if half := _HALF_CHARACTER.search(text + row.answer + row.id):
         raise UserError(f"the text contains {half[0]!a}, which is half of a character. Remove it.")
     return replace(row, images=[embed(image) for image in row.images])

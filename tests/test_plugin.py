@@ -4,6 +4,9 @@ import json
 import os
 import subprocess
 import sys
+from importlib.metadata import entry_points
+
+from verl_pepo.patches import patch_vllm_loading
 
 # Lists what in veRL, Ray, torch or Transformers is our code, after the imports of a stock job.
 PROBE = """
@@ -43,3 +46,8 @@ def test_a_stock_job_finds_our_names_and_none_of_our_patches(tmp_path):
         "our_stock_engines": False,
         "cpu_platform": False,
     }
+
+
+def test_vllm_finds_its_plugin():
+    (plugin,) = {entry.load() for entry in entry_points(group="vllm.general_plugins", name="verl_pepo")}
+    assert plugin is patch_vllm_loading

@@ -105,11 +105,6 @@ def listed(changes: Mapping[str, str]) -> str:
     return "; ".join(changes.values())
 
 
-def fingerprint(files: Sequence[Path]) -> str:
-    """Returns a short digest of the files' bytes, in their order."""
-    return _joined(_digests(files))
-
-
 def sha256(file: Path) -> bytes:
     stamp = _stamp([file])
     return _remembered_sha256(file, stamp) if stamp else _read_sha256(file)

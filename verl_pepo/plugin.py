@@ -17,9 +17,6 @@ from verl_pepo.versions import supports_installed_verl
 def _register() -> None:
     register_post_import_hook(lambda _: import_module("verl_pepo.trainer.estimators"), "verl.trainer.ppo.core_algos")
     register_post_import_hook(lambda _: import_module("verl_pepo.trainer.trainers"), "verl.trainer.ppo.v1")
-    register_post_import_hook(
-        lambda _: import_module("verl_pepo.workers.rollout.prompt_setup"), "verl_pepo.workers.model_setup"
-    )
 
     @when_imported("verl.workers.rollout.base")
     def _adapter(module: ModuleType) -> None:
@@ -33,7 +30,7 @@ def _register() -> None:
 
     if launch := os.environ.get(LAUNCH):
         import_module("verl_pepo.launch.ledger").join(launch)
-        import_module("verl_pepo.patches").patch_vllm_loader()  # vLLM's workers load nothing else of ours
+        import_module("verl_pepo.patches").patch_vllm_loading()  # an uploaded checkout has no entry point for vLLM
     if os.environ.get("VERL_PEPO_LOOPBACK"):  # set by our own local launch; it reaches vLLM's processes too
         import_module("verl_pepo.patches.loopback_rendezvous").apply()
     if os.environ.get("VERL_PLATFORM", "").strip().lower() == "cpu":

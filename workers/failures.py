@@ -13,7 +13,7 @@ from ray.experimental import internal_kv
 import verl_pepo
 
 _FRAME = re.compile(r'File "(?P<file>[^"\n]+\.py)", line (?P<line>\d+), in (?P<function>\S+)')
-_NOT_THE_USERS = (sysconfig.get_path("stdlib"), Path(verl_pepo.__file__).parent)
+_NOT_THE_USERS = (Path(sysconfig.get_path("stdlib")), Path(verl_pepo.__file__).parent)
 
 
 class _Reporter(logging.Handler):

@@ -1,4 +1,4 @@
-"""What every process of a run needs: the patches of processor, rollout and LoRA, and the report of a failed rollout.
+"""What every process of a run needs: the patches of data, processor, rollout and LoRA, and the report of a failure.
 
 The trainer names this module in `model.external_lib`, which veRL imports wherever it loads the model's config.
 """
@@ -11,13 +11,17 @@ from typing import Any
 from torch import Tensor
 from wrapt import register_post_import_hook, when_imported
 
+from verl_pepo.checkpoints.pickles import load_state
 from verl_pepo.models import family_of, load_processor
 from verl_pepo.models.marks import collapse_marks
 from verl_pepo.models.prompts import load_videos_and_pictures, prompt_length, show_videos
+from verl_pepo.models.special_tokens import escape_in_messages
 from verl_pepo.patches import (
+    cached_rows,
     expanded_vllm_prompt,
     nested_processor_options,
     patch_vllm_models,
+    pickled_checkpoints,
     placeholder_past_vocabulary,
     reference_first,
     repeated_processing,
@@ -25,6 +29,7 @@ from verl_pepo.patches import (
     rounded_adapters,
     rounded_buffers,
     scattered_groups,
+    special_tokens_in_text,
     unlisted_processors,
     video_loading,
     video_positions,
@@ -45,6 +50,8 @@ register_post_import_hook(reference_first.apply, "verl.workers.engine.fsdp.trans
 register_post_import_hook(rounded_adapters.apply, "verl.workers.engine.fsdp.transformer_impl")
 register_post_import_hook(rounded_buffers.apply, "verl.workers.engine.fsdp.transformer_impl")
 register_post_import_hook(failures.report_from, "verl.trainer.ppo.v1.agent_loop_tq")
+for _name in ("verl.utils.checkpoint.fsdp_checkpoint_manager", "verl.trainer.ppo.v1.trainer_base"):
+    register_post_import_hook(partial(pickled_checkpoints.apply, load=load_state), _name)
 
 
 @when_imported("verl.utils.dataset.rl_dataset")
@@ -55,6 +62,7 @@ def _patch_dataset(module: ModuleType) -> None:
         load_videos_and_pictures,
         lambda processor, *prompt: prompt_length(family_of(processor.config), processor, *prompt),
     )
+    cached_rows.apply(module)
 
 
 def _video_positions(processor: Any, input_ids: Tensor, mask: Tensor, inputs: Mapping[str, Any]) -> Tensor:
@@ -67,6 +75,7 @@ def _video_positions(processor: Any, input_ids: Tensor, mask: Tensor, inputs: Ma
 def _patch_processors(module: ModuleType) -> None:
     unlisted_processors.apply(module, load_processor)
     video_positions.apply_to_verl(module, _video_positions)
+    special_tokens_in_text.apply(module, escape=escape_in_messages)
 
 
 @when_imported("verl.experimental.agent_loop.agent_loop")

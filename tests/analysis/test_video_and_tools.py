@@ -193,7 +193,7 @@ def test_saved_and_resumed_responses_with_tools_give_the_same_numbers(tiny, with
     command = with_tools("qwen2_5_vl", tmp_path / "resumed")
     with writing(tiny(), *TURNS):
         interrupted(command, Probe, "measure", after=1)
-    assert "tools {" in refusal(*command[:7], *command[9:])
+    assert "tools was {" in refusal(*command[:7], *command[9:])
     run(*command)
     assert contents(tmp_path / "resumed") == contents(report)
 

@@ -42,7 +42,6 @@ def test_rows_reach_the_disk_while_later_ones_are_still_unread(tmp_path):
         ("<image>" * 65, 65, "1", "65 images"),
         ("Why?", 0, " ", "answer is empty"),
         ("Why?", 1, "1", r"0 <image> marker\(s\) for 1"),
-        ("<image>What is <|image_pad|>?", 1, "1", "placeholder"),
         ("<image>What does <video> do?", 1, "1", "placeholder"),
         ("Why \ud83d?", 0, "1", "half of a character"),
     ],

@@ -235,7 +235,7 @@ def _weight_files(folder, patched):
     from vllm.model_executor.model_loader.default_loader import DefaultModelLoader
 
     if patched:
-        import_module("verl_pepo.patches").patch_vllm_loader()
+        import_module("verl_pepo.patches").patch_vllm_loading()
     return DefaultModelLoader(LoadConfig())._prepare_weights(str(folder), None, None, False, None)[1]
 
 

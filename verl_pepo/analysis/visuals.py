@@ -7,6 +7,7 @@ import numpy as np
 
 from verl_pepo.analysis.measured import IMAGE, TOOL, VIDEO, Visual
 from verl_pepo.models.marks import collapse_marks, views_in
+from verl_pepo.models.special_tokens import decode_escaped
 from verl_pepo.sampling import Rendered, Sampled
 from verl_pepo.sampling.prompts import Prompter
 
@@ -50,7 +51,7 @@ def blind_reply(prompter: Prompter, reply: Sampled, visuals: Sequence[Visual]) -
         places = list(run)
         turn = [reply.token_ids[at] for at in places]
         if images := [image for image, start in zip(reply.images, starts, strict=True) if start in places]:
-            text = processor.tokenizer.decode(collapse_marks(processor, turn, images))
+            text = decode_escaped(processor.tokenizer, collapse_marks(processor, turn, images))
             text = text.replace(mark, "").replace(prompter.family.picture_mark(processor), "")
             turn = processor.tokenizer(text, add_special_tokens=False).input_ids
         token_ids += turn

@@ -103,7 +103,7 @@ def _imported_by(file: Path) -> Iterator[Path]:
     except (SyntaxError, ValueError, OSError):  # whatever runs the file names the fault
         return
     installed = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
-    roots = [Path(entry).resolve() for entry in (file.parent, Path.cwd(), *sys.path)]
+    roots = [file.parent, *(Path(entry).resolve() for entry in (".", *sys.path))]
     roots = [root for root in roots if root.name != "site-packages" and not any(map(root.is_relative_to, installed))]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):

@@ -18,7 +18,7 @@ def earlier_run_origin(config: Mapping[str, Any], present: Origin) -> Origin:
 
     A file that is still at another place is compared with the present one. Otherwise the ends of the paths must agree.
     """
-    settings, inputs, unrecorded = {}, {}, []
+    settings, inputs, unrecorded = {}, dict[str, Content](), []
     for key, value in counted_settings(config).items():
         names = [name for name in present.inputs if key_of(name) == key]
         was = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
@@ -39,6 +39,8 @@ def earlier_sampling_origin(settings: Mapping[str, Any], model: Mapping[str, str
     for name, key in (("data", "data_fingerprint"), ("responses", "replies_fingerprint")):
         if fingerprint := settings.pop(key, None):
             inputs[name] = Content.recorded("the earlier file", fingerprint)
+    if tools := settings.get("tools"):  # the fingerprint covered built-in tools, whose code an upgrade may change
+        settings["tools"] = {name: value for name, value in tools.items() if name != "fingerprint"}
     return Origin(settings, inputs, (*MODEL_INPUTS[1:], "tool files", "vllm_kwargs", "box_coordinates"))
 
 

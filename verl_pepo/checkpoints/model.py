@@ -1,9 +1,7 @@
 """What MODEL stands for: a Hugging Face folder or hub id, or a checkpoint of a run; and how it was trained."""
 
-import hashlib
 import re
 import sys
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -169,14 +167,3 @@ class Model:
 
         optional = {"_raise_exceptions_for_missing_entries": False, "_raise_exceptions_for_connection_errors": False}
         return Path(cached_file(self.path, EXPORT_RECORD, **optional) or "")
-
-
-def fingerprint(files: Iterable[Path]) -> str:
-    digest = hashlib.sha256()
-    for file in files:
-        try:
-            with file.open("rb") as raw:
-                digest.update(hashlib.file_digest(raw, "sha256").digest())
-        except OSError as error:
-            raise UserError(f"Cannot read {file}: {error.strerror}. Check its permissions.") from None
-    return digest.hexdigest()[:16]

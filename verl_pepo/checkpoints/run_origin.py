@@ -96,7 +96,7 @@ def counted_settings(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def run_origin(config: Mapping[str, Any]) -> Origin:
     """A setting that names files is replaced by their content."""
-    settings, inputs = {}, {}
+    settings, inputs = {}, dict[str, Content]()
     for key, value in counted_settings(config).items():
         if found := inputs_named_by(key, value):
             inputs |= found

@@ -41,7 +41,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser.set_defaults(run=partial(_reproduce, commands.choices["eval"]))
 
 
-def _reproduce(eval_parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
+def _reproduce(eval_parser: Parser, args: argparse.Namespace) -> None:
     os.environ.update(NO_TELEMETRY)
     if args.submit is not None and not args.submit.startswith(("http://", "https://")):
         raise UserError(f"--submit is '{args.submit}'. Give the cluster's dashboard, such as http://127.0.0.1:8265.")

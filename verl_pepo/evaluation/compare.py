@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.folder import RECORD, read_record, recorded_beside, replies_file
@@ -11,12 +12,15 @@ from verl_pepo.evaluation.tables import comparison_table
 from verl_pepo.origin import Origin, listed
 from verl_pepo.terminal_text import printable
 
-_PROTOCOL = ("samples", "temperature", "max_tokens", "tools", "template_kwargs", "vllm_kwargs")
+_PROTOCOL = ("samples", "temperature", "max_tokens", "tools", "tool files", "template_kwargs", "vllm_kwargs")
 _PROBE = "the processed probe image"
 
 
 class _Side:
     """One model's graded responses to a benchmark, with whatever is known of how they were sampled."""
+
+    origin: Origin | None
+    image_probe: dict[str, Any] | None
 
     def __init__(self, file: Path) -> None:
         self.file, self.responses = file, _graded_replies(file)

@@ -92,7 +92,7 @@ def recorded_beside(file: Path) -> tuple[Origin, dict[str, Any] | None] | None:
         return None
     record = read_record(file.parent)
     origin = origins_in(record, file.parent).get(file.stem)
-    return origin and (origin, record["benchmarks"][file.stem].get("image_probe"))
+    return (origin, record["benchmarks"][file.stem].get("image_probe")) if origin else None
 
 
 def _has_lines(file: Path) -> bool:

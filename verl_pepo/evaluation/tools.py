@@ -14,7 +14,6 @@ from PIL import Image
 
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.replies import Reply
-from verl_pepo.origin import fingerprint
 from verl_pepo.sampling import Protocol, Request, Sampled
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.storage import flush, writing_to
@@ -53,11 +52,11 @@ class Tools:
         return self.toolbox.limits.images if self.toolbox else 0
 
     def settings(self) -> dict[str, Any] | None:
-        """Whatever a reply depends on."""
+        """Whatever a reply depends on, besides the user's files."""
         if not (toolbox := self.toolbox):
             return None
         limits = {name: value for name, value in asdict(toolbox.limits).items() if name != "processes"}
-        return {"names": toolbox.names, "fingerprint": fingerprint(toolbox.files), **limits}
+        return {"names": toolbox.names, **limits}
 
     def told(self, messages: list[dict]) -> list[dict]:
         """The prompt to measure and to render."""

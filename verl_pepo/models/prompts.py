@@ -21,6 +21,11 @@ def check_processor_options(processor: Any, options: Mapping[str, Any]) -> None:
     for name in options:
         if name not in known:
             raise UserError(f"data.mm_processor_kwargs.{name} has no effect on {type(processor).__name__}. Drop it.")
+    if "image_grid_pinpoints" in options:
+        raise UserError(
+            "data.mm_processor_kwargs.image_grid_pinpoints would change the tiles and not the count of their tokens. "
+            "Drop it, or change it in a copy of the model's config and processor config."
+        )
     if ("min_pixels" in options) != ("max_pixels" in options):
         raise UserError(
             "data.mm_processor_kwargs takes min_pixels and max_pixels only together; Transformers ignores one alone."

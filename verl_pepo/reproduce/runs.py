@@ -20,7 +20,7 @@ from verl_pepo.errors import UserError
 from verl_pepo.evaluation import folder as eval_folder
 from verl_pepo.evaluation.benchmarks import PROTOCOLS, Benchmark
 from verl_pepo.launch.config import load_config, override_value
-from verl_pepo.origin import Origin, listed
+from verl_pepo.origin import Content, Origin, listed
 from verl_pepo.reproduce.data import FORMAT_VERSION, RECORD, DataFile
 from verl_pepo.reproduce.request import Request
 from verl_pepo.reproduce.tables import DATA, Recipe, Split, Training
@@ -176,7 +176,7 @@ class Run:
 
     def _origin(self) -> Origin:
         """Returns what the request adds to the recipe: its overrides, the options of `eval`, and the files."""
-        settings, inputs = dict(self.request.sampling), {}
+        settings, inputs = dict(self.request.sampling), dict[str, Content]()
         for key, override in self.request.departures(self.recipe.algorithm).items():
             if found := inputs_named_by(key, override_value(override)):
                 inputs |= found

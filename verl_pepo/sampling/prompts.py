@@ -21,8 +21,7 @@ class Prompter:
         self.processor = _load(model.config_path)
         self.config = self.processor.config
         family = self.family = family_of(self.config)
-        if processor_kwargs is None:
-            processor_kwargs = model.run_setting("data.mm_processor_kwargs") or {}
+        processor_kwargs = model.processor_options(processor_kwargs)
         try:
             check_processor_options(self.processor, processor_kwargs)
         except UserError as error:

@@ -14,7 +14,7 @@ from verl_pepo.models.chat import banned_tokens
 from verl_pepo.models.lora import VLLM_RANKS
 from verl_pepo.models.marks import collapse_marks
 from verl_pepo.models.prompts import expand_videos
-from verl_pepo.patches import loopback_rendezvous, patch_vllm_loader, patch_vllm_models, vllm_cpu_distribution
+from verl_pepo.patches import loopback_rendezvous, patch_vllm_models, vllm_cpu_distribution
 from verl_pepo.sampling import Engine, Protocol, Request, Sampled
 from verl_pepo.sampling.prompts import Prompter
 
@@ -73,7 +73,6 @@ class Backend:
         options["hf_overrides"] = fixes | options.get("hf_overrides", {})
         loopback_rendezvous.apply()
         patch_vllm_models()
-        patch_vllm_loader()
         self._llm = LLM(
             engine.weights,
             dtype=engine.dtype,

@@ -2,39 +2,33 @@
 
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 HIDDEN = "***"
+# Names are matched as lower-case words with `_` between them.
 _SECRET_NAME = re.compile(
-    r"(?i:(api|access|private|subscription)[-_]?keys?$|secret|passw(or)?d|passphrase|credential|authorization|cookie)"
-    r"|(?i:^((hf|hub|api|auth|access|bearer|session|refresh)[-_]?)?token$)"
-    r"|^[A-Z\d_]+_(KEY|TOKEN|PASS)$"
+    r"(^|_)((api|access|private|subscription)_?keys?|(hf|hub|api|auth|access|bearer|session|refresh)_?tokens?"
+    r"|secrets?|passw(or)?ds?|pwd|passphrase|credentials?|authorization|cookies?)(_|$)|^auth$|(db|user|redis)_pass$"
 )
+_SECRET_VARIABLE = re.compile(r"[A-Z\d_]+_(KEY|TOKEN|PASS)")
 # `prompt_key` and `eos_token` are no secrets, so under such a name the value decides.
-_DOUBTFUL_NAME = re.compile(r"(?i)(key|token|auth)$")
-_RANDOM_TEXT = re.compile(r"(?=.*\d)[\w+/=.:-]{16,}")
+_DOUBTFUL_NAME = re.compile(r"(^|_)(keys?|tokens?)(_\d+)?$")
+_ORDINARY_TEXT = re.compile(r"[A-Z]?[a-z]+([_.][a-z]*\d{0,3})*|.*[\s<>].*|.{0,5}", re.DOTALL)
 _SECRET_IN_TEXT = re.compile(
-    r"://[^/\s:@]*:([^/\s@]+)@"
-    r"|[?&](?:\w*[-_])?(?i:(?:api)?key|token|secret|password|sig|signature)=([^&\s'\"]+)"
+    r"://[^/\s:@]*:([^/\s]+)@|://([^/\s:@]{16,})@"
+    r"|[?&](?:\w*[-_])?(?i:key|token|sig|signature)=([^&\s'\"]+)"
     r"|\bBearer ([\w+/=.-]{12,})"
-    r"|(?<![\w/.-])(sk-(?=[\w-]*\d)[\w-]{16,}|hf_[A-Za-z\d]{20,})"
+    r"|(?<![\w/.-])(sk-(?=[\w-]*\d)[\w-]{16,}|(?:hf|ghp)_[A-Za-z\d]{20,})"
 )
-_ASSIGNMENT = re.compile(r"""([\w-]+)["']?\s*[=:]\s*(?=("[^"]*"|'[^']*'|[^\s,{}\[\]]+))""")
+_ASSIGNMENT = re.compile(r"""([\w-]+)["']?\s*[=:]\s*(?=("[^"]*"|'[^']*'|[^\s,;&{}\[\]]+))""")
 _SHORTEST = 6  # a shorter secret is hidden under its own name only, since it would match other text
 
 
 def secrets_in(settings: Any) -> set[str]:
-    """Returns the secrets of nested settings, and those of the environment, from which a setting may be filled."""
-    named = {value for name, value in os.environ.items() if _is_secret(name, value)}
-    return {secret for secret in {*named, *_found("", settings)} if len(secret) >= _SHORTEST}
-
-
-def secrets_in_arguments(arguments: Iterable[str]) -> set[str]:
-    """Returns the secrets of a command line, even of one that cannot be parsed."""
-    arguments = list(arguments)
-    pairs = [{name: value.strip("'\"")} for text in arguments for name, value in _ASSIGNMENT.findall(text)]
-    return secrets_in([arguments, pairs])
+    """Returns the secrets of nested settings or of overrides, and those of the environment, which may fill one."""
+    variables = {value for name, value in os.environ.items() if _is_secret(name, value) and not _is_a_word(value)}
+    return {secret for secret in {*variables, *_found("", settings)} if len(secret) >= _SHORTEST}
 
 
 def hide(text: str, secrets: Collection[str]) -> str:
@@ -43,19 +37,32 @@ def hide(text: str, secrets: Collection[str]) -> str:
     return text
 
 
-def hide_in_argument(argument: str) -> str:
-    return hide(argument, secrets_in_arguments([argument]))
-
-
 def redacted(settings: Any) -> Any:
-    """Returns a copy of nested settings in which every secret is `HIDDEN`."""
-    return _without("", settings, secrets_in(settings))
+    """Returns a copy of nested settings in which every secret is `HIDDEN`.
+
+    A secret that is an ordinary word is hidden only where it is named, since a path or a name may hold that word too.
+    """
+    return _without("", settings, {secret for secret in secrets_in(settings) if not _is_a_word(secret)})
+
+
+def _words(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|-", "_", name).lower()
+
+
+def _is_a_word(text: str) -> bool:
+    return text.isalpha() and len(text) < 12
 
 
 def _is_secret(name: str, value: Any) -> bool:
-    if value is None or value == "" or isinstance(value, bool):
+    if isinstance(value, int) and not isinstance(value, bool):  # a PIN, and not a count or a weight
+        return value >= 1000 and bool(re.search("passw|credential", _words(name)))
+    if not isinstance(value, str) or not value or (value[0] in "/~." and os.path.exists(os.path.expanduser(value))):
         return False
-    return bool(_SECRET_NAME.search(name) or (_DOUBTFUL_NAME.search(name) and _RANDOM_TEXT.fullmatch(str(value))))
+    if _SECRET_NAME.search(words := _words(name)) or _SECRET_VARIABLE.fullmatch(name):
+        return True
+    if words == "token" and value.islower() and value.isalpha():
+        return len(value) >= _SHORTEST
+    return bool(_DOUBTFUL_NAME.search(words)) and not _ORDINARY_TEXT.fullmatch(value)
 
 
 def _found(name: str, value: Any) -> Iterator[str]:
@@ -68,8 +75,16 @@ def _found(name: str, value: Any) -> Iterator[str]:
     else:
         if _is_secret(name, value):
             yield str(value)
-        for match in _SECRET_IN_TEXT.finditer(str(value)):
-            yield from filter(None, match.groups())
+        yield from _found_in_text(str(value))
+
+
+def _found_in_text(text: str) -> Iterator[str]:
+    """Yields the secrets inside a URL, a header, JSON or an override."""
+    for match in _SECRET_IN_TEXT.finditer(text):
+        yield from filter(None, match.groups())
+    for name, quoted in _ASSIGNMENT.findall(text):
+        if _is_secret(name, value := quoted.strip("'\"")) and value != "Bearer":
+            yield value
 
 
 def _without(name: str, value: Any, secrets: Collection[str]) -> Any:
@@ -79,9 +94,10 @@ def _without(name: str, value: Any, secrets: Collection[str]) -> Any:
         return [_without(name, item, secrets) for item in value]
     if _is_secret(name, value):
         return HIDDEN
-    return hide(value, secrets) if isinstance(value, str) else value
+    return hide(value, {*secrets, *_found_in_text(value)}) if isinstance(value, str) else value
 
 
 def _inner_name(section: str, key: Any) -> str:
-    """Everything in a section such as `credentials` is a secret."""
-    return section if _SECRET_NAME.search(section) else str(key)
+    """Returns the name that decides for a dotted key. A section such as `credentials` is all secret."""
+    names = [section, *str(key).split(".")]
+    return next((name for name in names if _SECRET_NAME.search(_words(name))), names[-1])

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from copy import deepcopy
@@ -126,9 +127,21 @@ def test_a_module_of_the_users_counts_by_content(launch, tmp_path, monkeypatch):
         launch(tmp_path / "cats", by_name)
 
 
+def test_an_external_library_of_the_users_counts_by_content(launch, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path / "cats")
+    shutil.rmtree(tmp_path / "run")
+    libraries = {"actor_rollout_ref.model.external_lib": ["verl_pepo.workers.model_setup", "hooks"]}
+    (tmp_path / "cats/hooks.py").write_text("pass")
+    launch(tmp_path / "cats", libraries)
+    save(tmp_path / "run", 1)
+    edit(tmp_path / "cats/hooks.py")
+    with pytest.raises(UserError, match="pkg://hooks has changed"):
+        launch(tmp_path / "cats", libraries)
+
+
 def test_a_key_may_be_replaced_and_is_not_recorded(launch, tmp_path):
-    key, by_path = "reward.custom_reward_function.reward_kwargs.api_key", {"trainer.resume_mode": "resume_path"}
-    launch(tmp_path / "cats", by_path | {key: "first-key", "trainer.resume_from_path": f"{tmp_path}/run/global_step_1"})
+    key = "reward.custom_reward_function.reward_kwargs.api_key"
+    launch(tmp_path / "cats", {key: "first-key"})
     launch(tmp_path / "cats", {key: "second-key"})
     assert not re.search("first-key|second-key", (tmp_path / "run/run.json").read_text())
 

@@ -88,6 +88,9 @@ def test_a_second_launch_is_kept_out(launch):
         ({"actor_rollout_ref.rollout.top_p": 0.9}, "top_p was 1.0, now 0.9"),
         ({"actor_rollout_ref.actor.optim.lr_warmup_steps": 9}, "lr_warmup_steps was -1, now 9"),
         ({"reward.custom_reward_function.reward_kwargs.max_s": 2}, "max_s was not set, now 2"),
+        ({"actor_rollout_ref.rollout.max_model_len": 300}, "max_model_len was not set, now 300"),
+        ({"actor_rollout_ref.actor.checkpoint.load_contents": ["model"]}, "load_contents was"),
+        ({"ray_kwargs.ray_init.runtime_env.env_vars.JUDGE_MODEL": "b"}, "JUDGE_MODEL was not set"),
         ({"data.shuffle": False}, "shuffle was True"),
         ({"data.filter_overlong_prompts": True}, "filter_overlong_prompts was False"),
         ({"tools": "zoom"}, "built-in tools was not set"),
@@ -113,6 +116,8 @@ def test_harmless_settings_may_change_and_a_new_length_is_announced(launch, tmp_
         "actor_rollout_ref.savings.shared_prompts": False,
         "data.max_prompt_length": 9000,
         "trainer.save_freq": 7,
+        "ray_kwargs.ray_init.runtime_env.env_vars.NCCL_DEBUG": "INFO",
+        "reward.custom_reward_function.reward_kwargs.token": "a-new-secret",
     }
     launch(harmless | {"trainer.total_epochs": 2})
     assert "trainer.total_epochs was 1, now 2, so lambda" in caplog.text

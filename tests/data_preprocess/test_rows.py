@@ -45,7 +45,7 @@ def test_rows_reach_the_disk_while_later_ones_are_still_unread(tmp_path):
         ("<image>What does <video> do?", 1, "1", "placeholder"),
         ("Why \ud83d?", 0, "1", "half of a character"),
     ],
-    ids=range(8),
+    ids=range(7),
 )
 def test_a_row_that_would_stop_training_is_refused(tmp_path, prompt, pictures, answer, cause):
     with pytest.raises(UserError, match=f"Row q7: .*{cause}"):

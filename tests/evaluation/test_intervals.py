@@ -41,6 +41,13 @@ def test_average_of_independent_benchmarks_is_narrower_by_the_root_of_their_numb
     assert np.ptp(average(estimates).interval) == pytest.approx(np.ptp(estimates[0].interval) / 2, rel=0.05)
 
 
+def test_the_average_of_small_benchmarks_near_the_top_is_that_of_their_questions_together():
+    rights = [30, 30, 29, 30, 30, 28, 30, 30]
+    estimates = [accuracies(str(at), as_tally([1] * n + [0] * (30 - n)))[0] for at, n in enumerate(rights)]
+    together = 100 * stats.beta(237.5, 3.5).ppf([0.025, 0.975])
+    assert average(estimates).interval == pytest.approx(together, abs=0.25)
+
+
 def test_pairing_shows_a_gain_under_a_point_in_any_row_order(tmp_path):
     old = [1] * 500 + [0] * 500
     new = [1] * 509 + [0] * 491

@@ -57,6 +57,7 @@ def test_a_reward_that_raises_is_named_and_the_step_before_is_saved(raised):
     assert "KeyError: 'the judge refuses" in raised.error and not raised.left_behind
     assert f"in checksum, line 6 of {raised.folder.with_name('judge.py')}" in raised.error
     assert "Step 2 is saved" in raised.error and raised.checkpoints == [2] and list(raised.steps) == [1, 2]
+    assert "After you edit the file, add trainer.resume_mode=resume_path" in raised.error
     assert "RayTaskError" not in raised.log and "Traceback" not in raised.log
 
 

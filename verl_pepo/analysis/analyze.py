@@ -40,7 +40,7 @@ from verl_pepo.methods.pepo import GATE_OPTIONS
 from verl_pepo.methods.running import Checked
 from verl_pepo.models.chat import check_can_prompt
 from verl_pepo.origin import Content, Origin
-from verl_pepo.redaction import hide_in_argument, redacted
+from verl_pepo.redaction import redacted
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
@@ -93,7 +93,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
         | {"first_layer": layers[0], "last_layer": layers[-1]},
         "method": None if checked.method == pepo else {"name": checked.source, "options": asdict(checked.method)},
         "pepo_from_run": model.run_setting("algorithm.pepo") is not None,
-        "overrides": list(map(hide_in_argument, options.overrides)),
+        "overrides": list(options.overrides),
         "retokenized": sum(_length_differs(reply) for reply in replies),
     }
 

@@ -38,7 +38,7 @@ def model_inputs(model: Model) -> dict[str, Content]:
 
 
 def _hub_inputs(hub_id: str) -> dict[str, Content]:
-    from huggingface_hub.errors import HfHubHTTPError
+    from httpx import HTTPError
     from transformers.utils import cached_file
 
     def fetched(name: str, revision: str | None = None) -> Path | None:
@@ -52,7 +52,7 @@ def _hub_inputs(hub_id: str) -> dict[str, Content]:
             names = sorted(set(json.loads(index.read_bytes())["weight_map"].values())) if index else [single]
             try:
                 return [_hub_sha256(hub_id, name, commit) for name in names]
-            except (HfHubHTTPError, OSError) as error:
+            except (HTTPError, OSError) as error:
                 reason = str(error).partition("\n")[0]
         raise UserError(f"Cannot find the weights of {hub_id} ({reason}). Download the model, and give its folder.")
 

@@ -8,7 +8,7 @@ from typing import Any
 from verl_pepo.checkpoints.inputs import MODEL_INPUTS, WEIGHTS
 from verl_pepo.checkpoints.run_origin import counted_settings, inputs_named_by, is_harmless, key_of
 from verl_pepo.origin import Content, Origin
-from verl_pepo.redaction import hide_in_argument
+from verl_pepo.redaction import redacted
 
 logger = logging.getLogger(__name__)
 
@@ -23,6 +23,8 @@ def earlier_run_origin(config: Mapping[str, Any], present: Origin) -> Origin:
         names = [name for name in present.inputs if key_of(name) == key]
         was = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
         now = present.inputs[names[0]].place if names else None
+        if key.endswith(".external_lib") and now:  # modules have no place of their own
+            was = ", ".join(f"pkg://{module}" for module in was.split(", "))
         if now and now != was and (still_there := inputs_named_by(key, value)):
             inputs |= still_there
         elif now and _ends(key, now) == _ends(key, was):
@@ -53,7 +55,7 @@ def earlier_table_origin(record: Mapping[str, Any], present: Origin) -> Origin:
         if names and present.inputs[names[0]].place in text:
             unrecorded += names
         else:
-            settings[key] = hide_in_argument(text).partition("=")[2] or "removed"
+            settings[key] = redacted(text).partition("=")[2] or "removed"
     if rows := record.get("data", {}).get("train"):
         inputs["data.train_files"] = Content.recorded("the earlier file", rows)
     return Origin(settings, inputs, unrecorded)

@@ -1,6 +1,7 @@
 """The `Origin` of a training run. Every setting counts, except those that are listed here as harmless."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -10,15 +11,16 @@ from verl_pepo.checkpoints.inputs import code_files, model_inputs
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.network import could_be_hub_id
 from verl_pepo.origin import Content, Origin
+from verl_pepo.redaction import HIDDEN, redacted
 
 MODEL_PATH = "actor_rollout_ref.model.path"
 # The options of vLLM that share out memory and time, under veRL's names and its own.
 _VLLM_RESOURCES = (
-    *("gpu_memory_utilization", "max_num_seqs", "max_num_batched_tokens", "max_model_len", "enforce_eager"),
+    *("gpu_memory_utilization", "max_num_seqs", "max_num_batched_tokens", "enforce_eager"),
     *("*_parallel_size", "enable_chunked_prefill", "enable_prefix_caching", "enable_sleep_mode", "disable_log_stats"),
     *("cudagraph_capture_sizes", "compilation_config*", "distributed_executor_backend", "limit_mm_per_prompt*"),
     *("skip_mm_profiling", "mm_processor_cache_gb", "kv_cache_memory_bytes", "cpu_offload_gb", "swap_space"),
-    *("disable_custom_all_reduce", "scheduling_policy", "load_format", "hf_token", "download_dir"),
+    *("disable_custom_all_reduce", "scheduling_policy", "hf_token", "download_dir"),
 )
 # These say where and how the work is done, and leave the objective and the batches as they are.
 _HARMLESS = {
@@ -35,8 +37,9 @@ _HARMLESS = {
         *("*_offload", "*.offload_policy", "*.reshard_after_forward", "*.fsdp_size", "*.forward_prefetch"),
         *("*.wrap_policy.*", "*.use_orig_params", "*.use_no_sync_*", "*.pad_to_length*", "*.use_remove_padding"),
         *("*.ulysses_sequence_parallel_size", "*.use_torch_compile", "*.entropy_from_logits_*", "*.full_determinism"),
-        *("*.entropy_checkpointing", "*.use_fused_kernels", "*.checkpoint.*", "*.optim.total_training_steps"),
+        *("*.entropy_checkpointing", "*.use_fused_kernels", "*.optim.total_training_steps"),
         *("*.megatron.*_parallel_size", "*.megatron.sequence_parallel", "*.override_transformer_config.recompute_*"),
+        *("*.checkpoint.save_*", "*.checkpoint.async_save", "*.checkpoint.strict", "*.checkpoint.mbridge_config.*"),
         "*.router_replay.record_file",
         "ref.fsdp_config.model_dtype",  # the reference computes in its mixed precision, whatever it is stored in
     ),
@@ -49,9 +52,17 @@ _HARMLESS = {
         *(f"engine_kwargs.vllm.{name}" for name in _VLLM_RESOURCES),
         *("name", "nnodes", "n_gpus_per_node", "free_cache_engine", "layered_summon", "multi_stage_wake_up"),
         *("checkpoint_engine.*", "agent.num_workers", "val_kwargs.*", "trace.*", "prometheus.*", "limit_images"),
+        *("load_format", "max_model_len"),  # veRL sends the weights itself; `counted_settings` looks at the length
     ),
 }
+# A variable of the workers may configure a user's reward, unless it is a library's.
+_VARIABLES = "ray_kwargs.ray_init.runtime_env.env_vars."
+_LIBRARIES_VARIABLE = re.compile(
+    r"(VERL|RAY|VLLM|HF|TRANSFORMERS|TOKENIZERS|(PY)?TORCH\w*|CUDA|NVTE|TRITON|NCCL|GLOO|UCX|FI|G?OMP|MKL|MALLOC|THP|TQ|LD"
+    r"|WANDB|TENSORBOARD|MLFLOW|SWANLAB)_.*|PYTHON.*|PATH|TMPDIR|(?i:.*_proxy)"
+)
 _PROMPT_LIMITS = ("data.max_prompt_length", "actor_rollout_ref.rollout.prompt_length")
+_ROLLOUT, _ROLLOUT_LENGTHS = "actor_rollout_ref.rollout", ("max_model_len", "prompt_length", "response_length")
 _MODEL_KEYS = ("*model.path", "*.model_path", "*.hf_config_path", "*.tokenizer_path")
 _FILE_KEYS = ("*path", "*_file", "*_files", "algorithm.method", "tools")
 # A name under these is the user's, and may stand for a file that the run writes.
@@ -63,6 +74,8 @@ def is_among(key: str, *patterns: str) -> bool:
 
 
 def is_harmless(key: str) -> bool:
+    if key.startswith(_VARIABLES):
+        return bool(_LIBRARIES_VARIABLE.fullmatch(key.removeprefix(_VARIABLES)))
     patterns = (section + name for section, names in _HARMLESS.items() for name in names)
     return is_among(key, *patterns) and not is_among(key, *_USERS_KEYS)
 
@@ -73,8 +86,11 @@ def vllm_settings(options: Mapping[str, Any] | None) -> dict[str, Any] | None:
 
 
 def counted_settings(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Returns the settings that can change what a run learns, by dotted key."""
-    settings = dict(flattened(config))
+    """Returns the settings that can change what a run learns, by dotted key. A secret does not count."""
+    settings = {key: value for key, value in flattened(redacted(config)) if value != HIDDEN}
+    length, prompt, response = (settings.get(f"{_ROLLOUT}.{name}") for name in _ROLLOUT_LENGTHS)
+    if length and prompt and response and length < prompt + response:  # vLLM then cuts responses short
+        settings["the rollout's max_model_len"] = length
     unused: list[str] = []
     if not settings.get("data.filter_overlong_prompts") and settings.get("data.truncation") == "error":
         unused += _PROMPT_LIMITS  # no row is left out or cut
@@ -128,7 +144,9 @@ def inputs_named_by(key: str, value: Any) -> dict[str, Content]:
         if not (os.path.isdir(folder) or (key == MODEL_PATH and could_be_hub_id(value))):
             return {}
         return {f"{key} ({part})": content for part, content in model_inputs(Model(folder)).items()}
-    if not is_among(key, *_FILE_KEYS) or is_among(key, *_USERS_KEYS):
+    if key.endswith(".external_lib"):
+        names = [f"pkg://{module}" for module in names]
+    elif not is_among(key, *_FILE_KEYS) or is_among(key, *_USERS_KEYS):
         return {}
     files = [file for name in names for file in _files_of(name)]
     return {key: Content.of(", ".join(names), files)} if files else {}

@@ -2,8 +2,9 @@
 
 import json
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from verl_pepo.evaluation.replies import MEDIA_DIGEST, Reply
 
 RESAMPLES = 10_000
+_JEFFREYS = 0.5
 _MATHVERSE_VERSIONS = 5
 # Questions that share a value in the first of these columns that they have are related.
 _RELATING_COLUMNS = ("problem_index", MEDIA_DIGEST, "image_id", "image", "video")
@@ -28,15 +30,15 @@ Tally = dict[tuple[str, str], Outcome]  # by a question's id and answer
 @dataclass(frozen=True)
 class Estimate:
     value: float
-    resampled: np.ndarray
+    resample: Callable[[float], np.ndarray]  # from the weight of each half of the prior; a repeated call draws the same
 
-    @property
+    @cached_property
     def interval(self) -> tuple[float, float]:
-        low, high = np.percentile(self.resampled, [2.5, 97.5])
+        low, high = np.percentile(self.resample(_JEFFREYS), [2.5, 97.5])
         return min(float(low), self.value), max(float(high), self.value)
 
     def __sub__(self, other: "Estimate") -> "Estimate":
-        return Estimate(self.value - other.value, self.resampled - other.resampled)
+        return Estimate(self.value - other.value, lambda prior: self.resample(prior) - other.resample(prior))
 
 
 def question_of(reply: Reply, number: int) -> tuple[str, str]:
@@ -65,21 +67,23 @@ def accuracies(benchmark: str, *runs: Tally) -> list[Estimate]:
     # Sets with the same outcome are interchangeable, so a resample is a weight for each outcome.
     kinds, counts = np.unique(outcomes, axis=0, return_counts=True)
     size = outcomes[..., 1].mean(0)
-    prior = [np.stack([size * (np.arange(len(runs)) % 2 == side), size], -1) for side in (0, 1)]
-    rng = np.random.default_rng(zlib.crc32(benchmark.encode(errors="replace")))
-    weights = rng.gamma([*counts, 0.5, 0.5], size=(RESAMPLES, len(kinds) + 2))
-    drawn = np.tensordot(weights, np.concatenate([kinds, prior]), 1)  # [resample, run, 2]
-    return [
-        Estimate(float(100 * correct / responses), 100 * drawn[:, run, 0] / drawn[:, run, 1])
-        for run, (correct, responses) in enumerate(outcomes.sum(0))
-    ]
+    added = [np.stack([size * (np.arange(len(runs)) % 2 == side), size], -1) for side in (0, 1)]
+
+    def resample(run: int, prior: float) -> np.ndarray:
+        rng = np.random.default_rng(zlib.crc32(benchmark.encode(errors="replace")))
+        weights = rng.gamma([*counts, prior, prior], size=(RESAMPLES, len(kinds) + 2))
+        correct, responses = (weights @ np.concatenate([kinds, added])[:, run]).T
+        return 100 * correct / responses
+
+    totals = enumerate(outcomes.sum(0))
+    return [Estimate(float(100 * correct / responses), partial(resample, run)) for run, (correct, responses) in totals]
 
 
 def average(estimates: Sequence[Estimate]) -> Estimate:
-    """Of different benchmarks, each with the same weight, as in the paper's tables."""
+    """Weighs benchmarks equally, as in the paper's tables. They share one prior, as one each would pull towards 50%."""
     return Estimate(
         float(np.mean([estimate.value for estimate in estimates])),
-        np.mean([estimate.resampled for estimate in estimates], axis=0),
+        lambda prior: np.mean([estimate.resample(prior / len(estimates)) for estimate in estimates], axis=0),
     )
 
 

@@ -22,6 +22,7 @@ from verl_pepo.errors import UserError
 CONFIG_DIR = Path(trainer_configs.__file__).parent
 GROUPS = ("algorithm", "task", "model", "preset", "hardware")
 _PATH_KEY = re.compile(r"(dir|path|_files?|_name|^tools|algorithm\.method)$")
+_ONE_PATH_KEY = re.compile(r"data\.dir|trainer\.\w+_(dir|path)|actor_rollout_ref\.model\.path")
 _QUOTES = ("'", '"')
 
 
@@ -85,11 +86,14 @@ def _with_quoted_paths(override: str) -> str:
     key, _, value = override.partition("=")
     if not _PATH_KEY.search(key) or not value or value[0] in _QUOTES:
         return override
+    is_list = value.startswith("[") and value.endswith("]")
+    if is_list and _ONE_PATH_KEY.fullmatch(override_key(override)):
+        return f"{key}={_quoted(value)}"
     with suppress(HydraException):
         parsed = OverridesParser.create().parse_override(override)
         if not parsed.is_sweep_override():
             return override
-    if value.startswith("[") and value.endswith("]"):
+    if is_list:
         return f"{key}=[{','.join(item if item[:1] in _QUOTES else _quoted(item) for item in _items(value[1:-1]))}]"
     return f"{key}={_quoted(value)}"
 

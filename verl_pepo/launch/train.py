@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.checkpoints import run_folder
+from verl_pepo.checkpoints.resume import resuming_overrides
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import dataset_of
 from verl_pepo.launch.environment import is_local
@@ -20,7 +21,7 @@ from verl_pepo.launch.ledger import Ledger, new_launch
 from verl_pepo.launch.resolve import apply, resolved, writable
 from verl_pepo.launch.terminal import LOG, Terminal, say
 from verl_pepo.network import unreachable_cluster
-from verl_pepo.redaction import hide, secrets_in, secrets_in_arguments
+from verl_pepo.redaction import hide, secrets_in
 from verl_pepo.settings import LAUNCH
 from verl_pepo.storage import writing_to
 
@@ -35,7 +36,7 @@ class _Launch(NamedTuple):
 def train(overrides: Sequence[str], verbose: bool = False) -> DictConfig:
     """Returns the finished run's config. `verbose` shows all of the log."""
     with Terminal(verbose) as terminal, new_launch() as ledger:
-        terminal.secrets |= secrets_in_arguments(overrides)
+        terminal.secrets |= secrets_in(list(overrides))
         try:
             return _train(overrides, _Launch(ledger, terminal))
         except UserError as error:
@@ -122,11 +123,19 @@ def _run(config: DictConfig, launch: _Launch) -> None:
             ray.shutdown()
             ledger.clear()
     if watchdog.failure:
-        saved = run_folder.how_to_go_on(Path(config.trainer.default_local_dir))
-        raise UserError(watchdog.failure if saved in watchdog.failure else f"{watchdog.failure.rstrip('.')}. {saved}")
+        raise UserError(_with_way_on(watchdog.failure, Path(config.trainer.default_local_dir)))
     if watchdog.signal:
         terminal.tell(watchdog.last_words())
         raise KeyboardInterrupt if watchdog.signal == signal.SIGINT else SystemExit(128 + watchdog.signal)
+
+
+def _with_way_on(failure: str, run: Path) -> str:
+    """Adds which step is saved, and how to go on if the remedy is to edit a file of code."""
+    if (saved := run_folder.how_to_go_on(run)) in failure:
+        return failure
+    checkpoint = run_folder.latest_checkpoint(run)
+    after_edit = f" After you edit the file, add {resuming_overrides(checkpoint)}." if checkpoint else ""
+    return f"{failure.rstrip('.')}. {saved}{after_edit if '.py' in failure else ''}"
 
 
 def _explained(error: Exception, terminal: Terminal) -> str:

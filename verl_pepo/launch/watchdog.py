@@ -34,6 +34,7 @@ _DEATH_POLLS, _LEDGER_POLLS = 4, 20  # the polls from one look to the next
 _ECHO_SECONDS = 0.5  # `timeout` and other wrappers deliver one signal twice
 _CAUSE_SECONDS = 2  # after a death, for the worker's last lines and for the driver to raise a better error
 _STACK_SECONDS, _ENDING_SECONDS, _HURRIED_SECONDS = 20, 30, 3
+_SAVE_SECONDS = 3600  # after a failure no scheduler waits, so a large checkpoint may take its time
 _ROLES = {
     "WorkerDict": "actor or reference",
     "AgentLoopWorkerTQ": "rollout",
@@ -154,8 +155,8 @@ class Watchdog:
             elif self.signal and now - self._signalled_at > self._grace:
                 self._terminal.tell(f"trainer.stop_grace_s={self._grace:g} has run out {self._where()}.")
                 self._end()
-            elif self._failed_at and self._position.phase != status.SAVE:
-                if now - self._failed_at > self._grace:
+            elif self._failed_at:
+                if now - self._failed_at > (_SAVE_SECONDS if self._position.phase == status.SAVE else self._grace):
                     self._end()
             elif self._timeout and idle > self._timeout:
                 self._end_stalled()

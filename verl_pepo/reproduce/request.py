@@ -9,7 +9,7 @@ from verl_pepo.checkpoints.run_origin import MODEL_PATH, is_among, is_harmless, 
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.options import Options
 from verl_pepo.launch.config import override_key
-from verl_pepo.redaction import hide_in_argument
+from verl_pepo.redaction import redacted
 from verl_pepo.reproduce.tables import QWEN, TABLES, Table
 
 _OWN_KEYS = {
@@ -74,7 +74,7 @@ class Request:
 
     def departures(self, algorithm: str | None) -> dict[str, str]:
         """The overrides that can change this algorithm's result, by key and without their secrets."""
-        by_key = {override_key(override): hide_in_argument(override) for override in self.overrides_for(algorithm)}
+        by_key = {override_key(override): redacted(override) for override in self.overrides_for(algorithm)}
         if not algorithm:
             return {key: text for key, text in by_key.items() if is_among(key, *_SEEN_BY_UNTRAINED)}
         return {key: text for key, text in by_key.items() if not is_harmless(key)}

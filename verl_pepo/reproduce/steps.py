@@ -13,7 +13,7 @@ from verl_pepo.errors import UserError
 from verl_pepo.launch.config import override_key
 from verl_pepo.launch.environment import is_local
 from verl_pepo.network import could_be_hub_id
-from verl_pepo.redaction import hide_in_argument
+from verl_pepo.redaction import redacted
 from verl_pepo.reproduce import cluster, disk
 from verl_pepo.reproduce.data import Dataset, datasets_of
 from verl_pepo.reproduce.request import Request
@@ -163,7 +163,7 @@ def _gpus_for_eval(run: Run) -> int:
 
 def _take(command: Sequence[str], arguments: Sequence[str] | None = None) -> None:
     """Passes a signal on to the step, and ends only after it, since `train` saves before it exits."""
-    _say(f"\n$ {_shown(list(map(hide_in_argument, command)))}")
+    _say(f"\n$ {_shown(redacted(command))}")
     received: list[int] = []
     step: subprocess.Popen | None = None
 

@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+import threading
 import time
 from contextlib import suppress
 from copy import deepcopy
@@ -28,6 +29,7 @@ from verl_pepo.workers.actor import updates_begun
 
 logger = logging.getLogger(__name__)
 
+_SLEEP_SECONDS = 60
 _ANSWER_SECONDS = 20  # a rank that is silent for longer waits for one that has failed
 _ASYNC_SAVE = "actor_rollout_ref.actor.checkpoint.async_save"
 
@@ -48,7 +50,7 @@ class Resilient(PPOTrainer):
 
     _phase = status.START_UP
     _finished_step = _saved_step = _prompts_in_step = _updates = 0
-    _is_updating = _critic_is_ahead = _rollout_is_awake = False
+    _is_updating = _critic_is_ahead = _holds_responses = _rollout_is_awake = False
     _data_position: dict | None = None  # after the finished step, once the next has begun to draw prompts
     _unlogged: tuple[KVBatchMeta, dict] | None = None
 
@@ -111,7 +113,7 @@ class Resilient(PPOTrainer):
 
     def on_sample_end(self) -> None:
         super().on_sample_end()
-        self._rollout_is_awake = False
+        self._rollout_is_awake, self._holds_responses = False, True
 
     def _compute_reward_colocate(self, batch: KVBatchMeta, metrics: dict | None = None) -> KVBatchMeta:
         self._enter("reward")
@@ -152,6 +154,7 @@ class Resilient(PPOTrainer):
 
     def _finish_step(self) -> None:
         self._finished_step, self._data_position, self._critic_is_ahead = self.global_steps, None, False
+        self._holds_responses = False
         self._enter(self._phase)
 
     def on_step_end(self) -> None:
@@ -223,11 +226,12 @@ class Resilient(PPOTrainer):
             except Exception as error:  # which may be the very failure, and must not cost the weights
                 logger.warning("Step %d has no metrics: %s", self.global_steps, failures.describe(error))
         if self._saved_step != self._finished_step and self._actor_is_whole():
+            self._enter(status.SAVE)
             if self._rollout_is_awake and self.config.actor_rollout_ref.rollout.free_cache_engine:
-                # An offloaded actor returns to the GPU to be saved. A rollout that has died has freed it already.
-                with suppress(ray.exceptions.RayError):
-                    self.checkpoint_manager.abort_replicas()
-                    self.checkpoint_manager.sleep_replicas()
+                # An offloaded actor returns to the GPU to be saved. A rollout that hangs must not prevent the attempt.
+                freeing = threading.Thread(target=self._put_rollout_to_sleep, daemon=True)
+                freeing.start()
+                freeing.join(_SLEEP_SECONDS)
             if self.trainer_mode != "sync":
                 self._requeue_failed_prompts()
             elif position := self._data_position:
@@ -235,6 +239,11 @@ class Resilient(PPOTrainer):
             self._save(metrics)
         if metrics and self.global_steps not in run_folder.read_metrics(self._folder):
             self.logger.log(data=metrics, step=self.global_steps)
+
+    def _put_rollout_to_sleep(self) -> None:
+        with suppress(ray.exceptions.RayError):  # a rollout that has died has freed its memory already
+            self.checkpoint_manager.abort_replicas()
+            self.checkpoint_manager.sleep_replicas()
 
     def _actor_is_whole(self) -> bool:
         """Whether every rank is alive and free, and none has begun to change the finished step's weights."""
@@ -250,6 +259,8 @@ class Resilient(PPOTrainer):
 
     def _requeue_failed_prompts(self) -> None:
         """The asynchronous trainer saves its queue, and samples the pending prompts again when it resumes."""
+        if self._holds_responses:
+            logger.warning("The prompts of step %d are skipped, since they have left the queue.", self.global_steps + 1)
         for partition, tags in (tq.kv_list() or {}).items():
             if partition != "train" and tags:
                 tq.kv_clear(keys=list(tags), partition_id=partition)

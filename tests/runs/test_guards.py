@@ -48,8 +48,8 @@ def cluster(tmp_path_factory):
 def test_ten_skipped_updates_in_a_row_end_the_job(tiny, tmp_path):
     options = "trainer.total_training_steps=99", "data.train_batch_size=1"
     run = train(tmp_path, tiny(), *options, env={"FAULT": "nan_gradients"}, succeeds=False)
-    assert "not finite in 10 steps in a row" in run.error and list(run.steps) == list(range(1, 10))
-    assert not run.checkpoints and not run.left_behind
+    assert "not finite in 10 steps in a row" in run.error and list(run.steps) == list(range(1, 11))
+    assert run.checkpoints == [10] and not run.left_behind
 
 
 def test_too_few_cpus_on_a_cluster(cluster, tiny, tmp_path):

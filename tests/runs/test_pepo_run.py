@@ -73,5 +73,6 @@ def test_the_terminal_has_a_line_a_step_and_ends_with_the_next_commands(run):
     assert [line.split()[1] for line in lines if line.startswith("step ")] == ["1/3", "2/3", "3/3"]
     epochs, cut_off = (line for line in lines if line.startswith("warning: "))
     assert "takes 3 epochs" in epochs and "responses were cut off at data.max_response_length=8" in cut_off
-    assert [line.split()[1] for line in lines[-3:]] == ["export", "eval", "analyze"] and len(lines) < 12
+    assert [line.split()[1] for line in lines[-3:]] == ["export", "eval", "analyze"] and len(lines) < 13
+    assert lines[1] == f"Validating on {run.folder.with_name('data') / 'test.parquet'}"
     assert "timing_s/step" in (run.folder / "train.log").read_text()

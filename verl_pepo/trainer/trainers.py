@@ -215,8 +215,12 @@ class _Pepo(Resilient):
         else:
             self._skipped_updates += 1
             logger.warning("Step %d: the gradient is not finite, so the update was skipped.", self.global_steps)
-            if self._skipped_updates == _MAX_SKIPPED_UPDATES:
-                raise FloatingPointError(f"The gradient was not finite in {_MAX_SKIPPED_UPDATES} steps in a row.")
+        return batch
+
+    def step(self, metrics: dict, timing_raw: dict) -> KVBatchMeta:
+        batch = super().step(metrics, timing_raw)
+        if self._skipped_updates == _MAX_SKIPPED_UPDATES:
+            raise FloatingPointError(f"The gradient was not finite in {_MAX_SKIPPED_UPDATES} steps in a row.")
         return batch
 
     def _update_without_truncated(self, batch: KVBatchMeta, metrics: dict) -> KVBatchMeta:

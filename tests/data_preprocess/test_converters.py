@@ -51,7 +51,7 @@ def test_geometry3k_hides_the_choices_and_keeps_the_right_value(prepare, source)
 
 def test_mathvista_takes_the_query_and_the_columns_that_its_grader_reads(prepare, source):
     problem = {"pid": "7", "query": "Hint: x\nQuestion: y", "image": "images/7.jpg", "decoded_image": hub_picture()}
-    details = {"choices": None, "precision": 1.0, "question_type": "free_form", "answer_type": "float"}
+    details = {"question": "y", "choices": None, "precision": 1.0, "question_type": "free_form", "answer_type": "float"}
     write(source / "data/testmini-00000-of-00001-725687bf.parquet", [problem | details | {"answer": "1.2"}])
     write(source / "data/test-00000-of-00002-6b81bd7f.parquet", [problem | details | {"answer": ""}])
     (row,) = prepare("mathvista", source)["test"]

@@ -181,9 +181,8 @@ def test_an_earlier_run_is_neither_overwritten_nor_resumed_under_other_settings(
     (tmp_path / "run" / "metrics.jsonl").write_text('{"step": 1, "data": {}}\n')
     assert "would overwrite" in attempt("trainer.resume_mode=disable")
     assert "algorithm.pepo.alpha was 0.05, now 0.1" in attempt("algorithm.pepo.alpha=0.1")
-    assert "algorithm.method was None, now picture_gain.py" in attempt(
-        f"algorithm.method={ROOT}/examples/picture_gain.py"
-    )
+    method = ROOT / "examples/picture_gain.py"
+    assert f"algorithm.method was not set, now {method}" in attempt(f"algorithm.method={method}")
 
 
 def test_a_job_may_not_write_into_its_working_directory(attempt):

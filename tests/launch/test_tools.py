@@ -93,13 +93,13 @@ def test_what_would_keep_the_tools_from_the_model_is_refused(resolve):
 
 def test_a_run_resumes_only_with_its_tools_wherever_their_file_is(resolve, tmp_path):
     config = resolve(*ROOMY, f"tools=[zoom,{FAULTY}]")
-    with run_folder.claimed(config):
+    with run_folder.claimed(config, check_unused_or_resumable(config)):
         (tmp_path / "run" / run_folder.METRICS).write_text('{"step": 1, "data": {"a": 1}}\n')
     apply(config, {"tools": ["zoom", shutil.copy(FAULTY, str(tmp_path))]})
     check_unused_or_resumable(config)
     for tools in ("zoom", None):
         apply(config, {"tools": tools})
-        with pytest.raises(UserError, match=r"tools was zoom, faulty\.py, now"):
+        with pytest.raises(UserError, match=r"tools was \S*faulty\.py, now not set"):
             check_unused_or_resumable(config)
 
 

@@ -95,7 +95,7 @@ def check_format(where: object, found: object, supported: object) -> None:
 
 
 def read_versioned(file: Path, version: int, sections: Mapping[str, tuple[str, ...]], remedy: str) -> dict[str, Any]:
-    """A JSON object with this `format_version`, and with each of `sections` as an object that has the given keys."""
+    """A JSON object of this `format_version` or an earlier one, in which each of `sections` has the given keys."""
     try:
         content = json.loads(file.read_bytes())
     except OSError as error:
@@ -103,7 +103,8 @@ def read_versioned(file: Path, version: int, sections: Mapping[str, tuple[str, .
     except (ValueError, RecursionError):
         content = None
     if isinstance(content, dict) and "format_version" in content:
-        check_format(file, content["format_version"], version)
+        if content["format_version"] not in range(1, version):
+            check_format(file, content["format_version"], version)
         if all(
             isinstance(content.get(name), dict) and content[name].keys() >= {*keys} for name, keys in sections.items()
         ):

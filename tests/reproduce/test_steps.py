@@ -147,6 +147,36 @@ def test_a_run_is_bound_to_its_settings_once_it_has_trained():
         _ = smaller.needs_training
 
 
+def test_a_run_with_a_record_of_version_1_goes_on(tiny):
+    def grpo(*more):
+        overrides = "actor_rollout_ref.model.path=model", "actor_rollout_ref.rollout.name=transformers", *more
+        request = Request("puzzle", Path("out"), ["grpo"], overrides, None, (), Options(max_tokens=8))
+        return next(iter(runs_of(request).values()))
+
+    shutil.copytree(tiny(), "model")
+    record = {
+        "format_version": 1,
+        "training": {override.partition("=")[0]: override for override in grpo("seed=1").request.overrides},
+        "sampling": {"--max-tokens": 8},
+        "data": {"train": "30aaabbaa41595a1"},
+        "trained": False,
+    }
+    rows = Path("out/data/puzzlevqa/train.parquet")
+    for file, text in {
+        rows: "rows",
+        Path(GRPO, "train/latest_checkpointed_iteration.txt"): "1",
+        Path(GRPO, "reproduce.json"): json.dumps(record),
+    }.items():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text)
+    grpo("seed=1").check_folder()
+    with pytest.raises(UserError, match=r"\(seed was 1, now 2\)"):
+        grpo("seed=2").check_folder()
+    rows.write_text("other rows")
+    with pytest.raises(UserError, match=r"train\.parquet is not that of"):
+        grpo("seed=1").check_folder()
+
+
 def test_a_dry_run_is_a_script_and_writes_nothing(run, taken):
     text = run("aircraft", "--row=pepo_grpo", "--dry-run", "--out=out")
     commands = [line.split()[1] for line in text.splitlines() if not line.startswith("#")]

@@ -21,11 +21,12 @@ from verl_pepo.evaluation import folder as eval_folder
 from verl_pepo.evaluation.benchmarks import PROTOCOLS, Benchmark
 from verl_pepo.launch.config import load_config, override_value
 from verl_pepo.origin import Content, Origin, listed
-from verl_pepo.reproduce.data import FORMAT_VERSION, RECORD, DataFile
+from verl_pepo.reproduce.data import RECORD, DataFile
 from verl_pepo.reproduce.request import Request
 from verl_pepo.reproduce.tables import DATA, Recipe, Split, Training
 from verl_pepo.storage import read_versioned, write_whole
 
+FORMAT_VERSION = 2
 _TRAINING_ROWS = "data.train_files"
 
 
@@ -187,9 +188,9 @@ class Run:
         return Origin(settings, inputs)
 
     def _earlier_origin(self, record: dict[str, Any]) -> Origin:
-        if "inputs" in record:
-            return Origin.read(record.get("settings", {}), record["inputs"], self.folder / RECORD)
-        return earlier_table_origin(record, self._origin())
+        if record["format_version"] == 1:
+            return earlier_table_origin(record, self._origin())
+        return Origin.read(record.get("settings", {}), record.get("inputs"), self.folder / RECORD)
 
     def _is_still_named(self, key: str) -> bool:
         return key == _TRAINING_ROWS or key in self.request.departures(self.recipe.algorithm)

@@ -43,7 +43,7 @@ class Content:
 
     @cached_property
     def fingerprint(self) -> str:
-        return _joined(self._digests())
+        return joined_digest(self._digests())
 
     def matches(self, earlier: "Content") -> bool:
         if self.stamp and self.stamp == earlier.stamp:
@@ -110,7 +110,8 @@ def sha256(file: Path) -> bytes:
     return _remembered_sha256(file, stamp) if stamp else _read_sha256(file)
 
 
-def _joined(digests: Iterable[bytes]) -> str:
+def joined_digest(digests: Iterable[bytes]) -> str:
+    """Returns one short fingerprint of several digests, in their order."""
     return hashlib.sha256(b"".join(digests)).hexdigest()[:16]
 
 
@@ -141,7 +142,7 @@ def _stamp(files: Sequence[Path]) -> str | None:
     if any(time.time_ns() - stat.st_ctime_ns < _CLOCK_TICK_NS for stat in stats):
         return None
     facts = [(stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats]
-    return _joined([ascii([*map(str, files), *facts]).encode()])
+    return joined_digest([ascii([*map(str, files), *facts]).encode()])
 
 
 def _unreadable(error: OSError) -> UserError:

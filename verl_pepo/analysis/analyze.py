@@ -45,7 +45,7 @@ from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
 from verl_pepo.storage import write_whole, writing_to
-from verl_pepo.terminal_text import printable
+from verl_pepo.terminal_text import inform
 
 REPLIES = "replies.jsonl"
 
@@ -78,8 +78,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     progress = partial(_progress, quiet=quiet)
     dtype = "bfloat16" if gpus and gpus[0].has_bfloat16 and not model.needs_float32 else "float32"
     if not quiet:
-        place = gpus[0].name if gpus else "the CPU"
-        print(printable(f"Analysing {model.path} in {dtype} on {place}"), file=sys.stderr)
+        inform(f"Analysing {model.path} in {dtype} on {gpus[0].name if gpus else 'the CPU'}")
     settings = {
         "model": model.path,
         "data": str(data),

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
-from verl_pepo.checkpoints.model import Model
+from verl_pepo.checkpoints.model import Model, hub_file
 from verl_pepo.errors import UserError
 from verl_pepo.origin import Content, sha256
 
@@ -39,16 +39,10 @@ def model_inputs(model: Model) -> dict[str, Content]:
 
 def _hub_inputs(hub_id: str) -> dict[str, Content]:
     from httpx import HTTPError
-    from transformers.utils import cached_file
-
-    def fetched(name: str, revision: str | None = None) -> Path | None:
-        optional = {"_raise_exceptions_for_missing_entries": False, "_raise_exceptions_for_connection_errors": False}
-        found = cached_file(hub_id, name, revision=revision, _commit_hash=revision, **optional)
-        return Path(found) if found else None
 
     def weight_digests() -> list[bytes]:
         for single in ("model.safetensors", "pytorch_model.bin"):
-            index = fetched(f"{single}.index.json", commit)
+            index = hub_file(hub_id, f"{single}.index.json", commit)
             names = sorted(set(json.loads(index.read_bytes())["weight_map"].values())) if index else [single]
             try:
                 return [_hub_sha256(hub_id, name, commit) for name in names]
@@ -56,12 +50,12 @@ def _hub_inputs(hub_id: str) -> dict[str, Content]:
                 reason = str(error).partition("\n")[0]
         raise UserError(f"Cannot find the weights of {hub_id} ({reason}). Download the model, and give its folder.")
 
-    if not (config := fetched("config.json")):
+    if not (config := hub_file(hub_id, "config.json")):
         raise UserError(f"Cannot get the config.json of {hub_id}. Check the hub id, or give the model's folder.")
     commit = config.parent.name
     inputs = {WEIGHTS: Content(hub_id, weight_digests, stamp=f"{hub_id}@{commit}")}
     for part, names in _MODEL_PARTS.items():
-        inputs[part] = Content.of(hub_id, [file for name in names if (file := fetched(name, commit))])
+        inputs[part] = Content.of(hub_id, [file for name in names if (file := hub_file(hub_id, name, commit))])
     return inputs
 
 

@@ -16,7 +16,7 @@ from transformers import AutoModelForImageTextToText
 
 from verl_pepo.checkpoints.inputs import WEIGHTS, model_inputs
 from verl_pepo.checkpoints.model import Model
-from verl_pepo.checkpoints.run_origin import MODEL_PATH
+from verl_pepo.checkpoints.run_origin import MODEL_PATH, model_input
 from verl_pepo.errors import UserError
 from verl_pepo.models.lora import module_of, rounded_without_bias
 
@@ -91,7 +91,7 @@ def _base_model(run: Model, config: Any) -> Any:
         base = AutoModelForImageTextToText.from_pretrained(path, config=config, dtype=torch.float32)
     except (OSError, ValueError, SafetensorError):
         raise UserError(f"{run.path} holds only an adapter, and its base model {path} is gone. Put it back.") from None
-    trained_on = run.run_inputs().get(f"{MODEL_PATH} ({WEIGHTS})")
+    trained_on = run.run_inputs().get(model_input(MODEL_PATH, WEIGHTS))
     if trained_on and not model_inputs(Model(path))[WEIGHTS].matches(trained_on):
         raise UserError(
             f"{run.path} holds only an adapter, and the weights of its base model {path} have changed since the run. "

@@ -163,7 +163,13 @@ class Model:
     def _export_record_file(self) -> Path:
         if Path(self.path).is_dir():
             return Path(self.path, EXPORT_RECORD)
-        from transformers.utils import cached_file
+        return hub_file(self.path, EXPORT_RECORD) or Path()
 
-        optional = {"_raise_exceptions_for_missing_entries": False, "_raise_exceptions_for_connection_errors": False}
-        return Path(cached_file(self.path, EXPORT_RECORD, **optional) or "")
+
+def hub_file(hub_id: str, name: str, commit: str | None = None) -> Path | None:
+    """Returns a model's file from the hub or its cache, or None if neither has it."""
+    from transformers.utils import cached_file
+
+    optional = {"_raise_exceptions_for_missing_entries": False, "_raise_exceptions_for_connection_errors": False}
+    found = cached_file(hub_id, name, revision=commit, _commit_hash=commit, **optional)
+    return Path(found) if found else None

@@ -17,7 +17,7 @@ from verl_pepo.checkpoints.run_folder import (
     read_metrics,
     read_record,
 )
-from verl_pepo.checkpoints.run_origin import flattened, is_among, recorded_origin, run_origin
+from verl_pepo.checkpoints.run_origin import is_among, recorded_origin, run_origin
 from verl_pepo.errors import UserError
 from verl_pepo.origin import Origin, listed
 
@@ -102,10 +102,10 @@ def _check_same_run(config: Mapping[str, Any], origin: Origin, run: Path, checkp
 
 def _validation(config: Mapping[str, Any]) -> Origin:
     """A run that does not validate has its training files in place of validation's."""
-    settings = dict(flattened(config))
-    files = settings.get("data.val_files") or []
+    data = config.get("data", {})
+    files = data.get("val_files") or []
     names = [Path(file).name for file in ([files] if isinstance(files, str) else files)]
-    validates = files != settings.get("data.train_files")
+    validates = files != data.get("train_files")
     return Origin({"data.val_files": ", ".join(names)}, unrecorded=[] if validates else ["data.val_files"])
 
 

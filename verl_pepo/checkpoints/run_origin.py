@@ -87,7 +87,7 @@ def vllm_settings(options: Mapping[str, Any] | None) -> dict[str, Any] | None:
 
 def counted_settings(config: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the settings that can change what a run learns, by dotted key. A secret does not count."""
-    settings = {key: value for key, value in flattened(redacted(config)) if value != HIDDEN}
+    settings = {key: value for key, value in _flattened(redacted(config)) if value != HIDDEN}
     length, prompt, response = (settings.get(f"{_ROLLOUT}.{name}") for name in _ROLLOUT_LENGTHS)
     if length and prompt and response and length < prompt + response:  # vLLM then cuts responses short
         settings["the rollout's max_model_len"] = length
@@ -129,8 +129,13 @@ def recorded_origin(config: Mapping[str, Any], inputs: Any, file: Path) -> Origi
     return origin
 
 
+def model_input(key: str, part: str) -> str:
+    """Returns the name of the input for one part of the model that a setting names."""
+    return f"{key} ({part})"
+
+
 def key_of(input_name: str) -> str:
-    """Returns the setting that named an input. A model has several inputs, each with its part after the key."""
+    """Returns the setting that named an input."""
     return input_name.partition(" ")[0]
 
 
@@ -143,7 +148,7 @@ def inputs_named_by(key: str, value: Any) -> dict[str, Content]:
         folder = os.path.expanduser(value)
         if not (os.path.isdir(folder) or (key == MODEL_PATH and could_be_hub_id(value))):
             return {}
-        return {f"{key} ({part})": content for part, content in model_inputs(Model(folder)).items()}
+        return {model_input(key, part): content for part, content in model_inputs(Model(folder)).items()}
     if key.endswith(".external_lib"):
         names = [f"pkg://{module}" for module in names]
     elif not is_among(key, *_FILE_KEYS) or is_among(key, *_USERS_KEYS):
@@ -160,9 +165,9 @@ def _files_of(name: str) -> list[Path]:
     return list(filter(Path.is_file, files))
 
 
-def flattened(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flattened(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in section.items():
         if isinstance(value, Mapping):
-            yield from flattened(value, f"{prefix}{name}.")
+            yield from _flattened(value, f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", value

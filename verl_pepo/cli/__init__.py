@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from verl_pepo.cli import analysis, data, evaluation, reproduce, training
 from verl_pepo.cli.arguments import Parser
 from verl_pepo.errors import UserError
-from verl_pepo.terminal_text import printable
+from verl_pepo.terminal_text import inform
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args.run(args)
     except UserError as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
+        inform(f"error: {error}")
         return 2
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

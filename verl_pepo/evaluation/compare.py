@@ -1,6 +1,5 @@
 """`verl-pepo compare`: two runs on the same questions, with a paired interval for their difference."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ from verl_pepo.evaluation.intervals import Estimate, accuracies, question_of, ta
 from verl_pepo.evaluation.replies import IMAGE_TOKENS, QUESTION_DIGEST, Reply, read_replies
 from verl_pepo.evaluation.tables import comparison_table
 from verl_pepo.origin import Origin, listed
-from verl_pepo.terminal_text import printable
+from verl_pepo.terminal_text import inform
 
 _PROTOCOL = ("samples", "temperature", "max_tokens", "tools", "tool files", "template_kwargs", "vllm_kwargs")
 _PROBE = "the processed probe image"
@@ -49,7 +48,7 @@ def _shared_files(*folders: Path) -> dict[str, tuple[Path, Path]]:
     if not (shared := [name for name in first if name in second]):
         raise UserError(f"{folders[0]} and {folders[1]} share no benchmark. Run `verl-pepo eval` on the same ones.")
     if unshared := first.keys() ^ second.keys():
-        _say(f"Left out, as only one run has them: {', '.join(sorted(unshared))}.")
+        inform(f"Left out, as only one run has them: {', '.join(sorted(unshared))}.")
     return {name: (replies_file(folders[0], name), replies_file(folders[1], name)) for name in shared}
 
 
@@ -73,9 +72,9 @@ def _paired(name: str, old: _Side, new: _Side, allow_differences: bool) -> list[
                 "you want to measure."
             )
         if evidence:
-            _say(f"{both} {fault} ({evidence}).")
+            inform(f"{both} {fault} ({evidence}).")
     if old.origin and new.origin and (changes := _changes(old.origin, new.origin, *_PROTOCOL)):
-        _say(f"The runs differ in how they sampled {name}: {changes}.")
+        inform(f"The runs differ in how they sampled {name}: {changes}.")
     return accuracies(name, first, second)
 
 
@@ -104,10 +103,6 @@ def _other_view(old: _Side, new: _Side) -> str:
 
 def _changes(old: Origin, new: Origin, *names: str) -> str:
     return listed(new.only(*names).changes_since(old.only(*names)))
-
-
-def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr)
 
 
 def _graded_replies(file: Path) -> list[Reply]:

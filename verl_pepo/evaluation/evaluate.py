@@ -29,7 +29,7 @@ from verl_pepo.models.chat import check_can_prompt
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.storage import locked
-from verl_pepo.terminal_text import printable
+from verl_pepo.terminal_text import inform
 
 
 def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) -> None:
@@ -60,9 +60,9 @@ def evaluate(model_name: str, benchmark_names: Sequence[str], options: Options) 
     ]
     out = options.out or Path("runs", f"eval-{model.label}")
     place = gpus[0].name if gpus else "the CPU"
-    _say(f"Evaluating {model.path} with {backend_name} in {dtype} on {place}, into {out}")
+    inform(f"Evaluating {model.path} with {backend_name} in {dtype} on {place}, into {out}")
     if tools.toolbox:
-        _say(f"The model can call: {', '.join(tools.toolbox.names)}")
+        inform(f"The model can call: {', '.join(tools.toolbox.names)}")
     with locked(out):
         folder, probe = Folder(out, inputs), image_probe(prompter)
         settings = {"backend": backend_name, "vllm_kwargs": vllm_settings(options.vllm_kwargs)}
@@ -98,15 +98,11 @@ def _settle_limit(job: Job, folder: Folder) -> None:
         return
     if name in folder.origins and folder.origins[name].settings.get("max_tokens") == usual:
         job.protocol = replace(job.protocol, max_tokens=usual)
-        _say(f"{name} was begun with at most {usual} tokens, and goes on so. A new --out gets the run's {limit}.")
+        inform(f"{name} was begun with at most {usual} tokens, and goes on so. A new --out gets the run's {limit}.")
     else:
-        _say(
+        inform(
             f"{name}: responses have at most {limit} tokens, as in the run. --max-tokens {usual} gives the benchmark's."
         )
-
-
-def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr)
 
 
 def _sample(job: Job, tools: Tools, backend: Any, folder: Folder, batch_size: int) -> None:

@@ -1,7 +1,7 @@
 """One benchmark of an evaluation: which replies it lacks, and the rows that they become."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -36,19 +36,23 @@ class Job:
     seed: int
     limit: int | None
     tools: Tools | None = None
-    ids: set[str] = field(default_factory=set)
     question_columns: dict[str, Row] = field(default_factory=dict)  # by id: how a question is known by its content
     missing: set[tuple[str, int]] = field(default_factory=set)  # question id and sample number
     max_length: int = 0
     max_images: int = 0
     max_videos: int = 0
 
+    @property
+    def ids(self) -> Collection[str]:
+        """The ids of the surveyed questions."""
+        return self.question_columns.keys()
+
     def survey(self, saved: list[Reply]) -> None:
         """Goes through the questions once, so that a bad one stops the run before the model is loaded."""
         done = {(reply.required("id"), reply.required("sample")) for reply in saved}
         for item in self._items():
-            self.ids.add(item.id)
-            self.question_columns[item.id] = {QUESTION_DIGEST: item.digest, MEDIA_DIGEST: item.media_digest}
+            digest, media_digest = item.digests()
+            self.question_columns[item.id] = {QUESTION_DIGEST: digest, MEDIA_DIGEST: media_digest}
             if wanted := {(item.id, sample) for sample in range(self.protocol.samples)} - done:
                 self.missing |= wanted
                 self._check(item)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from io import BytesIO
 from itertools import islice
 from pathlib import Path
@@ -17,6 +17,7 @@ from verl_pepo.data_preprocess.prompts import IMAGE_MARKER, MARKERS, VIDEO_MARKE
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import CUSTOM, PROTOCOLS
 from verl_pepo.models.prompts import picture_parts, prompt_text, video_parts
+from verl_pepo.origin import joined_digest
 from verl_pepo.rewards.rules import RULES
 from verl_pepo.rewards.tasks import GRADED_AS
 
@@ -26,8 +27,13 @@ class Item(NamedTuple):
     messages: list[dict[str, Any]]  # as veRL's dataset builds them, with the pictures and frames not yet decoded
     answer: str
     details: dict[str, Any]
-    digest: str = ""  # of the prompt's text, images and videos
-    media_digest: str | None = None  # of the images and videos alone
+    stored_prompt: Sequence[dict[str, str]] = ()  # as in the file, with a marker for each image and video
+    media: Sequence[bytes] = ()  # the encoded images and frames
+
+    def digests(self) -> tuple[str, str | None]:
+        """Returns a fingerprint of the whole prompt, and one of its images and videos if it has any."""
+        media_digest = _digest(self.media) if self.media else None
+        return _digest([json.dumps([self.stored_prompt, media_digest]).encode()]), media_digest
 
     @property
     def pictures(self) -> list[dict[str, Any]]:
@@ -56,9 +62,7 @@ def read_items(file: Path, dataset: str, limit: int | None = None) -> Iterator[I
             details[GRADED_AS] = source
         media = [image["bytes"] for image in row["images"] or ()]
         media += [frame for video in row.get("videos") or () for frame in video["frames"]]
-        media_digest = _digest(media) if media else None
-        digest = _digest([json.dumps([row["prompt"], media_digest]).encode()])
-        yield Item(name, messages, row["reward_model"]["ground_truth"], details, digest, media_digest)
+        yield Item(name, messages, row["reward_model"]["ground_truth"], details, row["prompt"], media)
     if not seen:
         raise UserError(f"{file} has no rows. Write it again with `verl-pepo prepare`.")
 
@@ -75,8 +79,8 @@ def dataset_of(file: Path) -> str:
     return name if name in PROTOCOLS else CUSTOM
 
 
-def _digest(parts: list[bytes]) -> str:
-    return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest()[:16]
+def _digest(parts: Sequence[bytes]) -> str:
+    return joined_digest(hashlib.sha256(part).digest() for part in parts)
 
 
 def _rows(file: Path) -> Iterator[dict[str, Any]]:

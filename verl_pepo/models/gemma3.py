@@ -24,9 +24,8 @@ class Gemma3(Family):
         return f"{with_crops}|{view}"
 
     def prompt_tokens(self, processor: Any, text: str, sizes: Sequence[Size], options: Mapping[str, Any]) -> int:
-        if options.get(
-            "do_pan_and_scan", processor.tokenizer.init_kwargs.get("do_pan_and_scan")
-        ):  # an export's default
+        default = processor.tokenizer.init_kwargs.get("do_pan_and_scan")  # where an export keeps its run's
+        if options.get("do_pan_and_scan", default):
             return super().prompt_tokens(processor, text, sizes, options)
         return len(processor.tokenizer(text.replace(processor.boi_token, processor.full_image_sequence)).input_ids)
 

@@ -146,16 +146,18 @@ class Run:
         remedy = f"choose another --out, or delete {self.folder} to make that run again"
         if not (before := self._record()):
             raise UserError(f"{self.folder} has no {RECORD} to say how it was made. Restore it, {remedy}.")
-        now, earlier = self._origin(), self._earlier_origin(before)
+        now = self._origin()
+        earlier = self._earlier_origin(before, now)
         # Files that have been deleted since, as large ones are, do not spoil a result that is there.
         gone = [name for name in earlier.inputs if name not in now.inputs and self._is_still_named(key_of(name))]
         not_sampled = [] if is_sampled else [name for name in {**earlier.settings, **now.settings} if name[0] == "-"]
         earlier.unrecorded = [*earlier.unrecorded, *gone, *map(key_of, gone), *not_sampled]
         if changes := listed(now.changes_since(earlier)):
             raise UserError(f"{self.folder} was made under other settings ({changes}). Use those, {remedy}.")
+        origins = self._sampling_origins()
         for name in self.benchmarks:
-            file, sampled = self.test_file(name), self._sampling_origin(name)
-            if sampled and file.content and not file.content.matches(sampled.inputs["data"]):
+            file, sampled = self.test_file(name), origins.get(Benchmark.named(name).name)
+            if sampled and (rows := file.content) and not rows.matches(sampled.inputs["data"]):
                 raise UserError(f"{file.path} has changed since {self.name} used it. Restore it, {remedy}.")
         if is_sampled and self.needs_training:
             raise UserError(f"{self.name} needs more evaluation, and its checkpoint is gone. Restore it, {remedy}.")
@@ -187,17 +189,17 @@ class Run:
             inputs[_TRAINING_ROWS] = rows
         return Origin(settings, inputs)
 
-    def _earlier_origin(self, record: dict[str, Any]) -> Origin:
+    def _earlier_origin(self, record: dict[str, Any], present: Origin) -> Origin:
         if record["format_version"] == 1:
-            return earlier_table_origin(record, self._origin())
+            return earlier_table_origin(record, present)
         return Origin.read(record.get("settings", {}), record.get("inputs"), self.folder / RECORD)
 
     def _is_still_named(self, key: str) -> bool:
         return key == _TRAINING_ROWS or key in self.request.departures(self.recipe.algorithm)
 
-    def _sampling_origin(self, benchmark: str) -> Origin | None:
-        file = eval_folder.replies_file(self.folder / "eval", Benchmark.named(benchmark).name)
-        return recorded[0] if (recorded := eval_folder.recorded_beside(file)) else None
+    def _sampling_origins(self) -> dict[str, Origin]:
+        folder = self.folder / "eval"
+        return eval_folder.origins_in(eval_folder.read_record(folder), folder) if self._evaluations() else {}
 
     def _record(self) -> dict[str, Any]:
         file = self.folder / RECORD

@@ -20,7 +20,7 @@ from verl_pepo.reproduce.request import Request
 from verl_pepo.reproduce.results import results
 from verl_pepo.reproduce.runs import Run, runs_of
 from verl_pepo.storage import locked
-from verl_pepo.terminal_text import printable
+from verl_pepo.terminal_text import inform
 
 _STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -97,9 +97,9 @@ def reproduce(request: Request) -> None:
         raise UserError(" ".join(plan.downloads))
     for run in plan.pending:
         _check_can_start(run)
-    _say(plan.progress())
+    inform(plan.progress())
     if plan.pending:
-        _say(plan.disk().headline)
+        inform(plan.disk().headline)
     for dataset in plan.needed:
         _prepare(dataset)
     failures = []
@@ -107,7 +107,7 @@ def reproduce(request: Request) -> None:
         try:
             _complete(run)
         except UserError as error:  # one row's collapse should not leave the GPUs idle
-            _say(f"{run.name} is not finished. {error}")
+            inform(f"{run.name} is not finished. {error}")
             failures.append(run.name)
     print(plan.results(), flush=True)
     if failures:
@@ -163,7 +163,7 @@ def _gpus_for_eval(run: Run) -> int:
 
 def _take(command: Sequence[str], arguments: Sequence[str] | None = None) -> None:
     """Passes a signal on to the step, and ends only after it, since `train` saves before it exits."""
-    _say(f"\n$ {_shown(redacted(command))}")
+    inform(f"\n$ {_shown(redacted(command))}")
     received: list[int] = []
     step: subprocess.Popen | None = None
 
@@ -185,7 +185,7 @@ def _take(command: Sequence[str], arguments: Sequence[str] | None = None) -> Non
             signal.signal(number, handler)
     if stop := next((number for number in _STOPS if number in received or code in (128 + number, -number)), None):
         with suppress(OSError):  # the terminal may be gone
-            _say("The same `reproduce` command goes on from here.")
+            inform("The same `reproduce` command goes on from here.")
         raise KeyboardInterrupt if stop == signal.SIGINT else SystemExit(128 + stop)
     if code:
         raise UserError(f"`{command[0]}` ended with exit code {code}.")
@@ -205,7 +205,3 @@ def _shown(command: Sequence[str]) -> str:
 
 def _commented(*texts: str) -> str:
     return "\n".join(f"# {line}".rstrip() for line in "\n".join(texts).splitlines())
-
-
-def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)

@@ -22,7 +22,7 @@ from benchmarks import scaled_model
 from benchmarks.scaled_model import GROUP, Shape
 from benchmarks.timing import ratio
 from tests import processes
-from tests.workers.actor_step import ACTOR, MODEL, PACKED, SAVINGS, Reply, as_batch, build_actor, nested, only
+from tests.workers.actor_step import ACTOR, MODEL, PACKED, SAVINGS, Response, as_batch, build_actor, nested, only
 from verl_pepo import token_advantages, token_weights
 from verl_pepo.launch.config import load_config
 from verl_pepo.launch.resolve import apply, writable
@@ -67,29 +67,29 @@ def build(config: DictConfig, is_ours: bool) -> Any:
     return worker, None
 
 
-def groups(processor: Any, shape: Shape, count: int, rng: random.Random) -> list[Reply]:
+def groups(processor: Any, shape: Shape, count: int, rng: random.Random) -> list[Response]:
     """Responses of nearly one length, so that the CPU's padded baseline wastes little that a packed one would not."""
     rows = []
     for group in range(count):
-        picture, text = scaled_model.question(shape, rng)
+        image, text = scaled_model.question(shape, rng)
         message = {"role": "user", "content": [{"type": "image"}, {"type": "text", "text": text}]}
         prompt = processor.apply_chat_template([message], add_generation_prompt=True)
-        ids = processor(text=[prompt], images=[picture]).input_ids[0]
+        ids = processor(text=[prompt], images=[image]).input_ids[0]
         assert len(ids) == shape.prompt, len(ids)
         for at in range(GROUP):
             tokens = rng.choices(range(256), k=shape.response + at % 3 - 1)
-            rows.append(Reply(group, at % 2, list(ids), tokens, [1] * len(tokens), [picture], {}))
+            rows.append(Response(group, at % 2, list(ids), tokens, [1] * len(tokens), [image], {}))
     return rows
 
 
-def dealt(rows: list[Reply], savings: tuple[str, ...] | None) -> list[Reply]:
+def dealt(rows: list[Response], savings: tuple[str, ...] | None) -> list[Response]:
     """This rank's rows. As in a run, only shared prompts keep a group on one rank."""
     rank, ranks = dist.get_rank(), dist.get_world_size()
     share = len(rows) // ranks
     return rows[rank * share : (rank + 1) * share] if "shared_prompts" in (savings or ()) else rows[rank::ranks]
 
 
-def step(worker: Any, driver: Any, rows: list[Reply]) -> float:
+def step(worker: Any, driver: Any, rows: list[Response]) -> float:
     from verl.workers.utils.padding import response_from_nested, response_to_nested
 
     from verl_pepo.workers.savings.single_pass import MEASURED

@@ -32,7 +32,7 @@ def step(shape: Shape, saving: bool, single_pass: bool = False, size: Size = FUL
     one_pass = prompts * decoder(size, shape.prompt) + GROUP * decoder(size, shape.response, shape.prompt)
     logits = shape.response + (0 if saving else shape.prompt)
     return {
-        "tower": tower(size, shape.picture) * (1 if saving else _TOWER_PASSES * GROUP),
+        "tower": tower(size, shape.image) * (1 if saving else _TOWER_PASSES * GROUP),
         "decoder": (_DECODER_PASSES - single_pass) * one_pass,
         "logits": (_HEAD_PASSES - single_pass) * GROUP * logits * 2 * size.width * size.vocabulary,
     }
@@ -46,7 +46,7 @@ def main() -> None:
             "the defaults": step(shape, True, single_pass=True),
         }
         stock = sum(variants["stock veRL"].values())
-        similarity = GROUP * FULL.layers * (shape.picture + shape.response) * 4 * FULL.width
+        similarity = GROUP * FULL.layers * (shape.image + shape.response) * 4 * FULL.width
         print(f"{label}, {shape}: VS adds {similarity / stock:.4%}")
         for name, parts in variants.items():
             each = ", ".join(f"{part} {flops / 1e12:.1f}" for part, flops in parts.items())

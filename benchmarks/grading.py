@@ -12,7 +12,7 @@ from benchmarks.timing import in_turns, ratio
 from tests.rewards.helpers import REPEATED, grade, repetitive
 from verl_pepo.rewards import tasks
 
-REPLIES = 10_000
+RESPONSES = 10_000
 THOUGHT = "The two chords are equally far from the centre, so by the Pythagorean theorem \\(x^2 + 10^2 = 26^2\\). " * 10
 Case = tuple[str, str, dict[str, Any]]  # the answer, the truth, and the row's details
 
@@ -42,14 +42,14 @@ def box(rng: random.Random) -> Case:
 
 def rate(task: Callable, make: Callable[[random.Random], Case]) -> float:
     rng, calls = random.Random(0), []
-    for _ in range(REPLIES):
+    for _ in range(RESPONSES):
         answer, truth, details = make(rng)
         marked = f"\\boxed{{{answer}}}" if task is tasks.virl39k else f"<answer>{answer}</answer>"
         calls.append((f"<think>{THOUGHT}</think>\n{marked}", truth, {"details": json.dumps(details)}))
     start = time.process_time()
-    for reply, truth, extra_info in calls:
-        task(reply, truth, extra_info=extra_info)
-    return REPLIES / (time.process_time() - start)
+    for response, truth, extra_info in calls:
+        task(response, truth, extra_info=extra_info)
+    return RESPONSES / (time.process_time() - start)
 
 
 def seconds(answer: str) -> float:

@@ -37,7 +37,7 @@ def main() -> None:
     shape = (scaled_model.FULL_SHAPES if ON_GPU else scaled_model.SCALED_SHAPES)["paper"]
     rng = random.Random(0)
     questions = (scaled_model.question(shape, rng) for _ in range(PROMPTS * STEPS))
-    rows = [Row(str(at), IMAGE_MARKER + text, [picture], "1") for at, (picture, text) in enumerate(questions)]
+    rows = [Row(str(at), IMAGE_MARKER + text, [image], "1") for at, (image, text) in enumerate(questions)]
     overrides = [
         f"hardware={'gpu' if ON_GPU else 'cpu'}",
         f"data.train_batch_size={PROMPTS}",

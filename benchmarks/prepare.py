@@ -1,4 +1,4 @@
-"""Time and peak memory of `verl-pepo prepare` on N/10 and N pictured rows. Needs 200 kB of temporary disk per row.
+"""Time and peak memory of `verl-pepo prepare` on N/10 and N with_image rows. Needs 200 kB of temporary disk per row.
 
 With --video, the CPU time of sampling an hour of video, beside that of decoding all of it.
 """
@@ -23,11 +23,11 @@ from PIL import Image, ImageDraw
 from verl_pepo.data_preprocess.decoding import sample
 from verl_pepo.data_preprocess.videos import Sampling
 
-DISTINCT_PICTURES = 250  # more than a row group of the output holds, so that Parquet cannot share them
+DISTINCT_IMAGES = 250  # more than a row group of the output holds, so that Parquet cannot share them
 SOURCE_GROUP_ROWS = 2000
 
 
-def picture(number: int) -> bytes:
+def image(number: int) -> bytes:
     """640x480. One in ten is a transparent PNG, which is encoded again, and the rest are JPEG."""
     rng, buffer = np.random.default_rng(number), BytesIO()
     if number % 10:
@@ -41,10 +41,10 @@ def picture(number: int) -> bytes:
 
 
 def write_source(dataset: str, folder: Path, count: int) -> None:
-    """For virl39k, a table of paths and an archive. For custom, a table with the pictures inside."""
-    pictures = [picture(number) for number in range(DISTINCT_PICTURES)]
+    """For virl39k, a table of paths and an archive. For custom, a table with the images inside."""
+    images = [image(number) for number in range(DISTINCT_IMAGES)]
     rows = [
-        {"question": f"What is marked {number}?", "answer": str(number), "image": pictures[number % len(pictures)]}
+        {"question": f"What is marked {number}?", "answer": str(number), "image": images[number % len(images)]}
         for number in range(count)
     ]
     if dataset == "virl39k":
@@ -79,7 +79,7 @@ def measure(dataset: str, count: int) -> str:
 
 def write_hour(file: Path) -> None:
     """H.264 at 640x360 and 30 frames a second: a pan of 5 seconds from one key frame, 720 times over."""
-    scene, buffer = Image.open(BytesIO(picture(1))), BytesIO()
+    scene, buffer = Image.open(BytesIO(image(1))), BytesIO()
     with av.open(buffer, "w", "mp4") as container:
         stream = container.add_stream("libx264", rate=30, width=640, height=360, options={"crf": "30"})
         for number in range(150):

@@ -30,9 +30,9 @@ class Size:
 
 @dataclass(frozen=True)
 class Shape:
-    """Tokens. A prompt includes its picture's."""
+    """Tokens. A prompt includes its image's."""
 
-    picture: int
+    image: int
     prompt: int
     response: int
 
@@ -84,7 +84,7 @@ def save_model(size: Size, folder: Path, dtype: torch.dtype = torch.float32, dev
 
 
 def question(shape: Shape, rng: random.Random) -> tuple[Image.Image, str]:
-    """A picture of noise and random letters, which come to the shape's prompt length in the chat template."""
-    side = round(shape.picture**0.5) * 28
+    """An image of noise and random letters, which come to the shape's prompt length in the chat template."""
+    side = round(shape.image**0.5) * 28
     pixels = np.random.default_rng(rng.getrandbits(32)).integers(0, 255, (side, side, 3), np.uint8)
-    return Image.fromarray(pixels), "".join(rng.choices("abcxyz", k=shape.prompt - shape.picture - _TEMPLATE_TOKENS))
+    return Image.fromarray(pixels), "".join(rng.choices("abcxyz", k=shape.prompt - shape.image - _TEMPLATE_TOKENS))

@@ -1,6 +1,6 @@
 """A whole training step on SmolVLM-256M: `verl-pepo train` with PEPO beside TRL's `GRPOTrainer`, taking turns.
 
-Both use float32, pictures without splitting, groups of 8, a frozen tower and a KL term. Each step has new pictures.
+Both use float32, images without splitting, groups of 8, a frozen tower and a KL term. Each step has new images.
 Our run sets the shape of the job, and no option that concerns speed.
 """
 

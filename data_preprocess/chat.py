@@ -16,7 +16,7 @@ _IMAGE_KEYS = ("image", "image_url", "url", "path", "base64")
 class Chat:
     system: str
     question: str
-    reply: Any  # None without an assistant's turn
+    response: Any  # None without an assistant's turn
     images: list[Any]  # those inside the user's turn
     videos: list[Any] = field(default_factory=list)  # the video parts of that turn
 
@@ -34,17 +34,17 @@ def read_chat(messages: list[Any]) -> Chat:
         )
     turns = {role: message.get("content", message.get("value")) for role, message in zip(roles, messages, strict=True)}
     question, images, videos = _content(turns["user"])
-    reply = turns.get("assistant")
-    if isinstance(reply, list) and all(isinstance(part, dict) and "type" in part for part in reply):
-        reply = _content(reply)[0]
+    response = turns.get("assistant")
+    if isinstance(response, list) and all(isinstance(part, dict) and "type" in part for part in response):
+        response = _content(response)[0]
     system, _, misplaced = _content(turns.get("system") or "")
     if misplaced:
         raise UserError("the system turn has a video. Move it to the user's turn.")
-    return Chat(system, question, reply, images, videos)
+    return Chat(system, question, response, images, videos)
 
 
 def _turns(message: dict[str, Any]) -> list[dict[str, Any]]:
-    """ms-swift also writes a question and its reply as one object."""
+    """ms-swift also writes a question and its response as one object."""
     if "human" not in message:
         return [message]
     return [{"role": role, "content": message[role]} for role in ("human", "assistant") if message.get(role)]

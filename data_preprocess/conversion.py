@@ -61,8 +61,8 @@ def id_of(record: Record, column: str = "id") -> str:
     return record.text(column) if column in record else str(record.position)
 
 
-def picture_id(record: Record) -> str:
-    """For a dataset whose only ids are its pictures' names."""
+def image_id(record: Record) -> str:
+    """For a dataset whose only ids are its images' names."""
     image = record.fields.get("image")
     return PurePosixPath(image).stem if isinstance(image, str) else str(record.position)
 

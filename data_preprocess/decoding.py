@@ -18,7 +18,7 @@ from typing import IO, Any
 import av
 from PIL import Image
 
-from verl_pepo.data_preprocess.images import MAX_ASPECT_RATIO, starts_like_picture
+from verl_pepo.data_preprocess.images import MAX_ASPECT_RATIO, starts_like_image
 from verl_pepo.data_preprocess.videos import Clip, Sampling, encode_frame
 from verl_pepo.errors import UserError
 
@@ -141,7 +141,7 @@ def _check_bytes(size: int) -> None:
 def _checked_format(file: IO[bytes]) -> str:
     file.seek(0)
     if not (demuxer := demuxer_of(start := file.read(16))):
-        if starts_like_picture(start):
+        if starts_like_image(start):
             raise _Fault("is an image, and not a video. Put it in the image column, or in a list of frames.")
         raise _Fault(f"is none of {_FORMATS}. Save it as one of these.")
     if demuxer == "gif":  # which states no length, but has a mark at its end
@@ -272,7 +272,7 @@ def _frames(stream: Any, timeline: _Timeline, runs: Sequence[range]) -> Iterator
 
 
 def _decoded(stream: Any, timeline: _Timeline, wanted: Sequence[int]) -> Iterator[Any]:
-    """A frame for each wanted packet. One that only repeats the picture may give none, and takes its neighbour's."""
+    """A frame for each wanted packet. One that only repeats the image may give none, and takes its neighbour's."""
     frames = _frames(stream, timeline, _runs(timeline, wanted))
     times = [timeline.times[packet] for packet in timeline.shown]
     current, following = None, next(frames, None)

@@ -41,7 +41,7 @@ def saved_tables(folder: Path) -> dict[str, Table]:
 
 
 def download(hub_id: str, patterns: Sequence[str]) -> Path:
-    """Files that `datasets` cannot load, such as archives of pictures. They go into the hub's cache."""
+    """Files that `datasets` cannot load, such as archives of images. They go into the hub's cache."""
     import huggingface_hub
 
     with _from_hub(hub_id):

@@ -1,4 +1,4 @@
-"""Pictures as they are stored in a row: upright, 8-bit sRGB, and on white where they were transparent."""
+"""Images as they are stored in a row: upright, 8-bit sRGB, and on white where they were transparent."""
 
 import struct
 import warnings
@@ -16,7 +16,7 @@ from verl_pepo.errors import UserError
 
 MAX_FILE_BYTES = 200_000_000
 MAX_PIXELS = 64_000_000
-# Qwen's processors raise above 200, and see a picture after veRL has rounded its short side down by up to a third.
+# Qwen's processors raise above 200, and see an image after veRL has rounded its short side down by up to a third.
 MAX_ASPECT_RATIO = 128
 FORMATS = ("PNG", "JPEG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "JPEG2000", "PPM", "ICO")
 _DAMAGE = (OSError, EOFError, SyntaxError, TypeError, ValueError, RuntimeError, struct.error, zlib.error, BadZipFile)
@@ -33,18 +33,18 @@ _TO_UPRIGHT = {
 
 
 @dataclass(frozen=True)
-class Picture:
+class EmbeddedImage:
     data: bytes
     width: int
     height: int
 
 
-ImageSource = Path | zipfile.Path | bytes | Image.Image | Picture
+ImageSource = Path | zipfile.Path | bytes | Image.Image | EmbeddedImage
 
 
-def embed(source: ImageSource, *, turn_upright: bool = True) -> Picture:
+def embed(source: ImageSource, *, turn_upright: bool = True) -> EmbeddedImage:
     """A JPEG file that needs no correction as it is, and anything else as PNG. The content decides the format."""
-    if isinstance(source, Picture):
+    if isinstance(source, EmbeddedImage):
         return source
     name = str(source) if isinstance(source, Path | zipfile.Path) else "the image"
     try:
@@ -54,7 +54,7 @@ def embed(source: ImageSource, *, turn_upright: bool = True) -> Picture:
         turn = _TO_UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
         profile = _foreign_profile(image)
         if data and image.format in ("JPEG", "MPO") and image.mode == "RGB" and turn is None and not profile:
-            return Picture(data, *image.size)
+            return EmbeddedImage(data, *image.size)
         flat = _flatten(image.transpose(turn) if turn is not None and turn_upright else image, profile)
     except UserError:
         raise
@@ -68,10 +68,10 @@ def embed(source: ImageSource, *, turn_upright: bool = True) -> Picture:
         raise UserError(f"{name} is damaged, or is none of {', '.join(FORMATS)}. Save it again as PNG.") from None
     buffer = BytesIO()
     flat.save(buffer, "PNG", compress_level=3)
-    return Picture(buffer.getvalue(), *flat.size)
+    return EmbeddedImage(buffer.getvalue(), *flat.size)
 
 
-def starts_like_picture(start: bytes) -> bool:
+def starts_like_image(start: bytes) -> bool:
     """By the first 16 bytes of a file."""
     Image.init()
     checks = (Image.OPEN[kind][1] for kind in FORMATS if kind in Image.OPEN)

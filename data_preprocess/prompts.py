@@ -84,7 +84,7 @@ def option_letter(answer: str, options: Sequence[str]) -> str:
 
 
 def place_images(text: str, images: Sequence[T]) -> tuple[str, list[T]]:
-    """The text with one <image> per picture, and the pictures in that order. Raises unless there is one reading."""
+    """The text with one <image> per image, and the images in that order. Raises unless there is one reading."""
     return _place(text, images, IMAGE_MARKER, NUMBERED_MARKER, "image")
 
 

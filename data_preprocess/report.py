@@ -70,7 +70,7 @@ def _shown(row: Row) -> str:
     parts = {
         "system": row.system,
         "user": row.prompt,
-        "images": ", ".join(f"{picture.width}x{picture.height}" for picture in map(embed, row.images)) or "none",
+        "images": ", ".join(f"{image.width}x{image.height}" for image in map(embed, row.images)) or "none",
         "videos": ", ".join(
             f"{len(clip.frames)} frames of {clip.width}x{clip.height} at {clip.fps:.3g} fps" for clip in row.videos
         ),

@@ -55,7 +55,7 @@ class Row:
 
 
 def checked(row: Row) -> Row:
-    """The row with its pictures embedded. Raises for whatever would stop a training run."""
+    """The row with its images embedded. Raises for whatever would stop a training run."""
     text = row.system + row.prompt
     for name, size, limit in (
         ("prompt characters", len(text), MAX_PROMPT_CHARACTERS),
@@ -75,7 +75,7 @@ def checked(row: Row) -> Row:
         raise UserError(f"the prompt has {markers} {VIDEO_MARKER} marker(s) for {len(row.videos)} video(s).")
     if not all(clip.frames and 0 < clip.fps < math.inf for clip in row.videos):
         raise UserError("a video has no frames, or no frame rate.")
-    # veRL looks for a clip at each of these in any row with pictures or videos.
+    # veRL looks for a clip at each of these in any row with images or videos.
     unfilled = re.search("<audio>" if row.videos else "<video>|<audio>", text) if row.images or row.videos else None
     if unfilled:
         raise UserError(f"the prompt contains {unfilled[0]}, which training would take for a placeholder. Reword it.")

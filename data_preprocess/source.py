@@ -1,4 +1,4 @@
-"""What --source names: a hub id, a folder or a file. A converter asks it for records and pictures."""
+"""What --source names: a hub id, a folder or a file. A converter asks it for records and images."""
 
 import os
 import re
@@ -81,20 +81,20 @@ class Source:
         return {"val" if name == "validation" else name: table for name, table in tables.items()}
 
     def picture(self, value: Any) -> ImageSource:
-        """From a cell that holds a picture or its path."""
-        picture = unwrap_picture(value)
-        if isinstance(picture, bytes):
-            return picture
+        """From a cell that holds an image or its path."""
+        image = unwrap_image(value)
+        if isinstance(image, bytes):
+            return image
         self.used_image_dir = True
-        if os.path.isabs(picture) and not self.image_dir:
-            return Path(picture)
+        if os.path.isabs(image) and not self.image_dir:
+            return Path(image)
         try:
-            return self._pictures.file(picture)
+            return self._images.file(image)
         except UserError as error:
             raise UserError(f"{error} Give the folder of the images as --image-dir.") from None
 
     @cached_property
-    def _pictures(self) -> Folder:
+    def _images(self) -> Folder:
         if self.image_dir:
             return Folder(self.image_dir)
         is_table = self.path and self.path.suffix.lower() in SUFFIXES and self.path.is_file()
@@ -105,7 +105,7 @@ def is_saved_dataset(folder: Path) -> bool:
     return any((folder / name).is_file() for name in ("dataset_dict.json", "state.json"))
 
 
-def unwrap_picture(value: Any) -> bytes | str:
+def unwrap_image(value: Any) -> bytes | str:
     """The content or the path, which `datasets`, veRL and ms-swift may wrap in an object."""
     if isinstance(value, dict):
         value = next((value[key] for key in ("bytes", "path", "image", "url") if value.get(key)), None)

@@ -50,18 +50,18 @@ def clip_of(frames: Sequence[ImageSource], sampling: Sampling) -> Clip:
         notes = [f"a list of frames is thinned evenly to {count}; --video-max-frames changes that"]
     stored: list[bytes] = []
     for at in (number * len(frames) // count for number in range(count)):
-        picture = embed(frames[at])
+        image = embed(frames[at])
         if not stored:
-            first = picture.width, picture.height
-        if (picture.width, picture.height) != first:
+            first = image.width, image.height
+        if (image.width, image.height) != first:
             raise UserError(
-                f"frame {at + 1} of the video is {picture.width}x{picture.height} pixels, and the first is "
+                f"frame {at + 1} of the video is {image.width}x{image.height} pixels, and the first is "
                 f"{first[0]}x{first[1]}. Give all frames one size."
             )
         if (size := sampling.size(*first)) == first:
-            stored.append(picture.data)
+            stored.append(image.data)
         else:
-            stored.append(encode_frame(Image.open(BytesIO(picture.data)).resize(size, Image.Resampling.BICUBIC)))
+            stored.append(encode_frame(Image.open(BytesIO(image.data)).resize(size, Image.Resampling.BICUBIC)))
     return Clip(stored, sampling.fps * count / len(frames), *size, notes)
 
 

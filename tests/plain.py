@@ -49,7 +49,7 @@ class Signals:
 
 
 def pixels_in(inputs):
-    """The pictures' and videos' part of a processor's output."""
+    """The images' and videos' part of a processor's output."""
     names = "pixel_values", "image_grid_thw", "pixel_attention_mask", "image_sizes", "batch_num_images"
     names += "pixel_values_videos", "video_grid_thw", "second_per_grid_ts"
     return {name: inputs[name] for name in names if name in inputs}

@@ -24,7 +24,7 @@ def video(count, fps=2.0, seed=0, **size):
     return {"type": "video", "frames": frames, "fps": fps}
 
 
-def picture(seed):
+def image(seed):
     """Of a size that no family's loader changes."""
     return {"type": "image", "image": noise(seed, 224, 224)}
 
@@ -58,7 +58,7 @@ def processed(processor, text, parts, **options):
 
 
 def _part_by_part(processor, messages, parts):
-    """SmolVLM2's processor takes either pictures or videos, and videos only of one length."""
+    """SmolVLM2's processor takes either images or videos, and videos only of one length."""
     template = processor.chat_template.replace("{% else %}{{ part.text", "<video>{% else %}{{ part.text")
     text, pixels = processor.apply_chat_template(messages, template, add_generation_prompt=True), []
     unsplit = {"do_image_splitting": False, "size": dict(processor.image_processor.max_image_size)}
@@ -72,7 +72,7 @@ def _part_by_part(processor, messages, parts):
 
 
 def video_rows():
-    """One video, the same frames at another rate, a picture between two videos, and text alone."""
+    """One video, the same frames at another rate, an image between two videos, and text alone."""
 
     def clip(*args, **kwargs):
         part = video(*args, **kwargs)
@@ -82,6 +82,6 @@ def video_rows():
     return [
         Row("slow", "<video>What happens?", [], "1", videos=[clip(7, 2.4)]),
         Row("fast", "<video>What happens?", [], "1", videos=[clip(7, 5.0)]),
-        Row("mixed", "<video>Then<image><video>What differs?", [picture(6)["image"]], "1", videos=around),
+        Row("mixed", "<video>Then<image><video>What differs?", [image(6)["image"]], "1", videos=around),
         Row("text", "What is 3 - 2?", [], "1"),
     ]

@@ -40,7 +40,7 @@ def switch(config: Mapping[str, Any], name: str) -> bool:
 
 
 def shaded_replies_freq(config: Mapping[str, Any]) -> int:
-    """The steps from one page of shaded replies to the next; 0 for no pages."""
+    """The steps from one page of shaded responses to the next; 0 for no pages."""
     steps = config["trainer"].get("shaded_replies_freq", -1)
     if type(steps) is not int:
         raise UserError(f"trainer.shaded_replies_freq must be a number of steps, or -1 for never, not {steps!r}.")

@@ -44,7 +44,7 @@ class PepoTrainingWorker(TrainingWorker):
         super().__init__(replace(config, model_type=MODEL_TYPE))
         self.engine.freeze_vision_tower = freeze_vision_tower
         self.engine.rollout_dtype = precision(rollout_dtype)
-        self._caches_pictures, self._store = savings.picture_cache, store
+        self._caches_images, self._store = savings.picture_cache, store
         self._measured: dict[str, Any] = {}  # by the latest update
         self.updates_begun = 0  # those that have reached the optimizer; the others have left the weights alone
         self._update_has_stepped = False
@@ -59,7 +59,7 @@ class PepoTrainingWorker(TrainingWorker):
             return tu.get_tensordict(columns | self.engine.timing_of(columns), {"metrics": {}}) if has_output else None
         data = self._start_pass(data)
         masking = tu.pop(data, MASKING, default=None)
-        masked = masking and _with_masked_pictures(data, Masker(masking, self.model_config.processor))
+        masked = masking and _with_masked_images(data, Masker(masking, self.model_config.processor))
         output = super().infer_batch(data)
         with self._store.for_one_step():
             second = super().infer_batch(masked) if masking else None
@@ -90,7 +90,7 @@ class PepoTrainingWorker(TrainingWorker):
         return optimizer_step()
 
     def _start_pass(self, data: TensorDict) -> TensorDict:
-        if self._caches_pictures:
+        if self._caches_images:
             self.engine.picture_cache.start_pass(not tu.get_non_tensor_data(data, "no_lora_adapter", default=False))
         return equal_length_batches.repair(data)
 
@@ -101,7 +101,7 @@ def updates_begun(process: Any) -> int:
     return actor.updates_begun
 
 
-def _with_masked_pictures(data: TensorDict, masker: Masker) -> TensorDict:
+def _with_masked_images(data: TensorDict, masker: Masker) -> TensorDict:
     """The same rows, for a pass that yields only log-probs."""
     rows = zip(tu.get(data, "multi_modal_inputs"), tu.get(data, "raw_prompt"), data["responses"].unbind(), strict=True)
     inputs = [masker.inputs(clean or {}, list(messages), response.tolist()) for clean, messages, response in rows]

@@ -1,7 +1,7 @@
-"""Pictures with random tiles blackened, for `MaskedLogProbs`.
+"""Images with random tiles blackened, for `MaskedLogProbs`.
 
-A mask is drawn from a hash of the seed, the step and the picture, so it is the same on any rank and in any order. The
-savings know a picture by its pixels, so they never take a masked one for the clean one.
+A mask is drawn from a hash of the seed, the step and the image, so it is the same on any rank and in any order. The
+savings know an image by its pixels, so they never take a masked one for the clean one.
 """
 
 import os
@@ -16,7 +16,7 @@ from PIL import Image
 from verl_pepo.errors import UserError
 from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.models import family_of
-from verl_pepo.models.prompts import load_picture, picture_parts, video_parts
+from verl_pepo.models.prompts import image_parts, load_image, video_parts
 
 MASKING = "pepo_masking"  # the request's name in veRL's batch
 NO_VIDEOS = (
@@ -39,8 +39,8 @@ class Masker:
         self._request, self._processor = request, processor
         self._inputs: dict[tuple[int, ...], Mapping[str, Any]] = {}
 
-    def pictures(self, messages: list[dict], response: Sequence[int]) -> list[Image.Image]:
-        """A prompt's masked pictures, as the processor takes them."""
+    def images(self, messages: list[dict], response: Sequence[int]) -> list[Image.Image]:
+        """A prompt's masked images, as the processor takes them."""
         return self._masked(self._drawn(messages, response))
 
     def inputs(self, clean: Mapping[str, Any], messages: list[dict], response: Sequence[int]) -> dict[str, Any]:
@@ -61,29 +61,27 @@ class Masker:
         return dict(clean) | {"pixel_values": pixels}
 
     def _drawn(self, messages: list[dict], response: Sequence[int]) -> list[tuple[dict, Image.Image, int]]:
-        """Each picture's part of the prompt, the picture at the size at which it is masked, and its mask's seed."""
+        """Each image's part of the prompt, the image at the size at which it is masked, and its mask's seed."""
         if video_parts(messages):
             raise UserError(NO_VIDEOS)
         signal, drawn = self._request.signal, []
-        for place, part in enumerate(picture_parts(messages)):
-            picture = load_picture(part, self._processor) if signal.after_resizing else _as_stored(part)
-            about = self._request.seed, place, picture.size, list(response) * signal.per_response
-            drawn.append((part, picture, xxhash.xxh3_128_intdigest(repr(about).encode() + picture.tobytes())))
+        for place, part in enumerate(image_parts(messages)):
+            image = load_image(part, self._processor) if signal.after_resizing else _as_stored(part)
+            about = self._request.seed, place, image.size, list(response) * signal.per_response
+            drawn.append((part, image, xxhash.xxh3_128_intdigest(repr(about).encode() + image.tobytes())))
         return drawn
 
     def _masked(self, drawn: list[tuple[dict, Image.Image, int]]) -> list[Image.Image]:
-        signal, pictures = self._request.signal, []
-        for part, picture, seed in drawn:
-            picture = blacken(picture, signal.probability, signal.tile, np.random.default_rng(seed))
-            pictures.append(
-                picture if signal.after_resizing else load_picture(part | {"image": picture}, self._processor)
-            )
-        return pictures
+        signal, images = self._request.signal, []
+        for part, image, seed in drawn:
+            image = blacken(image, signal.probability, signal.tile, np.random.default_rng(seed))
+            images.append(image if signal.after_resizing else load_image(part | {"image": image}, self._processor))
+        return images
 
 
-def blacken(picture: Image.Image, probability: float, tile: int, rng: np.random.Generator) -> Image.Image:
+def blacken(image: Image.Image, probability: float, tile: int, rng: np.random.Generator) -> Image.Image:
     """The partial tiles at the right and bottom edges count as tiles."""
-    pixels = np.array(picture)
+    pixels = np.array(image)
     height, width = pixels.shape[:2]
     chosen = rng.random((-(-height // tile), -(-width // tile))) < probability
     pixels[chosen[np.arange(height) // tile][:, np.arange(width) // tile]] = 0

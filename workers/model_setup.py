@@ -14,7 +14,7 @@ from wrapt import register_post_import_hook, when_imported
 from verl_pepo.checkpoints.pickles import load_state
 from verl_pepo.models import family_of, load_processor
 from verl_pepo.models.marks import collapse_marks
-from verl_pepo.models.prompts import load_videos_and_pictures, prompt_length, show_videos
+from verl_pepo.models.prompts import load_videos_and_images, prompt_length, show_videos
 from verl_pepo.models.special_tokens import escape_in_messages
 from verl_pepo.patches import (
     cached_rows,
@@ -25,7 +25,7 @@ from verl_pepo.patches import (
     placeholder_past_vocabulary,
     reference_first,
     repeated_processing,
-    reply_reread_as_prompt,
+    response_reread_as_prompt,
     rounded_adapters,
     rounded_buffers,
     scattered_groups,
@@ -59,7 +59,7 @@ def _patch_dataset(module: ModuleType) -> None:
     nested_processor_options.apply(module.RLHFDataset)
     video_loading.apply_to_dataset(
         module.RLHFDataset,
-        load_videos_and_pictures,
+        load_videos_and_images,
         lambda processor, *prompt: prompt_length(family_of(processor.config), processor, *prompt),
     )
     cached_rows.apply(module)
@@ -81,8 +81,8 @@ def _patch_processors(module: ModuleType) -> None:
 @when_imported("verl.experimental.agent_loop.agent_loop")
 def _patch_agent_loop(module: ModuleType) -> None:
     nested_processor_options.apply(module.AgentLoopBase, module.AgentLoopWorker)
-    repeated_processing.apply(module)  # first, so that it sees the marks and not the reply
-    reply_reread_as_prompt.apply(module, lambda processor: family_of(processor.config).picture_mark(processor))
+    repeated_processing.apply(module)  # first, so that it sees the marks and not the response
+    response_reread_as_prompt.apply(module, lambda processor: family_of(processor.config).picture_mark(processor))
     video_loading.apply_to_loop(module, show_videos)
     status.report_rewards_from(module)
     module._agent_loop_registry[GIVEN_RESPONSE] = {"_target_": "verl_pepo.workers.rollout.given.GivenResponseLoop"}

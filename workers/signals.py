@@ -32,7 +32,7 @@ def locate_tokens(
 ) -> tuple[TokenSet, TokenSet]:
     """The image and video tokens and the responses' tokens, in the model's flattened hidden states.
 
-    The tokens of a picture that a tool returned are in both sets. The model itself cannot sample a placeholder.
+    The tokens of an image that a tool returned are in both sets. The model itself cannot sample a placeholder.
 
     Args:
         input_ids: nested [B, length], each row a prompt followed by its response.

@@ -1,4 +1,4 @@
-"""What the classification datasets share: a test list, and a few seeded pictures of each class for training."""
+"""What the classification datasets share: a test list, and a few seeded images of each class for training."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -6,14 +6,14 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from verl_pepo.data_preprocess.conversion import Dropped, Outcome, Splits, convert, draw, picture_id, question_row
+from verl_pepo.data_preprocess.conversion import Dropped, Outcome, Splits, convert, draw, image_id, question_row
 from verl_pepo.data_preprocess.hub import Table
 from verl_pepo.data_preprocess.readers import read_records
 from verl_pepo.data_preprocess.readers.record import Record
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.data_preprocess.source import Source
 from verl_pepo.errors import UserError
-from verl_pepo.rewards.replies import closed_answer
+from verl_pepo.rewards.responses import closed_answer
 
 DEFAULT_SHOTS = 4
 Lists = dict[str, list[Record]]  # by split; a record has an image and a name
@@ -47,7 +47,7 @@ def few_shot_splits(
         return (spellings or {}).get(name, name)
 
     def row(record: Record) -> Row:
-        return question_row(picture_id(record), "", [source.picture(record.get("image"))], label(record), instruction)
+        return question_row(image_id(record), "", [source.picture(record.get("image"))], label(record), instruction)
 
     def is_held_out(record: Record) -> bool:
         with suppress(UserError):  # converting the row names its fault
@@ -55,10 +55,10 @@ def few_shot_splits(
         return False
 
     def train() -> Iterator[Outcome]:
-        tested = {picture_id(record) for record in lists.get("test", []) if "image" in record}
+        tested = {image_id(record) for record in lists.get("test", []) if "image" in record}
         classes: dict[str, dict[str, int]] = defaultdict(dict)
         for record in filter(_is_labelled, tables["train"]()):
-            classes[label(record)].setdefault(picture_id(record), record.position)
+            classes[label(record)].setdefault(image_id(record), record.position)
         count = shots or DEFAULT_SHOTS
         candidates = _candidates(classes, tested, count, seed or 0)
         drawn, copies = _draw_shots(candidates, count, tables["train"], is_held_out)
@@ -72,7 +72,7 @@ def few_shot_splits(
                 return replace(row(record), notes=[note] if label(record) in short else [])
             if record.position in copies:
                 return Dropped("also in the test split, by content")
-            return Dropped("also in the test list" if picture_id(record) in tested else "not among the shots drawn")
+            return Dropped("also in the test list" if image_id(record) in tested else "not among the shots drawn")
 
         yield from convert(tables["train"](), shot)
 

@@ -1,4 +1,4 @@
-"""What the grounding datasets share: the request, and boxes as xyxy in the pixels of the stored picture."""
+"""What the grounding datasets share: the request, and boxes as xyxy in the pixels of the stored image."""
 
 import json
 import math
@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from verl_pepo.data_preprocess.conversion import question_row
-from verl_pepo.data_preprocess.images import Picture
+from verl_pepo.data_preprocess.images import EmbeddedImage
 from verl_pepo.data_preprocess.prompts import ANSWER_IN_JSON, LOCATE
 from verl_pepo.data_preprocess.readers.record import unfold
 from verl_pepo.data_preprocess.rows import Row
@@ -29,7 +29,7 @@ def request(phrase: str) -> str:
 
 
 def file_name(cell: Any) -> Any:
-    """The annotation files prefix a picture's name with folders of their authors' own."""
+    """The annotation files prefix an image's name with folders of their authors' own."""
     return re.split(r"[/\\]", cell)[-1] if isinstance(cell, str) else cell
 
 
@@ -79,22 +79,22 @@ def _boxes(value: Any) -> list[Box]:
     return [box for item in value for box in _boxes(item)]
 
 
-def box_answer(boxes: list[Box], picture: Picture) -> str:
+def box_answer(boxes: list[Box], image: EmbeddedImage) -> str:
     for left, top, right, bottom in boxes:
-        if not (max(left, 0) < min(right, picture.width) and max(top, 0) < min(bottom, picture.height)):
+        if not (max(left, 0) < min(right, image.width) and max(top, 0) < min(bottom, image.height)):
             raise UserError(
-                f"the box {[left, top, right, bottom]} covers nothing of the {picture.width}x{picture.height} "
+                f"the box {[left, top, right, bottom]} covers nothing of the {image.width}x{image.height} "
                 "image. Give it as [x1, y1, x2, y2] in pixels."
             )
     return json.dumps([[int(side) if side.is_integer() else round(side, 4) for side in box] for box in boxes])
 
 
-def grounding_rows(row_id: str, requests: list[str], picture: Picture, boxes: list[Box]) -> list[Row]:
+def grounding_rows(row_id: str, requests: list[str], image: EmbeddedImage, boxes: list[Box]) -> list[Row]:
     """One row for each way of asking for the same region."""
     if not requests:
         raise UserError("the row has no phrase to locate.")
-    answer, size = box_answer(boxes, picture), {"width": picture.width, "height": picture.height}
+    answer, size = box_answer(boxes, image), {"width": image.width, "height": image.height}
     return [
-        question_row(f"{row_id}-{number}", text, [picture], answer, ANSWER_IN_JSON, **size)
+        question_row(f"{row_id}-{number}", text, [image], answer, ANSWER_IN_JSON, **size)
         for number, text in enumerate(requests)
     ]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain
 
-from verl_pepo.data_preprocess.conversion import picture_id, question_row
+from verl_pepo.data_preprocess.conversion import image_id, question_row
 from verl_pepo.data_preprocess.hub import Table
 from verl_pepo.data_preprocess.prompts import ANSWER_WITH_LETTER, list_options
 from verl_pepo.data_preprocess.readers import read_records
@@ -37,7 +37,7 @@ def puzzle_row(source: Source, record: Record) -> Row:
     if options.count(answer) != 1:
         raise UserError(f"the answer '{answer}' must equal exactly one of the options {options}.")
     return question_row(
-        picture_id(record),
+        image_id(record),
         list_options(record.text("question"), options),
         [source.picture(record.get("image"))],
         chr(ord("A") + options.index(answer)),

@@ -22,7 +22,7 @@ def read(source: Source, *, shots: int | None = None, seed: int | None = None) -
 def _list(file: File) -> list[Record]:
     records = []
     for number, line in enumerate(read_lines(file), 1):
-        picture, _, name = line.strip().partition(" ")
-        if picture:
-            records.append(Record(f"{file}, line {number}", number, {"image": f"images/{picture}.jpg", "name": name}))
+        image, _, name = line.strip().partition(" ")
+        if image:
+            records.append(Record(f"{file}, line {number}", number, {"image": f"images/{image}.jpg", "name": name}))
     return records

@@ -33,11 +33,11 @@ def _problems(source: Source, split: str) -> Iterator[Record]:
 def _raw_row(source: Source, record: Record) -> Row:
     folder, choices = record.text("folder"), record.texts("choices")
     answer = choices[ord(option_letter(record.text("answer"), choices)) - ord("A")]
-    picture = source.picture(f"{folder}/img_diagram.png")
-    return question_row(folder.partition("/")[2], record.text("problem_text"), [picture], answer, THINK_THEN_ANSWER)
+    image = source.picture(f"{folder}/img_diagram.png")
+    return question_row(folder.partition("/")[2], record.text("problem_text"), [image], answer, THINK_THEN_ANSWER)
 
 
 def _hub_row(source: Source, split: str, record: Record) -> Row:
-    pictures = map(source.picture, record.items("images"))
+    images = map(source.picture, record.items("images"))
     row_id = f"{split}-{record.position}"
-    return question_row(row_id, record.text("problem"), pictures, record.text("answer"), THINK_THEN_ANSWER)
+    return question_row(row_id, record.text("problem"), images, record.text("answer"), THINK_THEN_ANSWER)

@@ -29,8 +29,8 @@ def read(source: Source) -> Splits:
 
 def _listed_rows(source: Source, record: Record) -> list[Row]:
     requests = [record.text("problem")] if "problem" in record else map(request, record.texts("instruction", "problem"))
-    picture = embed(source.picture(file_name(record.get("image", "image_path"))))
-    return grounding_rows(str(record.position), list(requests), picture, read_boxes(record.get("solution", "boxes")))
+    image = embed(source.picture(file_name(record.get("image", "image_path"))))
+    return grounding_rows(str(record.position), list(requests), image, read_boxes(record.get("solution", "boxes")))
 
 
 def _annotations(source: Source, names: list[str]) -> Iterator[Record]:
@@ -47,8 +47,8 @@ def _polygon_rows(source: Source, record: Record) -> list[Row] | Dropped:
     if not (boxes := _target_boxes(record)):
         return Dropped("no target polygon")
     stem = record.text("stem")
-    picture = embed(source.picture(f"test/{stem}.jpg"))
-    return grounding_rows(stem, [request(phrase) for phrase in record.texts("text")], picture, boxes)
+    image = embed(source.picture(f"test/{stem}.jpg"))
+    return grounding_rows(stem, [request(phrase) for phrase in record.texts("text")], image, boxes)
 
 
 def _target_boxes(record: Record) -> list[Box]:

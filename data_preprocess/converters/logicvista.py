@@ -16,7 +16,7 @@ def read(source: Source) -> Splits:
     def row(record: Record) -> Row | Dropped:
         if not re.fullmatch("[A-Za-z]", answer := record.text("answer")):
             return Dropped("the answer is not a single letter")
-        picture = source.picture(record.get("image", "imagename"))
-        return question_row(record.text("id", "key"), record.text("question"), [picture], answer, THINK_THEN_ANSWER)
+        image = source.picture(record.get("image", "imagename"))
+        return question_row(record.text("id", "key"), record.text("question"), [image], answer, THINK_THEN_ANSWER)
 
     return {"test": convert(source.records("dataset.json", split="test"), row)}

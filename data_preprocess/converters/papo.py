@@ -42,6 +42,6 @@ def _row(source: Source, record: Record) -> Row:
         id_of(record),
         _OWN_INSTRUCTION.sub("", chat.question).strip(),
         [source.picture(re.sub(r"^(\./)?(data/)?images/", "", path)) for path in record.texts("images")],
-        as_text(chat.reply, "the assistant's turn"),
+        as_text(chat.response, "the assistant's turn"),
         THINK_THEN_BOX,
     )

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from verl_pepo.data_preprocess.conversion import Outcome, Splits, convert, draw, picture_id
+from verl_pepo.data_preprocess.conversion import Outcome, Splits, convert, draw, image_id
 from verl_pepo.data_preprocess.converters._puzzles import puzzle_row, puzzle_table
 from verl_pepo.data_preprocess.source import Source
 
@@ -14,7 +14,7 @@ DRAWS_TRAIN = True
 
 def read(source: Source, *, seed: int = 0) -> Splits:
     table = puzzle_table(source, "PuzzleVQA")
-    shuffled = sorted((draw(seed, picture_id(record)), record.position) for record in table())
+    shuffled = sorted((draw(seed, image_id(record)), record.position) for record in table())
     train = {position for _, position in shuffled[: len(shuffled) * 3 // 4]}
     row = partial(puzzle_row, source)
 

@@ -53,7 +53,7 @@ def _train(source: Source, records: Iterable[Record], seed: int) -> Iterator[Out
 def _rows(source: Source, split: str, record: Record) -> list[Row]:
     if "conversations" in record:
         chat = read_chat(record.items("conversations"))
-        requests, boxes = [chat.question], read_boxes(chat.reply)
+        requests, boxes = [chat.question], read_boxes(chat.response)
     elif "solution" in record:
         requests, boxes = [record.text("problem")], read_boxes(record.get("solution"))
     elif "sent" in record:
@@ -62,12 +62,12 @@ def _rows(source: Source, split: str, record: Record) -> list[Row]:
         requests = [request(phrase) for phrase in record.texts("answer", "sent", "solution", "conversations")]
         boxes = [[x, y, x + width, y + height] for x, y, width, height in read_boxes(record.get("bbox"))]
     # COCO's boxes refer to the pixels as they lie in the file, whatever its orientation tag says.
-    picture = embed(source.picture(file_name(record.get("image"))), turn_upright=False)
+    image = embed(source.picture(file_name(record.get("image"))), turn_upright=False)
     if "width" in record and "height" in record:
         annotated = "x".join(record.text(side).removesuffix(".0") for side in ("width", "height"))
-        if annotated != f"{picture.width}x{picture.height}":
+        if annotated != f"{image.width}x{image.height}":
             raise UserError(
-                f"the box is for an image of {annotated} pixels, but this one has {picture.width}x{picture.height}. "
+                f"the box is for an image of {annotated} pixels, but this one has {image.width}x{image.height}. "
                 "Use COCO's original images."
             )
-    return grounding_rows(f"{split}-{record.position}", requests, picture, boxes)
+    return grounding_rows(f"{split}-{record.position}", requests, image, boxes)

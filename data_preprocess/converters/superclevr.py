@@ -15,7 +15,7 @@ SPLITS = ("test",)
 def read(source: Source) -> Splits:
     def row(record: Record) -> Row:
         path = PurePosixPath(record.text("image_path"))
-        picture = source.picture(path.name)
-        return question_row(path.stem, record.text("question"), [picture], record.text("ground_truth"), THINK_THEN_BOX)
+        image = source.picture(path.name)
+        return question_row(path.stem, record.text("question"), [image], record.text("ground_truth"), THINK_THEN_BOX)
 
     return {"test": convert(source.records("superclevr_test200_counting_problems.jsonl", split="test"), row)}

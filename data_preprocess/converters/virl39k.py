@@ -6,7 +6,7 @@ from verl_pepo.data_preprocess.readers.record import Record
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.data_preprocess.source import Source
 from verl_pepo.errors import UserError
-from verl_pepo.rewards.replies import last_box
+from verl_pepo.rewards.responses import last_box
 
 HUB_ID = "TIGER-Lab/ViRL39K"
 SPLITS = ("train",)
@@ -18,13 +18,13 @@ def read(source: Source) -> Splits:
 
     def row(record: Record) -> Row | Dropped:
         question, answer = record.text("question", "problem"), record.text("answer")
-        pictures = [source.picture(image) for image in record.items("image", "images")]
+        images = [source.picture(image) for image in record.items("image", "images")]
         if not (unboxed := last_box(answer) if "\\boxed{" in answer else answer):
             return Dropped("the answer is empty, or its box does not close")
         try:
-            question, pictures = place_images(question, pictures)
+            question, images = place_images(question, images)
         except UserError:
             return Dropped("the image markers do not match the images")
-        return question_row(id_of(record, "qid"), question, pictures, unboxed, THINK_THEN_BOX)
+        return question_row(id_of(record, "qid"), question, images, unboxed, THINK_THEN_BOX)
 
     return {"train": convert(source.records("39Krelease.parquet", split="train"), row)}

@@ -1,4 +1,4 @@
-"""Parquet files and `datasets` splits. Pictures stay encoded, and a ClassLabel's number becomes its name."""
+"""Parquet files and `datasets` splits. Images stay encoded, and a ClassLabel's number becomes its name."""
 
 import json
 from collections.abc import Iterable, Iterator

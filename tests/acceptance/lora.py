@@ -14,7 +14,7 @@ from benchmarks import runs
 from benchmarks.stages import Figure, checked
 from tests.processes import isolated
 from tests.tiny_models import save_tiny
-from tests.workers.actor_step import ACTOR, MODEL, as_batch, build_actor, nested, replies
+from tests.workers.actor_step import ACTOR, MODEL, as_batch, build_actor, nested, responses
 from verl_pepo.checkpoints import run_folder
 from verl_pepo.checkpoints.export import export, loadable
 from verl_pepo.checkpoints.model import Model
@@ -42,7 +42,7 @@ def shares(machine, model, folder, *overrides, tokens=TOKENS):
     paths = runs.quoted({f"{MODEL}.path": model, "trainer.default_local_dir": folder / "run"})
     more = "actor_rollout_ref.rollout.name=transformers", f"{ACTOR}.optim.total_training_steps=262"
     config = machine.config([*machine.overrides("gpu_24gb"), *paths, *more, *overrides])
-    rows = replies(load_processor(str(model)), pictures=(1, 1), lengths=(tokens,))
+    rows = responses(load_processor(str(model)), images=(1, 1), lengths=(tokens,))
     for row in rows:  # the rewarded responses have tokens of their own, so that there is something to learn
         row.response_ids = [100 + token % 4 + 4 * int(row.reward) for token in row.response_ids]
     actor, config, messages = isolated(_train, config, rows, timeout=3600)

@@ -6,7 +6,7 @@ from benchmarks import runs
 from benchmarks.stages import checked
 from tests.processes import isolated
 from tests.tiny_models import FAMILIES, in_tower, load, save_tiny
-from tests.workers.actor_step import ACTOR, BARE_GRADIENT, MODEL, attention_of, one_step, only, plain_step, replies
+from tests.workers.actor_step import ACTOR, BARE_GRADIENT, MODEL, attention_of, one_step, only, plain_step, responses
 from verl_pepo.versions import installed_version
 from verl_pepo.workers.savings.attention import BUILT_IN
 
@@ -23,7 +23,7 @@ def match_float32(machine):
     for family in FAMILIES:
         folder = save_tiny(family, machine.work / family)
         model, processor = load(folder)
-        plain[family] = plain_step(model, replies(processor))
+        plain[family] = plain_step(model, responses(processor))
         base = [*machine.overrides(), *BARE_GRADIENT, *runs.quoted({f"{MODEL}.path": folder}), *attention_of(family)]
         for variant, overrides in VARIANTS.items():
             calls[family, variant] = machine.config([*base, *overrides]), plain[family].rows

@@ -1,4 +1,4 @@
-"""Replies whose signals are given, and the report as a function."""
+"""Responses whose signals are given, and the report as a function."""
 
 import json
 from contextlib import contextmanager, redirect_stderr

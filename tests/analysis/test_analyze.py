@@ -1,4 +1,4 @@
-"""The command: where its replies and settings come from, its folder, and its refusals."""
+"""The command: where its responses and settings come from, its folder, and its refusals."""
 
 import json
 import subprocess
@@ -26,7 +26,7 @@ def data(tmp_path_factory):
     return prepared(tmp_path_factory.mktemp("data") / "test.parquet", questions(*"111111"), "geometry3k")
 
 
-def test_saved_replies_give_the_report_that_sampling_gives(tiny, data, tmp_path):
+def test_saved_responses_give_the_report_that_sampling_gives(tiny, data, tmp_path):
     model = parrot(tiny(), tmp_path / "model", RIGHT, WRONG)
     sampled, saved = tmp_path / "sampled", tmp_path / "saved"
     assert run(*analyze(model, data, sampled)).strip() == str(sampled / "index.html")
@@ -36,7 +36,7 @@ def test_saved_replies_give_the_report_that_sampling_gives(tiny, data, tmp_path)
 
     assert read_lines(sampled / "replies.jsonl") == read_lines(file)
     assert rows(sampled, "tokens") == rows(saved, "tokens")
-    verdicts = [reply["correct"] for reply in rows(saved, "replies")]
+    verdicts = [response["correct"] for response in rows(saved, "replies")]
     assert verdicts == [token["text"] == RIGHT for token in rows(saved, "tokens", position=0)]
     assert len(verdicts) == 48 and set(verdicts) == {True, False}
     assert "Right (n = 6)" in figure(saved, "vs_top") and "Too little data" in figure(saved, "shift")
@@ -61,23 +61,26 @@ def test_saved_responses_are_measured_in_the_tokens_that_were_sampled(tiny, data
     assert measured == [token for response in saved for token in response["token_ids"]]
 
 
-def test_replies_from_elsewhere(tiny, data, tmp_path):
-    replies = [
+def test_responses_from_elsewhere(tiny, data, tmp_path):
+    responses = [
         {"id": "q1", "response": "<|image_pad|>∠\ud83d", "tokens": 2},
         {"id": "q0", "response": RIGHT, "truncated": True},
         {"id": "q1", "response": "", "correct": True},
         {"id": "q2", "response": "past the limit"},
     ]
     out = tmp_path / "out"
-    run(*analyze(tiny(), data, out, "--replies", write_lines(tmp_path / "replies.jsonl", replies), "--limit", 2))
-    found = [(reply["id"], reply["sample"], reply["correct"], reply["tokens"]) for reply in rows(out, "replies")]
+    run(*analyze(tiny(), data, out, "--replies", write_lines(tmp_path / "replies.jsonl", responses), "--limit", 2))
+    found = [
+        (response["id"], response["sample"], response["correct"], response["tokens"])
+        for response in rows(out, "replies")
+    ]
     assert found == [("q0", 0, True, 3), ("q1", 0, False, 20), ("q1", 1, True, 1)]
     texts = [token["text"] for token in rows(out, "tokens", id="q1", sample=0)]
     assert texts == [*"<|image_pad|>", "∠", "", "", "\ufffd", "", "", "<|im_end|>"]
     assert "1 came to another length" in (out / "index.html").read_text()
 
 
-def test_questions_without_pictures_give_a_report_that_says_so(tiny, tmp_path):
+def test_questions_without_images_give_a_report_that_says_so(tiny, tmp_path):
     data = prepared(tmp_path / "text.parquet", [Row("sum", "What is 1 + 2?", [], "3")])
     run(*analyze(tiny(), data, tmp_path / "out", "--max-tokens", 2))
     assert ["Too little data" in file.read_text() for file in (tmp_path / "out" / "figures").iterdir()] == [True] * 6
@@ -96,7 +99,7 @@ def test_a_run_brings_its_own_settings(data, tmp_path):
     out = tmp_path / "out"
     run(*analyze(tmp_path / "run", data, out, "--limit", 1, "algorithm.pepo.alpha=0.7"))
     assert settings(out)["pepo"].items() >= {"alpha": 0.7, "temperature": 1.8, "first_layer": 0}.items()
-    assert max(reply["tokens"] for reply in rows(out, "replies")) == 3
+    assert max(response["tokens"] for response in rows(out, "replies")) == 3
     assert max(token["entropy"] for token in rows(out, "tokens")) < 4  # near 5.6 at temperature 1
     assert not list(out.glob(".merged*"))
 
@@ -147,7 +150,7 @@ def test_a_mistake_is_refused_before_anything_is_written(arguments, message, tin
 
 
 @pytest.mark.parametrize(
-    ("reply", "message"),
+    ("response", "message"),
     [
         ({"response": "1"}, "line 1: there is no column 'id'"),
         ({"id": "x", "response": "1"}, "has no question with the id 'x'"),
@@ -158,8 +161,8 @@ def test_a_mistake_is_refused_before_anything_is_written(arguments, message, tin
         ({"id": "q5", "response": "1"}, "no response to the first 1"),
     ],
 )
-def test_a_bad_saved_reply_is_named(reply, message, tiny, data, tmp_path):
-    file = write_lines(tmp_path / "replies.jsonl", [reply])
+def test_a_bad_saved_response_is_named(response, message, tiny, data, tmp_path):
+    file = write_lines(tmp_path / "replies.jsonl", [response])
     assert message in refusal(*analyze(tiny(), data, tmp_path / "out", "--replies", file, "--limit", 1))
 
 

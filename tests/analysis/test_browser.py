@@ -8,10 +8,10 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.analysis.helpers import analyze, clip, columns, writing
-from tests.evaluation.helpers import picture, prepared, run, write_lines
+from tests.evaluation.helpers import image, prepared, run, write_lines
 from tests.tools.scripted import call
 from verl_pepo.analysis.report import selection, view
-from verl_pepo.analysis.report.samples import ShadedReply, write_samples
+from verl_pepo.analysis.report.samples import ShadedResponse, write_samples
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.demo.model import byte_tokenizer
 
@@ -42,17 +42,17 @@ def page(browser):
 
 
 def shaded(text, similarity, entropy, weights, correct):
-    return ShadedReply("Which?", [picture()], TOKENIZER(text).input_ids, similarity, entropy, weights, 1.5, correct)
+    return ShadedResponse("Which?", [image()], TOKENIZER(text).input_ids, similarity, entropy, weights, 1.5, correct)
 
 
 @pytest.fixture
 def samples(page, tmp_path):
-    replies = [
+    responses = [
         shaded("abc", [0.9, 0.5, 0.1], [1, 3, 2], [1.0, 0.5, 1.5], True),
         shaded("°x", [0.25, 0.35, math.nan], [1, 1, 1], [1, 1, 1], False),
         shaded("", [], [], [], None),
     ]
-    write_samples(tmp_path / "new" / "step.html", "Step 5", replies, TOKENIZER)
+    write_samples(tmp_path / "new" / "step.html", "Step 5", responses, TOKENIZER)
     page.goto((tmp_path / "new" / "step.html").as_uri())
     return page
 
@@ -62,7 +62,7 @@ def choose(page, label):
 
 
 def shades(page):
-    """The red and the opacity of each token in the first reply."""
+    """The red and the opacity of each token in the first response."""
     colours = page.locator(".text").first.locator("span").evaluate_all("all => all.map(x => x.style.backgroundColor)")
     channels = [[*map(float, colour.partition("(")[2][:-1].split(",")), 1] for colour in colours]
     return [channel[0] for channel in channels], [channel[3] for channel in channels]
@@ -103,10 +103,10 @@ def test_values_on_hover_tap_and_focus(samples):
 
 def test_a_large_report_fits_a_phone_and_keeps_markup_as_text(page, tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(selection, "PAGE_BYTES", 450_000)
-    questions = [Row(f"<i id=made>{number}", f"<image>{MARKUP}", [picture()], MARKUP) for number in range(16)]
-    replies = [{"id": row.id, "response": MARKUP, "correct": right} for row in questions for right in (True, False)]
+    questions = [Row(f"<i id=made>{number}", f"<image>{MARKUP}", [image()], MARKUP) for number in range(16)]
+    responses = [{"id": row.id, "response": MARKUP, "correct": right} for row in questions for right in (True, False)]
     data = prepared(tmp_path / "<u id=made>.parquet", questions)
-    run(*analyze(tiny(), data, tmp_path / "out", "--replies", write_lines(tmp_path / "replies.jsonl", replies)))
+    run(*analyze(tiny(), data, tmp_path / "out", "--replies", write_lines(tmp_path / "replies.jsonl", responses)))
     page.goto(shutil.move(tmp_path / "out" / "index.html", tmp_path / "alone.html").as_uri())
 
     assert page.title() == "Token report" and not page.locator("#made").count()
@@ -130,7 +130,7 @@ def shown_values(page):
 
 
 def test_a_token_is_compared_with_each_frame_and_returned_image_before_it(page, tiny, tmp_path):
-    data = prepared(tmp_path / "test.parquet", [Row("q", "<image><video>Which?", [picture()], "1", videos=[clip(5)])])
+    data = prepared(tmp_path / "test.parquet", [Row("q", "<image><video>Which?", [image()], "1", videos=[clip(5)])])
     with writing(tiny(), first := call("zoom", box=[0, 0, 500, 500]), "Yes"):
         run(*analyze(tiny(), data, out := tmp_path / "out", "--tools", "zoom", "--samples", 1))
     page.goto((out / "index.html").as_uri())
@@ -162,8 +162,8 @@ def test_many_frames_keep_the_page_small_and_the_closest_in_view(page, tiny, tmp
     monkeypatch.setattr(selection, "PAGE_BYTES", 900_000)  # two questions are expected to fit, but noise is large
     long = clip(160, width=112, height=84)
     data = prepared(tmp_path / "test.parquet", [Row(name, "<video>Which?", [], "1", videos=[long]) for name in "abc"])
-    replies = write_lines(tmp_path / "replies.jsonl", [{"id": name, "response": "word " * 60} for name in "abc"])
-    run(*analyze(tiny(), data, out := tmp_path / "out", "--replies", replies))
+    responses = write_lines(tmp_path / "replies.jsonl", [{"id": name, "response": "word " * 60} for name in "abc"])
+    run(*analyze(tiny(), data, out := tmp_path / "out", "--replies", responses))
     assert (out / "index.html").stat().st_size < 900_000
     page.goto((out / "index.html").as_uri())
     expect(page.locator("#sampled")).to_contain_text("1 of the 3 questions")
@@ -182,11 +182,11 @@ def test_a_training_page_with_a_video_and_a_tool(page, tmp_path):
     token_ids = [*TOKENIZER("ab").input_ids, *[TOKENIZER.eos_token_id] * 9, *TOKENIZER("c").input_ids]
     signals = [0, 0, *[9] * 9, 0.5], [1] * 12, [1] * 12
     written, video = [True] * 2 + [False] * 9 + [True], {"frames": clip(3).frames, "fps": 2.0}
-    replies = [
-        ShadedReply("No image?", [], token_ids, *signals, 1, True, written=written),
-        ShadedReply("A video?", [], token_ids, *signals, 1, True, [video], written),
+    responses = [
+        ShadedResponse("No image?", [], token_ids, *signals, 1, True, written=written),
+        ShadedResponse("A video?", [], token_ids, *signals, 1, True, [video], written),
     ]
-    write_samples(tmp_path / "step.html", "Step 5", replies, TOKENIZER)
+    write_samples(tmp_path / "step.html", "Step 5", responses, TOKENIZER)
     page.goto((tmp_path / "step.html").as_uri())
     expect(page.locator(".tool").first).to_contain_text("9 tokens without weight<|im_end|> (9 times)")
     expect(page.locator(".strip img")).to_have_count(3)

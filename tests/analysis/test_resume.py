@@ -106,10 +106,10 @@ def test_weights_and_data_are_known_by_their_content(tiny, data, unfinished, tmp
 
 
 def test_saved_responses_must_stay_the_same(tiny, data, tmp_path):
-    replies = [{"id": "q0", "response": "1"}, {"id": "q1", "response": "2"}]
-    command = analyze(tiny(), data, tmp_path / "out", "--replies", write_lines(tmp_path / "saved.jsonl", replies))
+    responses = [{"id": "q0", "response": "1"}, {"id": "q1", "response": "2"}]
+    command = analyze(tiny(), data, tmp_path / "out", "--replies", write_lines(tmp_path / "saved.jsonl", responses))
     interrupted(command, Probe, "measure", after=1)
-    write_lines(tmp_path / "saved.jsonl", [reply | {"response": "other"} for reply in replies])
+    write_lines(tmp_path / "saved.jsonl", [response | {"response": "other"} for response in responses])
     assert "saved.jsonl has changed" in refusal(*command)
 
 

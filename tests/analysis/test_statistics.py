@@ -19,8 +19,8 @@ def test_k_is_a_tenth_rounded_up(values, mean, top, bottom):
 
 
 def test_a_question_counts_once_on_each_side():
-    replies = [measured([1, 3], "a"), measured([6], "a"), measured([1], "a", False), measured([9], "b", False)]
-    contrast = Contrast.of(replies, "vs_mean")
+    responses = [measured([1, 3], "a"), measured([6], "a"), measured([1], "a", False), measured([9], "b", False)]
+    contrast = Contrast.of(responses, "vs_mean")
     assert (contrast.right, contrast.wrong, contrast.differences) == ({"a": 4}, {"a": 1, "b": 9}, [3])
     assert contrast.paired() is None
 
@@ -32,14 +32,14 @@ def test_the_paired_interval_is_near_the_normal_one():
     assert paired == pytest.approx((0.5, 0.5 - margin, 0.5 + margin), abs=0.005)
 
 
-def test_percentiles_pool_the_tokens_of_all_replies():
+def test_percentiles_pool_the_tokens_of_all_responses():
     parts = [list(range(0, 5)), list(range(5, 20))]
-    replies = [
+    responses = [
         measured(part, entropy=[-value for value in part], shift=[2 * value for value in part]) for part in parts
     ]
-    means, counts = shift_by_percentile(replies, "similarity")
+    means, counts = shift_by_percentile(responses, "similarity")
     assert means.tolist() == [1, 5, 9, 13, 17, 21, 25, 29, 33, 37] and set(counts) == {2}
-    assert shift_by_percentile(replies, "entropy")[0].tolist() == means.tolist()[::-1]
+    assert shift_by_percentile(responses, "entropy")[0].tolist() == means.tolist()[::-1]
 
 
 def test_equal_values_share_a_bin():
@@ -54,11 +54,11 @@ def test_nearly_uniform_looks_at_the_middle_90_percent():
 
 
 def test_a_word_needs_50_occurrences():
-    replies = [
+    responses = [
         measured([1] * 25 + [3] * 25, entropy=[4] * 50, texts=["angle"] * 25 + [" angle"] * 25),
         measured([9] * 49, texts=["rare"] * 49),
     ]
-    assert frequent_words(replies) == [Word("angle", 50, 2, 4)]
+    assert frequent_words(responses) == [Word("angle", 50, 2, 4)]
 
 
 def test_special_tokens_and_markup_are_no_words():

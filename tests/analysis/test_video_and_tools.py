@@ -8,14 +8,14 @@ from PIL import Image
 
 from tests import plain, videos
 from tests.analysis.helpers import analyze, clip, columns, contents, interrupted, near, rows, writing
-from tests.evaluation.helpers import picture, prepared, read_lines, refusal, run, write_lines
+from tests.evaluation.helpers import image, prepared, read_lines, refusal, run, write_lines
 from tests.tiny_models import FAMILIES, VIDEO_FAMILIES, load
 from tests.tools.scripted import call, turn_tokens
 from verl_pepo.analysis.probe import Probe
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.evaluation.questions import read_items
 
-PICTURE = picture(448, 448)  # which no family's first resizing changes
+IMAGE = image(448, 448)  # which no family's first resizing changes
 TOOL = '''
 from PIL import Image
 from verl_pepo.tools import tool
@@ -68,7 +68,7 @@ def split(positions, count):
 def clips(tmp_path_factory):
     questions = [
         Row("video", "<video>What happens?", [], "1", videos=[clip(4, fps=4.0)]),
-        Row("both", "<video><image>What happens?", [videos.picture(1)["image"]], "1", videos=[clip(4, seed=1)]),
+        Row("both", "<video><image>What happens?", [videos.image(1)["image"]], "1", videos=[clip(4, seed=1)]),
     ]
     return prepared(tmp_path_factory.mktemp("clips") / "test.parquet", questions)
 
@@ -80,18 +80,18 @@ def test_a_video(family, tiny, clips, tmp_path):
     blind_prompt, _ = videos.plain_inputs(processor, videos.asking())
     for item in read_items(clips, "custom"):
         found, (prompt, pixels) = columns(tmp_path, item.id), videos.plain_inputs(processor, item.messages)
-        reply = found["token_id"]
-        expected = plain.forward(model, prompt, reply, pixels)
+        response = found["token_id"]
+        expected = plain.forward(model, prompt, response, pixels)
         assert found["similarity"] == near(expected.similarity) and found["entropy"] == near(expected.entropy)
         assert found["weight"] == near(plain.weights(expected.similarity.tolist(), expected.entropy.tolist()))
 
-        layers = states(model, prompt + reply, pixels)
-        moved = layers[1:, len(prompt) :] - states(model, blind_prompt + reply, {})[1:, len(blind_prompt) :]
+        layers = states(model, prompt + response, pixels)
+        moved = layers[1:, len(prompt) :] - states(model, blind_prompt + response, {})[1:, len(blind_prompt) :]
         assert found["shift"] == near(moved.norm(dim=-1).mean(0))
         seen = visual_positions(model, prompt, layers)
         in_video = in_video or len(seen)
-        groups = split(seen[:in_video], slices) + [seen[in_video:]] * len(item.pictures)
-        assert_compared(found, layers[1:], groups, range(len(prompt), len(prompt + reply)))
+        groups = split(seen[:in_video], slices) + [seen[in_video:]] * len(item.images)
+        assert_compared(found, layers[1:], groups, range(len(prompt), len(prompt + response)))
 
     (both,) = rows(tmp_path, "replies", id="both")
     frames = [("video", 0, first, 4 // slices) for first in range(0, 4, 4 // slices)]
@@ -122,7 +122,7 @@ def with_tools(tiny, tmp_path_factory):
     """The command for a family and a folder."""
     folder = tmp_path_factory.mktemp("tools")
     (folder / "pages.py").write_text(TOOL)
-    questions = [Row("image", "<image>Which?", [PICTURE], "1"), Row("text", "Which?", [], "1")]
+    questions = [Row("image", "<image>Which?", [IMAGE], "1"), Row("text", "Which?", [], "1")]
     data, options = prepared(folder / "test.parquet", questions), ("--tools", folder / "pages.py", "--samples", 1)
     return lambda family, out: analyze(tiny(family), data, out, *options, "--max-tokens", 1500)
 
@@ -148,22 +148,22 @@ def test_a_response_with_tools(family, tiny, with_tools, tmp_path):
     def said(role, text, *parts):
         return {"role": role, "content": [*parts, {"type": "text", "text": text}]}
 
-    for row, given in zip(read_lines(tmp_path / "replies.jsonl"), ([PICTURE], []), strict=True):
+    for row, given in zip(read_lines(tmp_path / "replies.jsonl"), ([IMAGE], []), strict=True):
         system, marks = said("system", row["tool_use"]["description"]), [{"type": "image"}] * len(given)
         prompt = inputs([system, said("user", "Which?", *marks)], given).input_ids[0].tolist()
         images = given + [Image.open(tmp_path / name) for name in row["tool_use"]["images"]]
         pixels = plain.pixels_in(inputs([said("user", "", *[{"type": "image"}] * len(images))], images))
-        reply, found = columns(tmp_path, row["id"])["token_id"], columns(tmp_path, row["id"], written=True)
+        response, found = columns(tmp_path, row["id"])["token_id"], columns(tmp_path, row["id"], written=True)
         assert found["token_id"] == [token for turn in turns for token in turn]
 
         own, blind = found["position"], 0 if given else len(turns[0])
-        expected = plain.forward(model, prompt, reply, pixels)
+        expected = plain.forward(model, prompt, response, pixels)
         similarity, entropy = expected.similarity[own], expected.entropy[own]
         assert found["similarity"][:blind] == found["shift"][:blind] == [None] * blind
         assert found["similarity"][blind:] == near(similarity[blind:]) and found["entropy"] == near(entropy)
         assert found["weight"] == near(plain.weights(similarity.tolist(), entropy.tolist()))
-        layers, positions = states(model, prompt + reply, pixels), [len(prompt) + at for at in own]
-        groups = split(visual_positions(model, prompt + reply, layers), len(images))
+        layers, positions = states(model, prompt + response, pixels), [len(prompt) + at for at in own]
+        groups = split(visual_positions(model, prompt + response, layers), len(images))
         assert_compared(found, layers[1:], groups, positions)
 
         messages, without = [system, said("user", "Which?")], []
@@ -183,10 +183,10 @@ def test_a_tools_tokens_are_in_no_statistic(report):
     assert "Z" not in {word["text"] for word in rows(report, "words")}
     counted = [token for token in own if token["similarity"] is not None]
     assert sum(row["tokens"] for row in rows(report, "shift", ranked_by="entropy")) == len(counted) < len(own)
-    for reply in rows(report, "replies"):
-        values = [token["similarity"] for token in counted if token["id"] == reply["id"]]
-        assert [reply["vs_mean"], sum(reply["vs_by_layer"][1:]) / 3] == near([sum(values) / len(values)] * 2)
-        assert reply["correct"] and reply["tokens"] == len(own) / 2 and reply["tool_tokens"] == len(tools) / 2
+    for response in rows(report, "replies"):
+        values = [token["similarity"] for token in counted if token["id"] == response["id"]]
+        assert [response["vs_mean"], sum(response["vs_by_layer"][1:]) / 3] == near([sum(values) / len(values)] * 2)
+        assert response["correct"] and response["tokens"] == len(own) / 2 and response["tool_tokens"] == len(tools) / 2
 
 
 def test_saved_and_resumed_responses_with_tools_give_the_same_numbers(tiny, with_tools, report, tmp_path):

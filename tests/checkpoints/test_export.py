@@ -17,7 +17,7 @@ from safetensors.torch import load_file, save_file
 from tests.checkpoints import seen_by_transformers
 from tests.checkpoints.planted import Planted
 from tests.evaluation.checkpoints import LORA, logits_of, trained
-from tests.evaluation.helpers import assert_evaluated_alike, picture, prepared, questions, refusal, run
+from tests.evaluation.helpers import assert_evaluated_alike, image, prepared, questions, refusal, run
 from tests.tiny_models import load
 from tests.workers.actor_step import ACTOR, MODEL
 from verl_pepo.checkpoints.model import Model
@@ -112,7 +112,7 @@ def test_a_checkpoint_from_flash_attn_loads_without_it(runs, tiny, tmp_path):
         run("analyze", "--model", source, *data, "--out", tmp_path / f"report-{source.name}")
 
 
-def test_a_run_and_its_export_are_evaluated_alike_under_the_runs_picture_limits(runs, tmp_path):
+def test_a_run_and_its_export_are_evaluated_alike_under_the_runs_image_limits(runs, tmp_path):
     policy = runs("full")
     run("export", policy.folder, "--out", tmp_path / "model")
     assert_evaluated_alike(policy.folder, tmp_path / "model", PIXELS, tmp_path)
@@ -175,7 +175,7 @@ def test_export_sees_one_tile_as_its_run_did_and_can_be_told_otherwise(runs, tmp
     processor, model = load(tmp_path / "model")[1], Model.find(str(tmp_path / "model"))
 
     def tiles(options):
-        return processor(text=["<image>"], images=[picture(96, 96)], **options)["pixel_values"][0].shape[0]
+        return processor(text=["<image>"], images=[image(96, 96)], **options)["pixel_values"][0].shape[0]
 
     assert tiles({}) == tiles(model.processor_options()) == 1
     assert tiles(model.processor_options({})) == tiles(model.processor_options({"do_image_splitting": True})) == 10

@@ -9,7 +9,7 @@ import pytest
 import torch
 import transformers as hf
 
-from tests.evaluation.helpers import picture
+from tests.evaluation.helpers import image
 from tests.tiny_models import FAMILIES
 from verl_pepo.checkpoints.base_files import restore_sentencepiece
 from verl_pepo.checkpoints.portable import make_portable
@@ -58,7 +58,7 @@ def prompt(processor, kind="image", **options):
 
 def image_inputs(folder, **options):
     processor = hf.AutoProcessor.from_pretrained(folder)
-    return dict(processor(text=[prompt(processor)], images=[picture(336, 140)], return_tensors="pt", **options))
+    return dict(processor(text=[prompt(processor)], images=[image(336, 140)], return_tensors="pt", **options))
 
 
 def video_inputs(folder, **options):

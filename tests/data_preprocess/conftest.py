@@ -43,7 +43,7 @@ def source(tmp_path):
 
 
 @pytest.fixture
-def pictured(source):
+def with_image(source):
     """The source folder, with red.png and blue.png in it."""
     write(source / "red.png", png(RED))
     write(source / "blue.png", png(BLUE))

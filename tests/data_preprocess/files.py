@@ -75,7 +75,7 @@ def png(colour=RED, size=(40, 30)):
     return encoded(Image.new("RGB", size, colour))
 
 
-def hub_picture(colour=RED, size=(40, 30)):
+def hub_image(colour=RED, size=(40, 30)):
     return {"bytes": png(colour, size), "path": None}
 
 

@@ -15,7 +15,7 @@ from tests.data_preprocess.files import (
     PUZZLE,
     RED,
     encoded,
-    hub_picture,
+    hub_image,
     json_lines,
     png,
     write,
@@ -50,7 +50,7 @@ def test_geometry3k_hides_the_choices_and_keeps_the_right_value(prepare, source)
 
 
 def test_mathvista_takes_the_query_and_the_columns_that_its_grader_reads(prepare, source):
-    problem = {"pid": "7", "query": "Hint: x\nQuestion: y", "image": "images/7.jpg", "decoded_image": hub_picture()}
+    problem = {"pid": "7", "query": "Hint: x\nQuestion: y", "image": "images/7.jpg", "decoded_image": hub_image()}
     details = {"question": "y", "choices": None, "precision": 1.0, "question_type": "free_form", "answer_type": "float"}
     write(source / "data/testmini-00000-of-00001-725687bf.parquet", [problem | details | {"answer": "1.2"}])
     write(source / "data/test-00000-of-00002-6b81bd7f.parquet", [problem | details | {"answer": ""}])
@@ -67,7 +67,7 @@ def test_mathverse_keeps_multiple_choice_even_without_a_question(prepare, source
     problem = {
         "sample_index": "5",
         "question": "",
-        "image": hub_picture(),
+        "image": hub_image(),
         "answer": "D",
         "problem_version": "Vision Only",
     }
@@ -83,7 +83,7 @@ def test_mathverse_does_not_take_the_text_only_file_unasked(prepare, source):
 
 
 def test_logicvista_keeps_single_letters(prepare, source):
-    problem = {"question": "Which?", "image": hub_picture(), "reasoning": "Because."}
+    problem = {"question": "Which?", "image": hub_image(), "reasoning": "Because."}
     write(source / "test.parquet", [problem | {"id": answer, "answer": answer} for answer in ("A, C", "3", "", "G")])
     assert [(row.id, row.prompt) for row in prepare("logicvista", source)["test"]] == [
         ("G", f"<image>Which? {GEOMETRY}")
@@ -93,7 +93,7 @@ def test_logicvista_keeps_single_letters(prepare, source):
 
 def test_wemath_splits_options_that_contain_separators(prepare, source):
     problem = {"question number": 4, "question": "Which?", "option": "A. 1; 2;B. line AC.; C. 3", "answer": "C"}
-    write(source / "testmini.parquet", [problem | {"image_path": hub_picture()}])
+    write(source / "testmini.parquet", [problem | {"image_path": hub_image()}])
     (row,) = prepare("wemath", source)["test"]
     assert (row.id, row.prompt) == ("4", f"<image>Which?\nA. 1; 2;B. line AC.; C. 3\n{BOXED}")
     assert row.details == {"choices": ["1; 2", "line AC.", "3"]}
@@ -101,8 +101,8 @@ def test_wemath_splits_options_that_contain_separators(prepare, source):
 
 def test_mmmu_pro_prefers_the_vision_setting_and_follows_numbered_marks(prepare, source):
     problem = {"id": "q", "options": "['<image 1>', \"it's none\"]", "answer": "B"}
-    write(source / "vision/test-00000-of-00001.parquet", [problem | {"options": "['x', 'y']", "image": hub_picture()}])
-    standard = problem | {"question": "Like <image 2>?", "image_1": hub_picture(RED), "image_2": hub_picture(BLUE)}
+    write(source / "vision/test-00000-of-00001.parquet", [problem | {"options": "['x', 'y']", "image": hub_image()}])
+    standard = problem | {"question": "Like <image 2>?", "image_1": hub_image(RED), "image_2": hub_image(BLUE)}
     write(source / "standard (4 options)/test-00000-of-00001.parquet", [standard])
     (row,) = prepare("mmmu_pro", source)["test"]
     assert (row.colours, row.answer, row.details) == ([RED], "B", {"choices": ["x", "y"]})
@@ -111,9 +111,9 @@ def test_mmmu_pro_prefers_the_vision_setting_and_follows_numbered_marks(prepare,
     assert "the paper uses the vision setting" in prepare.stdout
 
 
-def test_superclevr_keeps_a_count_of_zero(prepare, pictured):
+def test_superclevr_keeps_a_count_of_zero(prepare, with_image):
     file = write(
-        pictured / "counts.jsonl", [{"image_path": "./images/red.png", "question": "How many?", "ground_truth": 0}]
+        with_image / "counts.jsonl", [{"image_path": "./images/red.png", "question": "How many?", "ground_truth": 0}]
     )
     (row,) = prepare("superclevr", file)["test"]
     assert (row.prompt, row.answer) == (f"<image>How many? {BOXED}", "0")
@@ -144,7 +144,7 @@ def test_virl39k_unboxes_answers_and_drops_what_cannot_be_read(prepare, source):
 def test_virl39k_from_papos_copy(prepare, source):
     write(
         source / "data/train-00000-of-00001.parquet",
-        [{"problem": "<image>Why?", "answer": "3", "images": [hub_picture()]}],
+        [{"problem": "<image>Why?", "answer": "3", "images": [hub_image()]}],
     )
     assert [(row.prompt, row.answer) for row in prepare("virl39k", source)["train"]] == [(f"<image>Why? {BOXED}", "3")]
 
@@ -190,7 +190,7 @@ def puzzle_repository(source):
     return source
 
 
-def test_a_puzzle_has_lettered_options_and_its_own_datasets_picture(prepare, puzzle_repository):
+def test_a_puzzle_has_lettered_options_and_its_own_datasets_image(prepare, puzzle_repository):
     rows = prepare("algopuzzlevqa", puzzle_repository)["test"]
     assert [(row.prompt, row.answer, row.colours, row.details) for row in rows] == [
         (f"<image>Which?\n(A) 4\n(B) 1\n(C) 5\n{PUZZLE}", "C", [BLUE], {"choices": ["4", "1", "5"]})
@@ -209,14 +209,14 @@ def test_one_puzzle_dataset_is_not_taken_for_the_other(prepare, puzzle_repositor
 
 
 def test_puzzlevqa_from_the_hubs_table(prepare, source):
-    rows = [puzzle | {"image": hub_picture((number, 0, 0))} for number, puzzle in enumerate(puzzles(8))]
+    rows = [puzzle | {"image": hub_image((number, 0, 0))} for number, puzzle in enumerate(puzzles(8))]
     write(source / "data/train-00000-of-00001.parquet", rows)
     assert {split: len(ids(rows)) for split, rows in prepare("puzzlevqa", source).items()} == {"train": 6, "test": 2}
 
 
 @pytest.fixture
 def aircraft(source):
-    """Pictures 0 to 11 are for training, and 10 to 13 for testing."""
+    """Images 0 to 11 are for training, and 10 to 13 for testing."""
     for split, numbers in (("train", range(12)), ("test", range(10, 14))):
         lines = [f"{number:07} {('BAE 146-200', 'F/A-18')[number % 2]}\n" for number in numbers]
         write(source / f"data/images_variant_{split}.txt", "".join(lines))
@@ -244,7 +244,7 @@ def test_the_seed_decides_the_shots(prepare, aircraft):
     assert first == again != other
 
 
-def test_a_class_with_too_few_pictures_is_named(prepare, aircraft):
+def test_a_class_with_too_few_images_is_named(prepare, aircraft):
     write(aircraft / "data/images_variant_train.txt", "0000001 F/A-18\n")
     assert "'F/A-18' has 1 training image(s) for 4 shots" in prepare.error("fgvc_aircraft", aircraft)
 
@@ -260,7 +260,7 @@ def test_flower102_follows_coops_split_in_visual_rfts_spelling(prepare, source):
 
 def test_fewer_shots_are_drawn_from_the_hubs_four(prepare, source):
     rows = [
-        {"image": hub_picture(), "problem": "Its own.", "solution": f"<answer>{name}</answer>"}
+        {"image": hub_image(), "problem": "Its own.", "solution": f"<answer>{name}</answer>"}
         for name in ("rose", "iris") * 4
     ]
     write(source / "data/train-00000-of-00001.parquet", rows)
@@ -276,7 +276,7 @@ REFCOCO_LAYOUTS = {
     "refcoco_train.jsonl": {"image": COCO, "conversations": CHAT},
     "refcoco_testA.jsonl": {"image": f"data/coco/{COCO}", "sent": "left cat", "bbox": [2, 3.5, 12, 23.5], **SIZE},
     "testB-00000-of-00001.parquet": {
-        "image": hub_picture(),
+        "image": hub_image(),
         "question": "Caption it.",
         "answer": ["left cat"],
         "bbox": [2, 3.5, 10, 20],
@@ -299,7 +299,7 @@ def test_every_refcoco_layout_gives_corner_boxes_in_pixels(prepare, coco, name):
 
 
 def test_refcoco_has_one_row_per_expression(prepare, source):
-    write(source / "val.parquet", [{"image": hub_picture(), "answer": ["cat", "pet", "left"], "bbox": [1, 1, 5, 5]}])
+    write(source / "val.parquet", [{"image": hub_image(), "answer": ["cat", "pet", "left"], "bbox": [1, 1, 5, 5]}])
     assert len(ids(prepare("refcoco", source)["val"])) == 3
 
 
@@ -311,13 +311,13 @@ def test_refcoco_draws_its_training_rows_by_the_seed(prepare, coco, monkeypatch)
     assert "5 rows kept, 25 dropped" in prepare.stdout
 
 
-def test_refcoco_refuses_resized_pictures_and_a_seed_without_training_rows(prepare, coco):
+def test_refcoco_refuses_resized_images_and_a_seed_without_training_rows(prepare, coco):
     write(coco / "refcoco_val.json", [REFCOCO_LAYOUTS["refcoco_val.json"] | {"width": 640}])
     assert "640x30 pixels, but this one has 40x30" in prepare.error("refcoco", coco)
     assert "--seed has no effect" in prepare.error("refcoco", coco, "--seed", 1)
 
 
-def test_refcoco_does_not_turn_a_picture_away_from_its_boxes(prepare, source):
+def test_refcoco_does_not_turn_an_image_away_from_its_boxes(prepare, source):
     exif = Image.Exif()
     exif[ExifTags.Base.Orientation] = 6
     write(source / COCO, encoded(Image.new("RGB", (40, 30)), "JPEG", exif=exif))

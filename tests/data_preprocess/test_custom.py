@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests.data_preprocess.files import BLUE, BOXED, GEOMETRY, GROUNDING, PUZZLE, RED, hub_picture, png, write
+from tests.data_preprocess.files import BLUE, BOXED, GEOMETRY, GROUNDING, PUZZLE, RED, hub_image, png, write
 from verl_pepo.rewards import tasks
 
 PLAIN = {"image": "red.png", "question": "Why?", "answer": "3"}
@@ -18,17 +18,17 @@ PARTS = [{"type": "image", "image": "red.png"}, {"type": "text", "text": "Why?"}
 
 
 @pytest.fixture
-def convert(prepare, pictured):
-    return lambda rows, *options: prepare("custom", write(pictured / "rows.jsonl", rows), *options)["train"]
+def convert(prepare, with_image):
+    return lambda rows, *options: prepare("custom", write(with_image / "rows.jsonl", rows), *options)["train"]
 
 
 @pytest.fixture
-def refuse(prepare, pictured):
+def refuse(prepare, with_image):
     """The message for a bad second line."""
 
     def message(row, *options):
         first = PLAIN | {"answer": "[1, 1, 5, 5]"}
-        text = prepare.error("custom", write(pictured / "rows.jsonl", [first, row]), *options)
+        text = prepare.error("custom", write(with_image / "rows.jsonl", [first, row]), *options)
         assert "rows.jsonl, line 2: " in text
         return text
 
@@ -39,8 +39,8 @@ FORMATS = {
     "plain": PLAIN,
     "ms-swift": {"images": ["red.png"], "messages": [USER | {"content": ASKED}], "solution": "<answer> 3 </answer>"},
     "ms-swift with a response": {"images": "red.png", "messages": [USER, ASSISTANT]},
-    "EasyR1": {"images": [hub_picture()], "problem": "<image>Why?", "answer": "3"},
-    "veRL": {"images": [hub_picture()], "prompt": [USER], "reward_model": {"style": "rule", "ground_truth": "3"}},
+    "EasyR1": {"images": [hub_image()], "problem": "<image>Why?", "answer": "3"},
+    "veRL": {"images": [hub_image()], "prompt": [USER], "reward_model": {"style": "rule", "ground_truth": "3"}},
     "ShareGPT": {
         "image": "red.png",
         "conversations": [{"from": "human", "value": "Why?"}, {"from": "gpt", "value": "3"}],
@@ -53,8 +53,8 @@ FORMATS = {
 
 
 @pytest.mark.parametrize("name", FORMATS)
-def test_every_row_format_gives_the_same_row(prepare, pictured, name):
-    (row,) = prepare("custom", write(pictured / "rows.parquet", [FORMATS[name]]))["train"]
+def test_every_row_format_gives_the_same_row(prepare, with_image, name):
+    (row,) = prepare("custom", write(with_image / "rows.parquet", [FORMATS[name]]))["train"]
     assert (row.data_source, row.id, row.prompt, row.colours, row.answer) == ("custom", "0", ASKED, [RED], "3")
 
 
@@ -63,10 +63,10 @@ def test_a_system_turn_is_kept(convert):
     assert (row.system, row.prompt) == ("Be brief.", ASKED)
 
 
-def test_prepared_rows_pass_through_again_unchanged(prepare, pictured):
+def test_prepared_rows_pass_through_again_unchanged(prepare, with_image):
     first = prepare(
         "custom",
-        write(pictured / "rows.json", [PLAIN | {"id": "q", "answer": [1, 2, 9, 8]}]),
+        write(with_image / "rows.json", [PLAIN | {"id": "q", "answer": [1, 2, 9, 8]}]),
         "--instruction",
         "grounding",
     )
@@ -99,7 +99,7 @@ def test_a_32_bit_number_gains_no_digits_and_nan_is_empty(prepare, source):
 
 
 @pytest.mark.parametrize("nothing", [[], None, "", "[]"])
-def test_rows_without_pictures_beside_rows_with_them_are_text_only(convert, prepare, nothing):
+def test_rows_without_images_beside_rows_with_them_are_text_only(convert, prepare, nothing):
     rows = convert([{"images": images, "question": "Why?", "answer": "3"} for images in (nothing, ["red.png"])])
     assert [(row.prompt, row.colours) for row in rows] == [(f"Why? {GEOMETRY}", []), (ASKED, [RED])]
     assert "1 kept with a note: no image" in prepare.stdout
@@ -155,8 +155,8 @@ def test_a_missing_column_is_named_beside_those_that_exist(refuse):
     assert "no column 'answer'" in message and "only image, question, result" in message
 
 
-def test_pictures_under_an_unknown_heading_do_not_give_a_dataset_of_text(prepare, pictured):
-    file = write(pictured / "rows.csv", "photo,question,answer\nred.png,Why?,3\n")
+def test_images_under_an_unknown_heading_do_not_give_a_dataset_of_text(prepare, with_image):
+    file = write(with_image / "rows.csv", "photo,question,answer\nred.png,Why?,3\n")
     assert "If one of photo holds the images" in prepare.error("custom", file)
 
 
@@ -166,12 +166,12 @@ def test_columns_that_are_not_stored_are_reported(convert, prepare):
         assert f"1 kept with a note: the column '{name}' is not used" in prepare.stdout
 
 
-def test_picture_paths_as_other_systems_write_them(convert, pictured):
-    write(pictured / "my pictures/caf\xe9.png", png(BLUE))
+def test_image_paths_as_other_systems_write_them(convert, with_image):
+    write(with_image / "my pictures/caf\xe9.png", png(BLUE))
     paths = [
         "my pictures\\caf\xe9.png",
         "./my pictures/cafe\u0301.png",
-        (pictured / "my pictures/caf\xe9.png").as_uri(),
+        (with_image / "my pictures/caf\xe9.png").as_uri(),
     ]
     assert [row.colours for row in convert([PLAIN | {"image": path} for path in paths])] == [[BLUE]] * 3
 
@@ -190,7 +190,7 @@ def test_the_instruction_is_appended_once(convert, name, ending):
     assert [row.prompt for row in rows] == [f"<image>Why?{ending}"] * 2
 
 
-def test_a_prompt_never_asks_for_two_forms_of_reply(convert, refuse, prepare):
+def test_a_prompt_never_asks_for_two_forms_of_response(convert, refuse, prepare):
     boxed = PLAIN | {"question": f"Why? {BOXED}"}
     assert convert([boxed])[0].prompt == f"<image>Why? {BOXED}"
     assert "which task=custom rewards" in prepare.stdout
@@ -203,8 +203,8 @@ def test_a_grounding_row_is_what_the_reward_reads(convert, box):
     assert row == replace(
         row, prompt=f"<image>Why? {GROUNDING}", answer="[[2, 3, 20, 25]]", details={"width": 40, "height": 30}
     )
-    reply, extra_info = "<answer>[2, 3, 11, 25]</answer>", {"details": json.dumps(row.details)}
-    assert tasks.grounding(reply, row.answer, extra_info=extra_info)["iou"] == pytest.approx(0.5)
+    response, extra_info = "<answer>[2, 3, 11, 25]</answer>", {"details": json.dumps(row.details)}
+    assert tasks.grounding(response, row.answer, extra_info=extra_info)["iou"] == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(
@@ -221,16 +221,16 @@ def test_a_bad_grounding_row_is_named(refuse, change, cause):
     assert cause in refuse(PLAIN | change, "--instruction", "grounding")
 
 
-def test_splits_come_from_file_names_or_from_the_option(prepare, pictured):
+def test_splits_come_from_file_names_or_from_the_option(prepare, with_image):
     for name in ("train.jsonl", "Validation.json", "test.parquet"):
-        write(pictured / name, [PLAIN | {"answer": name}])
-    answers = {split: rows[0].answer for split, rows in prepare("custom", pictured).items()}
+        write(with_image / name, [PLAIN | {"answer": name}])
+    answers = {split: rows[0].answer for split, rows in prepare("custom", with_image).items()}
     assert answers == {"train": "train.jsonl", "val": "Validation.json", "test": "test.parquet"}
-    assert list(prepare("custom", pictured / "test.parquet")) == ["test"]
-    assert list(prepare("custom", pictured / "test.parquet", "--split", "hard")) == ["hard"]
-    assert "cannot name a file" in prepare.error("custom", pictured / "test.parquet", "--split", "a/b")
-    write(pictured / "dev.json", [PLAIN])
-    assert "are both a val split" in prepare.error("custom", pictured)
+    assert list(prepare("custom", with_image / "test.parquet")) == ["test"]
+    assert list(prepare("custom", with_image / "test.parquet", "--split", "hard")) == ["hard"]
+    assert "cannot name a file" in prepare.error("custom", with_image / "test.parquet", "--split", "a/b")
+    write(with_image / "dev.json", [PLAIN])
+    assert "are both a val split" in prepare.error("custom", with_image)
 
 
 @pytest.mark.parametrize(
@@ -248,10 +248,10 @@ def test_several_markers_for_one_composite_image(convert, prepare, question, rep
     assert (stored.prompt, stored.colours) == (repaired, [RED]) and "several markers" in prepare.stdout
 
 
-def test_a_row_that_has_lost_an_image_is_no_composite(refuse, prepare, pictured):
+def test_a_row_that_has_lost_an_image_is_no_composite(refuse, prepare, with_image):
     assert "2 <image> marker(s) for 1" in refuse(PLAIN | {"image": ["red.png"], "question": "<image> or <image>?"})
     rows = [PLAIN | {"image": images, "question": "<image1> or <image2>?"} for images in (["red.png"] * 2, "red.png")]
-    assert "but the row has 1" in prepare.error("custom", write(pictured / "rows.jsonl", rows))
+    assert "but the row has 1" in prepare.error("custom", write(with_image / "rows.jsonl", rows))
 
 
 @pytest.mark.parametrize(
@@ -269,8 +269,8 @@ def test_an_image_in_its_rows_own_folder(prepare, source, folder, columns):
     assert rows[0].colours == [BLUE]
 
 
-def test_the_rows_own_image_outranks_a_namesake_and_two_own_folders_need_the_flag(convert, refuse, pictured):
-    write(pictured / "a/red.png", png(BLUE))
-    write(pictured / "b/red.png", png(RED))
+def test_the_rows_own_image_outranks_a_namesake_and_two_own_folders_need_the_flag(convert, refuse, with_image):
+    write(with_image / "a/red.png", png(BLUE))
+    write(with_image / "b/red.png", png(RED))
     assert convert([PLAIN | {"id": "a"}])[0].colours == [BLUE]
     assert "--column id=NAME" in refuse(PLAIN | {"id": "a", "scene_id": "b"})

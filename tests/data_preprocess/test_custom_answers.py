@@ -14,17 +14,17 @@ GROUND = ("--instruction", "grounding")
 
 
 @pytest.fixture
-def convert(prepare, pictured):
+def convert(prepare, with_image):
     def stored(rows, *options):
-        return prepare("custom", write(pictured / "rows.jsonl", [PLAIN | row for row in rows]), *options)["train"]
+        return prepare("custom", write(with_image / "rows.jsonl", [PLAIN | row for row in rows]), *options)["train"]
 
     return stored
 
 
 @pytest.fixture
-def refuse(prepare, pictured):
+def refuse(prepare, with_image):
     def message(rows, *options):
-        return prepare.error("custom", write(pictured / "rows.jsonl", [PLAIN | row for row in rows]), *options)
+        return prepare.error("custom", write(with_image / "rows.jsonl", [PLAIN | row for row in rows]), *options)
 
     return message
 
@@ -112,7 +112,7 @@ def test_a_gap_among_the_answers_is_not_filled_from_another_column(refuse):
     assert "line 2: the answer is empty" in refuse([{"answer": answer, "solution": "Add."} for answer in ("4", "")])
 
 
-def test_a_reply_that_is_marked_as_bad_is_no_truth(convert, prepare):
+def test_a_response_that_is_marked_as_bad_is_no_truth(convert, prepare):
     assert truths(convert([{"completion": "5", "label": False}, {"completion": "4", "label": True}])) == ["4"]
     assert "1 dropped: its response is marked as bad" in prepare.stdout
 
@@ -144,7 +144,7 @@ def test_several_texts_are_alternatives_unless_the_flag_says_all(convert, prepar
         ["(2,3),(20,25)"],
     ],
 )
-def test_a_true_box_in_any_spelling_of_a_reply(convert, box):
+def test_a_true_box_in_any_spelling_of_a_response(convert, box):
     assert truths(convert([{"answer": box}], *GROUND)) == ["[[2, 3, 20, 25]]"]
 
 
@@ -190,8 +190,8 @@ def test_a_box_without_its_instruction_is_pointed_out(convert, refuse, prepare):
     ],
 )
 def test_both_forms_of_objects_fill_the_tags(convert, objects):
-    reply = "<bbox>" * (2 if isinstance(objects, dict) else 1)
-    rows = [{"question": "Find <ref-object>.", "objects": objects} | more for more in ({"response": reply}, {})]
+    response = "<bbox>" * (2 if isinstance(objects, dict) else 1)
+    rows = [{"question": "Find <ref-object>.", "objects": objects} | more for more in ({"response": response}, {})]
     for row in convert(rows):
         assert (row.prompt, row.answer) == (f"<image>Find ewes. {GROUNDING}", "[[10, 15, 20, 30], [0, 0, 4, 3]]")
 
@@ -347,8 +347,8 @@ def test_with_corners_stated_a_reversed_box_is_a_bad_row(convert):
     assert truths(convert(rows, *GROUND, "--box-format=xyxy", "--skip-bad-rows")) == ["[[1, 2, 9, 8]]"]
 
 
-def test_thousandths_that_fit_a_large_image_need_the_flag(convert, refuse, pictured):
-    write(pictured / "wide.png", png(size=(2000, 1100)))
+def test_thousandths_that_fit_a_large_image_need_the_flag(convert, refuse, with_image):
+    write(with_image / "wide.png", png(size=(2000, 1100)))
     rows = [{"image": "wide.png", "answer": [100, 200, 900, 800]}]
     assert "--box-units thousandths" in refuse(rows, *GROUND, "--skip-bad-rows")
     assert truths(convert(rows, *GROUND, "--box-units=thousandths")) == ["[[200, 220, 1800, 880]]"]

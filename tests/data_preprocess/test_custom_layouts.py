@@ -9,7 +9,7 @@ import datasets
 import pytest
 from PIL import Image, features
 
-from tests.data_preprocess.files import BLUE, GEOMETRY, RED, encoded, hub_picture, png, write
+from tests.data_preprocess.files import BLUE, GEOMETRY, RED, encoded, hub_image, png, write
 from verl_pepo.data_preprocess.images import FORMATS
 
 PLAIN = {"image": "red.png", "question": "Why?", "answer": "3"}
@@ -33,7 +33,7 @@ def answers(splits):
 
 
 def random_table(rng):
-    """Rows in two splits. Some have options, and some share a picture."""
+    """Rows in two splits. Some have options, and some share an image."""
     rows = []
     for number in range(rng.randint(4, 8)):
         options = [f"{word} kind" for word in rng.sample(WORDS, rng.randint(2, 5))] if number % 2 else []
@@ -108,7 +108,7 @@ def trl(row, image):
     return {
         "prompt": [{"role": "user", "content": question}],
         "completion": [{"role": "assistant", "content": [{"type": "text", "text": row["truth"]}]}],
-        **{"images": [hub_picture(row["colour"])], "options": row["options"]},
+        **{"images": [hub_image(row["colour"])], "options": row["options"]},
     }
 
 
@@ -143,7 +143,7 @@ LAYOUTS = {
     "EasyR1": by_split(
         "{}/part-0.parquet",
         lambda row, image: (
-            {"problem": f"<image>{row['question']}", "images": [hub_picture(row["colour"])]}
+            {"problem": f"<image>{row['question']}", "images": [hub_image(row["colour"])]}
             | {"answer": letter(row), "choices": row["options"]}
         ),
     ),
@@ -198,7 +198,7 @@ def test_damaged_base64_is_not_taken_for_a_path(prepare, source):
     )
 
 
-def test_an_index_lends_all_of_a_rows_pictures(prepare, source):
+def test_an_index_lends_all_of_a_rows_images(prepare, source):
     cells = {"a": "c", "2": str([b64(png(RED)), b64(png(BLUE))]), "c": "2.0"}
     rows = [PLAIN | {"index": index, "image": image, "hint": "Look."} for index, image in cells.items()]
     stored = prepare("custom", write(source / "rows.tsv", delimited(rows, "\t")))["train"]
@@ -214,22 +214,22 @@ def test_an_index_lends_all_of_a_rows_pictures(prepare, source):
         ([(1, 2), (2, "red.png"), (2, "blue.png")], "two rows have the index 2"),
     ],
 )
-def test_an_index_that_names_no_one_picture_is_refused(prepare, pictured, cells, cause):
+def test_an_index_that_names_no_one_image_is_refused(prepare, with_image, cells, cause):
     rows = [PLAIN | {"index": index, "image": image} for index, image in cells]
-    assert cause in prepare.error("custom", write(pictured / "rows.csv", delimited(rows)))
+    assert cause in prepare.error("custom", write(with_image / "rows.csv", delimited(rows)))
 
 
-def test_pictures_in_numbered_columns_follow_their_markers(prepare, pictured):
+def test_images_in_numbered_columns_follow_their_markers(prepare, with_image):
     row = {"question": "Is <image 2> red?", "options": ["<image 1>", "no"], "answer": "B"}
     row |= {"image": [], "image_1": "red.png", "image_2": "blue.png", "image_3": None}
-    assert prepare("custom", write(pictured / "rows.json", [row]))["train"][0].colours == [BLUE, RED]
+    assert prepare("custom", write(with_image / "rows.json", [row]))["train"][0].colours == [BLUE, RED]
 
 
 @pytest.mark.parametrize("form", ["parquet", "saved"])
 def test_a_class_label_is_stored_by_its_name(prepare, source, form):
     label = datasets.ClassLabel(names=["737-800", "A320"])
     kinds = datasets.Features(image=datasets.Image(), label=label, kinds=datasets.Sequence(label))
-    rows = [{"image": hub_picture(), "label": number, "kinds": [0]} for number in (1, -1, 0)]
+    rows = [{"image": hub_image(), "label": number, "kinds": [0]} for number in (1, -1, 0)]
     table = datasets.Dataset.from_list(rows, kinds)
     table.to_parquet(source / "train.parquet") if form == "parquet" else table.save_to_disk(source)
     stored = prepare("custom", source, "--skip-bad-rows", "--question", "Which jet?")["train"]
@@ -240,8 +240,8 @@ def test_a_class_label_is_stored_by_its_name(prepare, source, form):
     assert answers(prepare("custom", source, "--column", "answer=kinds")) == {"train": ["737-800"] * 3}
 
 
-def test_a_number_under_label_is_pointed_out(prepare, pictured):
-    prepare("custom", write(pictured / "rows.json", [{"image": "red.png", "question": "Which?", "label": 4}]))
+def test_a_number_under_label_is_pointed_out(prepare, with_image):
+    prepare("custom", write(with_image / "rows.json", [{"image": "red.png", "question": "Which?", "label": 4}]))
     assert "the truth is the number in 'label'" in prepare.stdout
 
 
@@ -260,62 +260,64 @@ def test_one_metadata_file_above_the_folders_of_the_splits(prepare, source):
     assert answers(prepare("custom", source)) == {"train": ["train"], "test": ["test"]}
 
 
-def test_a_split_column_in_any_spelling_unless_the_flag_or_the_file_name_says_otherwise(prepare, pictured):
+def test_a_split_column_in_any_spelling_unless_the_flag_or_the_file_name_says_otherwise(prepare, with_image):
     rows = [PLAIN | {"Split": split, "answer": split} for split in ("Training", "dev.", "testA", "train")]
-    file = write(pictured / "all.json", rows)
+    file = write(with_image / "all.json", rows)
     assert answers(prepare("custom", file)) == {"train": ["Training", "train"], "val": ["dev."], "testA": ["testA"]}
     assert list(prepare("custom", file, "--split", "hard")) == ["hard"] and "'split' is not used" in prepare.stdout
-    assert list(prepare("custom", write(pictured / "test.json", rows[2:3]))) == ["test"]
+    assert list(prepare("custom", write(with_image / "test.json", rows[2:3]))) == ["test"]
     assert "entry 5: the split is empty" in prepare.error("custom", write(file, [*rows, PLAIN | {"split": "../x"}]))
 
 
-def test_a_column_of_another_name_divides_a_table_only_if_it_holds_splits(prepare, pictured):
+def test_a_column_of_another_name_divides_a_table_only_if_it_holds_splits(prepare, with_image):
     for names, splits in ((["test", "train"], ["test", "train"]), (["maths", "art"], ["train"])):
         rows = [PLAIN | {"subset": name} for name in names]
-        assert sorted(prepare("custom", write(pictured / "all.json", rows))) == splits
+        assert sorted(prepare("custom", write(with_image / "all.json", rows))) == splits
 
 
 @pytest.mark.parametrize("nothing", [" ", "nan", "[]", [None], {"bytes": None, "path": None}])
-def test_an_empty_picture_does_not_hide_the_next_column(prepare, pictured, nothing):
-    file = write(pictured / "rows.json", [PLAIN | {"image": nothing, "file_name": "blue.png"}])
+def test_an_empty_image_does_not_hide_the_next_column(prepare, with_image, nothing):
+    file = write(with_image / "rows.json", [PLAIN | {"image": nothing, "file_name": "blue.png"}])
     assert prepare("custom", file)["train"][0].colours == [BLUE]
 
 
-def test_every_file_that_is_not_used_is_named(prepare, pictured):
+def test_every_file_that_is_not_used_is_named(prepare, with_image):
     for name in ("train.json", "training.json", "eval.csv", "old/train.jsonl"):
-        write(pictured / name, [PLAIN])
-    prepare("custom", pictured, out=pictured / "out")
+        write(with_image / name, [PLAIN])
+    prepare("custom", with_image, out=with_image / "out")
     assert "Tables that were not used: eval.csv, training.json, old/train.jsonl." in prepare.stdout
     assert prepare.stdout.endswith("Other files that were not used: blue.png\n")
 
 
-def test_tables_are_joined_only_if_they_are_shards_or_listed(prepare, pictured):
+def test_tables_are_joined_only_if_they_are_shards_or_listed(prepare, with_image):
     for name in ("a", "b"):
-        write(pictured / f"{name}.json", [PLAIN | {"answer": name}])
-    assert "none is named for a split: a.json, b.json" in prepare.error("custom", pictured)
+        write(with_image / f"{name}.json", [PLAIN | {"answer": name}])
+    assert "none is named for a split: a.json, b.json" in prepare.error("custom", with_image)
     for number in (1, 2):
-        write(pictured / f"test-{number}.json", [PLAIN])
-    assert [row.id for row in prepare("custom", pictured)["test"]] == ["0", "1"]
-    write(pictured / "dataset_info.json", {name: {"file_name": f"{name}.json"} for name in "abc"})
-    assert answers(prepare("custom", pictured)) == {"train": ["a", "b"]} and "are not here: c." in prepare.stdout
+        write(with_image / f"test-{number}.json", [PLAIN])
+    assert [row.id for row in prepare("custom", with_image)["test"]] == ["0", "1"]
+    write(with_image / "dataset_info.json", {name: {"file_name": f"{name}.json"} for name in "abc"})
+    assert answers(prepare("custom", with_image)) == {"train": ["a", "b"]} and "are not here: c." in prepare.stdout
 
 
-def test_one_file_of_a_llama_factory_folder_keeps_its_description(prepare, pictured):
-    write(pictured / "dataset_info.json", {"a": {"file_name": "a.json", "columns": {"query": "more", "response": "r"}}})
-    file = write(pictured / "a.json", [{"instruction": "Add.", "more": "1 and 2", "r": "3", "images": ["red.png"]}])
+def test_one_file_of_a_llama_factory_folder_keeps_its_description(prepare, with_image):
+    write(
+        with_image / "dataset_info.json", {"a": {"file_name": "a.json", "columns": {"query": "more", "response": "r"}}}
+    )
+    file = write(with_image / "a.json", [{"instruction": "Add.", "more": "1 and 2", "r": "3", "images": ["red.png"]}])
     assert prepare("custom", file)["train"][0].prompt == f"<image>Add.\n1 and 2\n{GEOMETRY}"
     assert "Correct dataset_info.json" in prepare.error("custom", write(file, [PLAIN]))
 
 
-def test_the_first_row_is_shown(prepare, pictured):
+def test_the_first_row_is_shown(prepare, with_image):
     row = PLAIN | {"system": "Be brief.", "choices": ["2", "3"]}
-    prepare("custom", write(pictured / "rows.json", [row, PLAIN | {"question": "Other?"}]), "--instruction", "none")
+    prepare("custom", write(with_image / "rows.json", [row, PLAIN | {"question": "Other?"}]), "--instruction", "none")
     shown = "system Be brief. user <image>Why? (A) 2 (B) 3 images 40x30 truth B "
     assert shown in " ".join(prepare.stdout.split()) and "Other?" not in prepare.stdout
 
 
-def test_flags_name_the_columns(prepare, pictured):
-    file = write(pictured / "rows.csv", "Links;Rechts;Frage;Lösung;answer;Teil\nred.png;blue.png;Wie?;so;no;dev\n")
+def test_flags_name_the_columns(prepare, with_image):
+    file = write(with_image / "rows.csv", "Links;Rechts;Frage;Lösung;answer;Teil\nred.png;blue.png;Wie?;so;no;dev\n")
     assert "--column question=NAME" in prepare.error("custom", file)
     flags = ["image=Rechts", "image=Links", "question=Frage", "answer=Lösung", "split=teil"]
     (row,) = prepare("custom", file, *(f"--column={flag}" for flag in flags))["val"]
@@ -327,7 +329,7 @@ def test_flags_name_the_columns(prepare, pictured):
 @pytest.mark.parametrize(
     "flag", ["--question=Why?", "--first-option=0", "--answer-list=any", "--box-units=pixels", "--backslashes=keep"]
 )
-def test_a_flag_that_no_row_needs_is_refused(prepare, pictured, flag):
+def test_a_flag_that_no_row_needs_is_refused(prepare, with_image, flag):
     assert f"{flag.partition('=')[0]} has no effect" in prepare.error(
-        "custom", write(pictured / "a.json", [PLAIN]), flag
+        "custom", write(with_image / "a.json", [PLAIN]), flag
     )

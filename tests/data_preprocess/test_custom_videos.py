@@ -32,15 +32,15 @@ def chat(*parts):
 
 
 @pytest.fixture
-def filmed(pictured):
-    write(pictured / "a.mp4", MP4)
-    write(pictured / "b.webm", SHORT)
-    write(pictured / "c.gif", gif(20))
-    write(pictured / "7.mp4", MP4)
-    write(pictured / "packed.zip", {"inner/z.mp4": MP4, "inner/4.png": FRAMES[4]})
+def filmed(with_image):
+    write(with_image / "a.mp4", MP4)
+    write(with_image / "b.webm", SHORT)
+    write(with_image / "c.gif", gif(20))
+    write(with_image / "7.mp4", MP4)
+    write(with_image / "packed.zip", {"inner/z.mp4": MP4, "inner/4.png": FRAMES[4]})
     for number, frame in enumerate(FRAMES):
-        write(pictured / f"frames/{number}.png", frame)
-    return pictured
+        write(with_image / f"frames/{number}.png", frame)
+    return with_image
 
 
 @pytest.fixture
@@ -121,7 +121,7 @@ def test_a_saved_dataset_with_the_video_feature(prepare, source):
     assert seen(prepare("custom", source)["train"][0]) == [OF_MP4]
 
 
-def test_videos_pictures_and_text_in_one_table(convert, prepare):
+def test_videos_images_and_text_in_one_table(convert, prepare):
     table = (
         "Video;Image;Question;Answer\n"
         ";;What does <video> do?;1\n"
@@ -177,7 +177,7 @@ def test_videos_in_another_folder(prepare, filmed, tmp_path):
     assert seen(prepare("custom", table, "--image-dir", filmed)["train"][0]) == [OF_MP4]
 
 
-def test_a_gif_is_a_picture_until_its_column_is_named_as_video(convert):
+def test_a_gif_is_an_image_until_its_column_is_named_as_video(convert):
     (row,) = convert([ASKED | {"image": "c.gif"}])
     assert (len(row.images), row.videos) == (1, [])
     (row,) = convert([ASKED | {"image": "c.gif"}], "--column", "video=image")

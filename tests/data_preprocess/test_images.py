@@ -139,7 +139,7 @@ def test_too_many_bytes_are_refused(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("data", [b"", b"<svg/>", png()[:60], encoded(halves(), "JPEG")[:-40]], ids=range(4))
-def test_what_is_not_a_whole_picture_is_named(tmp_path, data):
+def test_what_is_not_a_whole_image_is_named(tmp_path, data):
     with pytest.raises(UserError, match=r"picture\.png is damaged"):
         embed(write(tmp_path / "picture.png", data))
 
@@ -156,9 +156,9 @@ def test_a_corrupted_file_is_stored_readably_or_refused(kind, monkeypatch):
         for _ in range(3):
             data[rng.randrange(min(len(data), 300))] = rng.randrange(256)
         try:
-            picture = embed(bytes(data))
+            image = embed(bytes(data))
         except UserError:
             refused += 1
         else:
-            assert Image.open(BytesIO(picture.data)).convert("RGB").size == (picture.width, picture.height)
+            assert Image.open(BytesIO(image.data)).convert("RGB").size == (image.width, image.height)
     assert refused

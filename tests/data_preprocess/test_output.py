@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.data_preprocess.files import hub_picture, png, read_stored, write
+from tests.data_preprocess.files import hub_image, png, read_stored, write
 from verl_pepo.data_preprocess.output import MANIFEST
 from verl_pepo.storage import locked
 
@@ -33,7 +33,7 @@ def answers(folder):
 
 def geometry(folder, *splits):
     for split in splits:
-        row = {"images": [hub_picture()], "problem": f"<image>{split}?", "answer": folder.name}
+        row = {"images": [hub_image()], "problem": f"<image>{split}?", "answer": folder.name}
         write(folder / f"{split}.parquet", [row])
     return folder
 

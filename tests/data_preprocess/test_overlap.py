@@ -4,7 +4,7 @@ import pytest
 from PIL import Image
 
 from tests.data_preprocess.clips import video
-from tests.data_preprocess.files import RED, encoded, hub_picture, png, write
+from tests.data_preprocess.files import RED, encoded, hub_image, png, write
 
 
 def ids(rows):
@@ -33,7 +33,7 @@ def test_a_shot_that_is_a_test_image_under_another_name_gives_way_to_the_next(pr
 
 def test_the_hubs_shots_are_compared_with_the_test_split_in_the_folder(prepare, planes, tmp_path):
     (planes / "images_variant_train.txt").unlink()
-    images = [hub_picture((0, number, 0)) for number in range(3)] + [{"bytes": (planes / "images/9.jpg").read_bytes()}]
+    images = [hub_image((0, number, 0)) for number in range(3)] + [{"bytes": (planes / "images/9.jpg").read_bytes()}]
     hub = write(tmp_path / "hub/train.parquet", [{"image": image, "solution": "DC-3"} for image in images]).parent
     prepare("fgvc_aircraft", planes)
     assert ids(prepare("fgvc_aircraft", hub, out=prepare.out)["train"]) == {"0", "1", "2"}
@@ -45,7 +45,7 @@ def test_the_hubs_shots_are_compared_with_the_test_split_in_the_folder(prepare, 
 
 def test_a_puzzle_that_occurs_twice_is_not_trained_on_and_tested(prepare, source):
     puzzle = {"question": "Which?", "options": ["1", "2"], "answer": "1"}
-    write(source / "train.parquet", [puzzle | {"image": hub_picture((number // 2, 0, 0))} for number in range(16)])
+    write(source / "train.parquet", [puzzle | {"image": hub_image((number // 2, 0, 0))} for number in range(16)])
     splits = prepare("puzzlevqa", source)
     train, test = ({row.colours[0] for row in splits[split]} for split in ("train", "test"))
     assert not train & test and len(train | test) == 8 and len(splits["test"]) == 4
@@ -61,10 +61,10 @@ def test_refcocos_draw_leaves_out_a_validation_row(prepare, source):
 
 
 @pytest.mark.parametrize("order", [("train", "val"), ("val", "train")])
-def test_own_rows_in_two_splits_are_reported_across_commands(prepare, pictured, tmp_path, order):
-    write(pictured / "copy.bmp", encoded(Image.new("RGB", (40, 30), RED), "BMP"))
-    write(pictured / "a.mp4", video(10))
-    write(pictured / "b.mp4", video(20))
+def test_own_rows_in_two_splits_are_reported_across_commands(prepare, with_image, tmp_path, order):
+    write(with_image / "copy.bmp", encoded(Image.new("RGB", (40, 30), RED), "BMP"))
+    write(with_image / "a.mp4", video(10))
+    write(with_image / "b.mp4", video(20))
     media = {
         "train": [
             ("blue.png", "Hue?"),
@@ -77,13 +77,13 @@ def test_own_rows_in_two_splits_are_reported_across_commands(prepare, pictured, 
     }
     for split, instruction in zip(order, ("boxed", "puzzle"), strict=True):
         rows = [{"image": name, "question": question, "answer": "1"} for name, question in media[split]]
-        file = write(pictured / f"{split}.jsonl", rows)
+        file = write(with_image / f"{split}.jsonl", rows)
         splits = prepare("custom", file, "--instruction", instruction, out=tmp_path / "out")
     assert "2 row(s) of train also occur in val" in prepare.stdout and "first: id 1" in prepare.stdout
     assert len(splits["train"]) == 5
 
 
-def test_splits_that_share_nothing_get_no_warning(prepare, pictured):
+def test_splits_that_share_nothing_get_no_warning(prepare, with_image):
     rows = [{"image": "red.png", "split": "train"}, {"image": "blue.png", "split": "test"}]
-    prepare("custom", write(pictured / "rows.json", [row | {"question": "Hue?", "answer": "1"} for row in rows]))
+    prepare("custom", write(with_image / "rows.json", [row | {"question": "Hue?", "answer": "1"} for row in rows]))
     assert "also occur" not in prepare.stdout

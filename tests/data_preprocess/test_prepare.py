@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from tests.data_preprocess.files import BLUE, RED, hub_picture, png, write
+from tests.data_preprocess.files import BLUE, RED, hub_image, png, write
 from verl_pepo.cli import main
 from verl_pepo.data_preprocess import rows
 from verl_pepo.data_preprocess.converters import DATASETS
@@ -23,44 +23,44 @@ def test_every_dataset_has_a_grader():
     assert set(DATASETS) - set(RULES) == {"papo", "custom"}
 
 
-def test_the_default_folder_is_the_one_that_training_reads(pictured, monkeypatch):
-    monkeypatch.chdir(pictured)
-    assert main(["prepare", "custom", "--source", write(pictured / "rows.json", [GOOD]).name]) == 0
-    assert (pictured / "data/custom/train.parquet").is_file()
+def test_the_default_folder_is_the_one_that_training_reads(with_image, monkeypatch):
+    monkeypatch.chdir(with_image)
+    assert main(["prepare", "custom", "--source", write(with_image / "rows.json", [GOOD]).name]) == 0
+    assert (with_image / "data/custom/train.parquet").is_file()
 
 
-def test_a_split_is_replaced_only_on_request(prepare, pictured):
-    prepare("custom", write(pictured / "rows.json", [GOOD]))
-    changed, out = write(pictured / "rows.json", [GOOD | {"answer": "4"}]), prepare.out
+def test_a_split_is_replaced_only_on_request(prepare, with_image):
+    prepare("custom", write(with_image / "rows.json", [GOOD]))
+    changed, out = write(with_image / "rows.json", [GOOD | {"answer": "4"}]), prepare.out
     before = snapshot(out)
     assert "--overwrite" in prepare.error("custom", changed, out=out)
     assert snapshot(out) == before
     assert prepare("custom", changed, "--overwrite", out=out)["train"][0].answer == "4"
 
 
-def test_a_fault_in_the_last_split_leaves_all_splits_as_they_were(prepare, pictured):
+def test_a_fault_in_the_last_split_leaves_all_splits_as_they_were(prepare, with_image):
     for split in ("train", "val"):
-        write(pictured / f"{split}.json", [GOOD])
-    prepare("custom", pictured)
+        write(with_image / f"{split}.json", [GOOD])
+    prepare("custom", with_image)
     before = snapshot(prepare.out)
-    write(pictured / "train.json", [GOOD, GOOD])
-    write(pictured / "val.json", [GOOD, BAD])
-    assert "--skip-bad-rows" in prepare.error("custom", pictured, "--overwrite", out=prepare.out)
+    write(with_image / "train.json", [GOOD, GOOD])
+    write(with_image / "val.json", [GOOD, BAD])
+    assert "--skip-bad-rows" in prepare.error("custom", with_image, "--overwrite", out=prepare.out)
     assert snapshot(prepare.out) == before
 
 
-def test_an_interruption_leaves_nothing(pictured, tmp_path, monkeypatch):
-    def interrupt(picture):
+def test_an_interruption_leaves_nothing(with_image, tmp_path, monkeypatch):
+    def interrupt(image):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(rows, "embed", interrupt)
-    file = write(pictured / "rows.json", [GOOD])
+    file = write(with_image / "rows.json", [GOOD])
     assert main(["prepare", "custom", "--source", str(file), "--out", str(tmp_path / "out")]) == 130
     assert not (tmp_path / "out").exists()
 
 
-def test_skipped_rows_are_each_named_and_counted(prepare, pictured):
-    splits = prepare("custom", write(pictured / "rows.jsonl", [BAD, GOOD, BAD]), "--skip-bad-rows")
+def test_skipped_rows_are_each_named_and_counted(prepare, with_image):
+    splits = prepare("custom", write(with_image / "rows.jsonl", [BAD, GOOD, BAD]), "--skip-bad-rows")
     assert [row.id for row in splits["train"]] == ["1"]
     assert "line 1: " in prepare.stderr and "line 3: " in prepare.stderr
     assert "1 rows kept, 2 dropped" in prepare.stdout
@@ -68,7 +68,7 @@ def test_skipped_rows_are_each_named_and_counted(prepare, pictured):
 
 @pytest.mark.parametrize("options", [[], ["--skip-bad-rows"]])
 @pytest.mark.parametrize("dataset", ["custom", "logicvista"])
-def test_a_wrong_picture_folder_names_the_first_missing_file(prepare, source, tmp_path, dataset, options):
+def test_a_wrong_image_folder_names_the_first_missing_file(prepare, source, tmp_path, dataset, options):
     (tmp_path / "wrong").mkdir()
     file = write(
         source / "rows.json", [GOOD | {"id": name, "image": name, "answer": "A"} for name in ("1.png", "2.png")]
@@ -92,8 +92,8 @@ def test_an_option_that_cannot_take_effect_is_refused(prepare, source, dataset, 
     assert cause in prepare.error(dataset, source, *options)
 
 
-def test_image_dir_is_refused_where_the_pictures_are_embedded(prepare, source):
-    file = write(source / "rows.parquet", [GOOD | {"image": hub_picture()}])
+def test_image_dir_is_refused_where_the_images_are_embedded(prepare, source):
+    file = write(source / "rows.parquet", [GOOD | {"image": hub_image()}])
     assert "--image-dir has no effect" in prepare.error("custom", file, "--image-dir", source)
 
 
@@ -115,10 +115,10 @@ def test_a_pipe_is_refused(prepare, source):
     assert "is a pipe" in prepare.error("custom", source / "rows.csv")
 
 
-def test_out_that_is_a_file_is_refused_and_kept(prepare, pictured):
-    file = write(pictured / "rows.json", [GOOD])
-    assert "Choose another --out" in prepare.error("custom", file, out=pictured / "red.png")
-    assert (pictured / "red.png").read_bytes() == png()
+def test_out_that_is_a_file_is_refused_and_kept(prepare, with_image):
+    file = write(with_image / "rows.json", [GOOD])
+    assert "Choose another --out" in prepare.error("custom", file, out=with_image / "red.png")
+    assert (with_image / "red.png").read_bytes() == png()
 
 
 def test_a_download_reads_the_same_packed_and_unpacked(prepare, source):
@@ -131,7 +131,7 @@ def test_a_download_reads_the_same_packed_and_unpacked(prepare, source):
     assert "not a readable zip archive" in prepare.error("logicvista", packed)
 
 
-def test_two_pictures_of_one_name_are_not_chosen_between(prepare, source):
+def test_two_images_of_one_name_are_not_chosen_between(prepare, source):
     write(source / "dataset.json", LOGIC)
     write(source / "a/v1_0.png", png(RED))
     write(source / "b/v1_0.png", png(BLUE))
@@ -140,6 +140,6 @@ def test_two_pictures_of_one_name_are_not_chosen_between(prepare, source):
 
 
 def test_output_inside_the_source_is_not_read_back(prepare, source):
-    write(source / "test.parquet", [GOOD | {"id": "0", "image": hub_picture(), "answer": "A"}])
+    write(source / "test.parquet", [GOOD | {"id": "0", "image": hub_image(), "answer": "A"}])
     first = prepare("logicvista", source, out=source / "out")
     assert prepare("logicvista", source, "--overwrite", out=source / "out") == first

@@ -70,23 +70,23 @@ def contents(splits):
 
 
 @pytest.mark.parametrize("name", SAVINGS)
-def test_every_saving_gives_the_same_rows(prepare, pictured, name):
-    assert contents(prepare("custom", write(pictured / name, SAVINGS[name]))) == EXPECTED
+def test_every_saving_gives_the_same_rows(prepare, with_image, name):
+    assert contents(prepare("custom", write(with_image / name, SAVINGS[name]))) == EXPECTED
 
 
-def test_the_key_of_the_rows_or_the_document_names_their_split(prepare, pictured):
-    splits = prepare("custom", write(pictured / "all.json", {"version": 1, "train": ROWS, "dev": ROWS[:1]}))
+def test_the_key_of_the_rows_or_the_document_names_their_split(prepare, with_image):
+    splits = prepare("custom", write(with_image / "all.json", {"version": 1, "train": ROWS, "dev": ROWS[:1]}))
     assert {split: len(rows) for split, rows in splits.items()} == {"train": 2, "val": 1}
-    assert list(prepare("custom", write(pictured / "all.json", {"dataset_split": "test", "data": ROWS}))) == ["test"]
+    assert list(prepare("custom", write(with_image / "all.json", {"dataset_split": "test", "data": ROWS}))) == ["test"]
 
 
-def test_a_row_with_a_list_of_objects_stays_one_row(prepare, pictured):
-    file = write(pictured / "rows.jsonl", [ROWS[0] | {"follow_ups": [ROWS[1]]}])
+def test_a_row_with_a_list_of_objects_stays_one_row(prepare, with_image):
+    file = write(with_image / "rows.jsonl", [ROWS[0] | {"follow_ups": [ROWS[1]]}])
     assert contents(prepare("custom", file)) == EXPECTED[:1]
 
 
-def test_a_code_page_is_asked_for_and_not_guessed(prepare, pictured):
-    file = write(pictured / "rows.csv", table().encode("cp1252"))
+def test_a_code_page_is_asked_for_and_not_guessed(prepare, with_image):
+    file = write(with_image / "rows.csv", table().encode("cp1252"))
     message = prepare.error("custom", file)
     assert "rows.csv, line 2" in message and "--encoding" in message
     assert contents(prepare("custom", file, "--encoding", "cp1252")) == EXPECTED
@@ -100,8 +100,8 @@ def test_a_code_page_is_asked_for_and_not_guessed(prepare, pictured):
         ("table.parquet", "cp1252", "has no effect"),
     ],
 )
-def test_an_encoding_that_cannot_apply_is_refused(prepare, pictured, name, encoding, cause):
-    assert cause in prepare.error("custom", write(pictured / name, SAVINGS[name]), "--encoding", encoding)
+def test_an_encoding_that_cannot_apply_is_refused(prepare, with_image, name, encoding, cause):
+    assert cause in prepare.error("custom", write(with_image / name, SAVINGS[name]), "--encoding", encoding)
 
 
 FAULTS = {
@@ -125,12 +125,12 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("name", FAULTS)
-def test_a_faulty_file_is_named_with_the_cause(prepare, pictured, name):
+def test_a_faulty_file_is_named_with_the_cause(prepare, with_image, name):
     content, cause = FAULTS[name]
-    message = prepare.error("custom", write(pictured / name, content))
+    message = prepare.error("custom", write(with_image / name, content))
     assert name in message and cause in message
 
 
-def test_an_endless_line_is_refused(prepare, pictured, monkeypatch):
+def test_an_endless_line_is_refused(prepare, with_image, monkeypatch):
     monkeypatch.setattr(text, "MAX_CHARACTERS", 100)
-    assert "line 5 has more than 100" in prepare.error("custom", write(pictured / "rows.csv", table() + "x" * 200))
+    assert "line 5 has more than 100" in prepare.error("custom", write(with_image / "rows.csv", table() + "x" * 200))

@@ -1,4 +1,4 @@
-"""The converters on the benchmarks' own rows. Where the samples have no pictures, a stand-in takes their place."""
+"""The converters on the benchmarks' own rows. Where the samples have no images, a stand-in takes their place."""
 
 import csv
 import json
@@ -47,7 +47,7 @@ def assert_gradable(rows):
         ("mmmu_pro", {"test": 10}),
     ],
 )
-def test_samples_with_pictures(prepare, dataset, counts):
+def test_samples_with_images(prepare, dataset, counts):
     splits = prepare(dataset, SAMPLES / dataset)
     assert {split: len(rows) for split, rows in splits.items()} == counts
     rows = [row for rows in splits.values() for row in rows]
@@ -57,8 +57,8 @@ def test_samples_with_pictures(prepare, dataset, counts):
 
 def test_mathvista(prepare, source):
     problems, queries = load("mathvista/data/testmini.json"), load("mathvista/data/query.json")
-    pictures = stand_ins(source, [problem["image"] for problem in problems.values()])
-    rows = prepare("mathvista", SAMPLES / "mathvista", "--image-dir", pictures)["test"]
+    images = stand_ins(source, [problem["image"] for problem in problems.values()])
+    rows = prepare("mathvista", SAMPLES / "mathvista", "--image-dir", images)["test"]
     assert [row.answer for row in rows] == [problem["answer"].strip() for problem in problems.values()]
     assert all(queries[row.id].strip() in row.prompt and row.prompt.endswith(GEOMETRY) for row in rows)
     assert sum(row.details["choices"] is not None for row in rows) == 540
@@ -72,8 +72,8 @@ def test_mathverse(prepare):
 
 
 def test_superclevr(prepare, source):
-    pictures = stand_ins(source, [f"superCLEVR_new_{number:06}.png" for number in range(25000, 25200)])
-    rows = prepare("superclevr", SAMPLES / "superclevr", "--image-dir", pictures)["test"]
+    images = stand_ins(source, [f"superCLEVR_new_{number:06}.png" for number in range(25000, 25200)])
+    rows = prepare("superclevr", SAMPLES / "superclevr", "--image-dir", images)["test"]
     assert len(rows) == 200 and all(row.answer.isdecimal() and row.prompt.endswith(BOXED) for row in rows)
 
 
@@ -81,8 +81,8 @@ def test_superclevr(prepare, source):
 def test_classification_test_lists(prepare, source, dataset, count, classes):
     (listing,) = (SAMPLES / dataset).glob("*/*_test.csv")
     listed = list(csv.DictReader(listing.read_text().splitlines()))
-    pictures = stand_ins(source, [entry["image"] for entry in listed])
-    rows = prepare(dataset, SAMPLES / dataset, "--image-dir", pictures)["test"]
+    images = stand_ins(source, [entry["image"] for entry in listed])
+    rows = prepare(dataset, SAMPLES / dataset, "--image-dir", images)["test"]
     assert [row.answer for row in rows] == [entry["name"] for entry in listed]
     assert (len(rows), len({row.answer for row in rows})) == (count, classes)
 

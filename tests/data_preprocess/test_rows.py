@@ -35,7 +35,7 @@ def test_rows_reach_the_disk_while_later_ones_are_still_unread(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("prompt", "pictures", "answer", "cause"),
+    ("prompt", "images", "answer", "cause"),
     [
         ("x" * 100_001, 0, "1", "100,001 prompt characters"),
         ("Why?", 0, "x" * 10_001, "10,001 answer characters"),
@@ -47,6 +47,6 @@ def test_rows_reach_the_disk_while_later_ones_are_still_unread(tmp_path):
     ],
     ids=range(7),
 )
-def test_a_row_that_would_stop_training_is_refused(tmp_path, prompt, pictures, answer, cause):
+def test_a_row_that_would_stop_training_is_refused(tmp_path, prompt, images, answer, cause):
     with pytest.raises(UserError, match=f"Row q7: .*{cause}"):
-        write_rows([Row("q7", prompt, [png()] * pictures, answer)], "mine", tmp_path / "rows.parquet")
+        write_rows([Row("q7", prompt, [png()] * images, answer)], "mine", tmp_path / "rows.parquet")

@@ -8,14 +8,14 @@ from omegaconf import OmegaConf
 from tests import plain
 from tests.processes import in_ranks
 from tests.tiny_models import load
-from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, nested, replies
+from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, nested, responses
 
 LORA = (f"{MODEL}.lora_rank=4", f"{MODEL}.lora_alpha=12")
 
 
 def trained(model, folder, *overrides, ranks=2):
-    """The run's folder, a pictured sequence, and the trained policy's logits for its response."""
-    rows = replies(load(model)[1], pictures=(1,), lengths=(6,))
+    """The run's folder, an with_image sequence, and the trained policy's logits for its response."""
+    rows = responses(load(model)[1], images=(1,), lengths=(6,))
     config = actor_config(model, f"{ACTOR}.optim.lr=0.1", *overrides)
     config.trainer.default_local_dir = str(folder)
     logits = in_ranks(_train, config, rows, ranks=ranks)[0]

@@ -1,4 +1,4 @@
-"""The command line as a function, small benchmarks, and a real model whose replies are known."""
+"""The command line as a function, small benchmarks, and a real model whose responses are known."""
 
 import json
 from contextlib import redirect_stderr, redirect_stdout
@@ -47,22 +47,21 @@ def write_lines(file, rows):
     return file
 
 
-def picture(width=70, height=50, seed=0):
+def image(width=70, height=50, seed=0):
     return Image.fromarray(np.random.default_rng(seed).integers(0, 255, (height, width, 3), np.uint8))
 
 
 def questions(*answers, **details):
     return [
-        Row(f"q{at}", f"<image>Question {at}?", [picture(seed=at)], answer, details)
-        for at, answer in enumerate(answers)
+        Row(f"q{at}", f"<image>Question {at}?", [image(seed=at)], answer, details) for at, answer in enumerate(answers)
     ]
 
 
 def varied_questions():
-    """Sizes that each stage of resizing changes, two pictures, none, and a system turn."""
+    """Sizes that each stage of resizing changes, two images, none, and a system turn."""
     return [
-        Row("wide", "<image>What is it?", [picture(333, 101)], "1"),
-        Row("two", "Is <image> like <image>?", [picture(29, 27, 1), picture(130, 420, 2)], "2", system="Be brief."),
+        Row("wide", "<image>What is it?", [image(333, 101)], "1"),
+        Row("two", "Is <image> like <image>?", [image(29, 27, 1), image(130, 420, 2)], "2", system="Be brief."),
         Row("text", "What is 1 + 2?", [], "3"),
     ]
 
@@ -73,18 +72,18 @@ def prepared(file, rows, source="custom"):
     return file
 
 
-def parrot(base, folder, *replies):
-    """A checkpoint that gives one of `replies`, each a single token, with equal chances; greedily, the first."""
+def parrot(base, folder, *responses):
+    """A checkpoint that gives one of `responses`, each a single token, with equal chances; greedily, the first."""
     import torch
 
     from tests.tiny_models import load
 
     model, processor = load(base)
     tokenizer = processor.tokenizer
-    tokenizer.add_tokens(list(replies))
+    tokenizer.add_tokens(list(responses))
     model.config.tie_word_embeddings = model.config.text_config.tie_word_embeddings = False
     model.resize_token_embeddings(len(tokenizer), mean_resizing=False)
-    said = tokenizer.convert_tokens_to_ids(list(replies))
+    said = tokenizer.convert_tokens_to_ids(list(responses))
     with torch.no_grad():
         for layer in model.get_decoder().layers:
             layer.self_attn.o_proj.weight.zero_()

@@ -1,4 +1,4 @@
-"""`score` against the verdicts that other projects published for real replies. `pytest -s` prints the counts."""
+"""`score` against the verdicts that other projects published for real responses. `pytest -s` prints the counts."""
 
 import ast
 import csv

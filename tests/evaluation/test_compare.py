@@ -5,12 +5,12 @@ import shutil
 
 import pytest
 
-from tests.evaluation.helpers import picture, prepared, read_lines, refusal, run, table
+from tests.evaluation.helpers import image, prepared, read_lines, refusal, run, table
 from verl_pepo.data_preprocess.rows import Row
 
 
 def rows(first_seed=0, question="What is it?"):
-    return [Row(f"q{at}", f"<image>{question}", [picture(140, 112, first_seed + at // 2)], "1") for at in range(4)]
+    return [Row(f"q{at}", f"<image>{question}", [image(140, 112, first_seed + at // 2)], "1") for at in range(4)]
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,8 @@ import pytest
 from safetensors.torch import load_file, save_file
 
 from tests.evaluation.helpers import (
+    image,
     parrot,
-    picture,
     prepared,
     questions,
     read_lines,
@@ -47,7 +47,7 @@ def command(coin, tmp_path, monkeypatch):
     return "eval", coin, "--benchmark", "logicvista", "--out", "out"
 
 
-def test_average_of_eight_samples_with_every_reply_saved(command, tmp_path):
+def test_average_of_eight_samples_with_every_response_saved(command, tmp_path):
     printed = table(run(*command))
     rows = read_lines(tmp_path / "out/logicvista-test.jsonl")
     assert [(row["id"], row["sample"]) for row in rows] == [(f"q{at}", n) for at in range(5) for n in range(8)]
@@ -62,7 +62,7 @@ def test_average_of_eight_samples_with_every_reply_saved(command, tmp_path):
     assert table(regraded)["logicvista"] == printed["logicvista-test"]
 
 
-def test_interrupted_run_resumes_to_the_same_replies(command, tmp_path, monkeypatch):
+def test_interrupted_run_resumes_to_the_same_responses(command, tmp_path, monkeypatch):
     whole = run(*command, "--out", "whole")
     asked, sample = [], Backend.sample
 
@@ -91,19 +91,19 @@ def test_limit_can_be_lifted_and_lowering_it_loses_nothing(command, tmp_path):
     assert len(read_lines(tmp_path / "out/logicvista-test.jsonl")) == 40
 
 
-def test_protocol_options_change_the_replies(command, tmp_path):
-    def replies(out, *options):
+def test_protocol_options_change_the_responses(command, tmp_path):
+    def responses(out, *options):
         printed = run(*command, "--out", out, *options)
         return [row["response"] for row in read_lines(tmp_path / out / "logicvista-test.jsonl")], printed
 
-    assert replies("seed0")[0] != replies("seed1", "--seed", 1)[0]
-    assert len(replies("three", "--samples", 3)[0]) == 15
-    greedy, printed = replies("greedy", "--temperature", 0)
+    assert responses("seed0")[0] != responses("seed1", "--seed", 1)[0]
+    assert len(responses("three", "--samples", 3)[0]) == 15
+    greedy, printed = responses("greedy", "--temperature", 0)
     assert greedy == [A] * 5 and "token limit" not in printed
-    assert "40 of 40 responses reached the token limit" in replies("short", "--max-tokens", 1)[1]
+    assert "40 of 40 responses reached the token limit" in responses("short", "--max-tokens", 1)[1]
 
 
-def test_other_settings_data_or_weights_never_mix_with_saved_replies(command, coin, tiny, tmp_path):
+def test_other_settings_data_or_weights_never_mix_with_saved_responses(command, coin, tiny, tmp_path):
     printed = run(*command)
     saved = {file: file.read_bytes() for file in (tmp_path / "out").glob("*.json*")}
     assert "seed was 0, now 1" in refusal(*command, "--seed", 1)
@@ -174,16 +174,16 @@ def test_every_graded_dataset_has_a_protocol():
     [("qwen2_5_vl", [0, 0, 154, 70]), ("qwen3_vl", [0, 0, 500, 500]), ("internvl", [0, 0, 500, 500])],
 )
 def test_boxes_are_mapped_as_in_training_and_regraded_without_the_model(family, box, tiny, tmp_path):
-    reply = f'<think>there</think><answer>{{"bbox_2d": {box}}}</answer>'
-    model = parrot(tiny(family), tmp_path / "model", reply)
+    response = f'<think>there</think><answer>{{"bbox_2d": {box}}}</answer>'
+    model = parrot(tiny(family), tmp_path / "model", response)
     size = {"width": 600, "height": 320}  # the tiny Qwen2.5-VL sees 308x140
-    row = Row("corner", "<image>Where?", [picture(600, 320)], "[[0, 0, 300, 160]]", size)
+    row = Row("corner", "<image>Where?", [image(600, 320)], "[[0, 0, 300, 160]]", size)
     data = prepared(tmp_path / "val.parquet", [row], "refcoco")
     run("eval", model, "--benchmark", "refcoco", "--data", data, "--out", tmp_path / "out")
 
     file = tmp_path / "out/refcoco-val.jsonl"
     frame = {"model": str(model), "coordinates": Prompter(Model.find(str(model))).coordinates.kind}
-    reward = tasks.grounding(reply, row.answer, extra_info={"details": size}, **frame)
+    reward = tasks.grounding(response, row.answer, extra_info={"details": size}, **frame)
     assert read_lines(file)[0]["iou"] == reward["iou"] == pytest.approx(1)
     assert table(run("score", file, "--benchmark", "refcoco"))["refcoco"][2] == "100.00"
     assert table(run("score", file, "--benchmark", "refcoco", "--coordinates", "pixels"))["refcoco"][2] == "0.00"
@@ -195,7 +195,7 @@ def test_boxes_are_mapped_as_in_training_and_regraded_without_the_model(family, 
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_greedy_replies_are_those_of_plain_generate(family, tiny, tmp_path):
+def test_greedy_responses_are_those_of_plain_generate(family, tiny, tmp_path):
     data = prepared(tmp_path / "test.parquet", varied_questions())
     run("eval", tiny(family), "--benchmark", "custom", "--data", tmp_path, "--out", tmp_path / "out", "--max-tokens", 5)
 

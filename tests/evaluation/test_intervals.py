@@ -27,7 +27,7 @@ def test_interval_is_that_of_resampling_questions_one_by_one():
     assert estimate.interval == pytest.approx(plain, abs=0.2)
 
 
-def test_repeating_each_reply_does_not_narrow_the_interval(tmp_path):
+def test_repeating_each_response_does_not_narrow_the_interval(tmp_path):
     rows = [{"id": at, "response": "AB"[at % 3 == 0], "answer": "A"} for at in range(60)]
     once, eight_times = (
         table(run("score", write_lines(tmp_path / "r.jsonl", rows * n), "--benchmark", "custom"))["custom"]

@@ -61,7 +61,7 @@ def test_code_page_is_named_by_the_user(file):
     assert table(run("score", file, "--benchmark", "custom", "--encoding", "cp1252"))["custom"][2] == "50.00"
 
 
-def test_null_and_runaway_replies_are_wrong_and_reported(tmp_path):
+def test_null_and_runaway_responses_are_wrong_and_reported(tmp_path):
     rows = [{"response": response, "answer": "0.5"} for response in (None, "<answer>9**9**9</answer>", 0.5, "")]
     printed = run("score", write_lines(tmp_path / "r.jsonl", rows), "--benchmark", "geometry3k")
     assert table(printed)["geometry3k"][2] == "25.00"
@@ -159,7 +159,7 @@ def test_missing_or_empty_file_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le"])
-def test_replies_may_come_through_a_pipe(encoding):
+def test_responses_may_come_through_a_pipe(encoding):
     reading, writing = os.pipe()
     with open(writing, "w", encoding=encoding) as pipe:
         pipe.write("\ufeff" + TEXT)

@@ -14,7 +14,7 @@ from verl_pepo.checkpoints import run_folder
 from verl_pepo.checkpoints.model import EXPORT_RECORD, Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import read_items
-from verl_pepo.evaluation.replies import read_replies
+from verl_pepo.evaluation.responses import read_responses
 from verl_pepo.evaluation.tools import Tools, restored
 from verl_pepo.launch.config import load_config
 from verl_pepo.sampling.prompts import Prompter
@@ -33,7 +33,7 @@ def command(model, tmp_path):
     return "eval", model, *data, "--temperature", 1, "--samples", 6, "--out", tmp_path / "out"
 
 
-def test_it_resumes_to_the_same_replies_which_score_grades_alike(command, tmp_path, capsys):
+def test_it_resumes_to_the_same_responses_which_score_grades_alike(command, tmp_path, capsys):
     printed, file = run(*command, "--tools", "zoom"), tmp_path / "out" / "custom-test.jsonl"
     rows = read_lines(file)
     assert len({len(row["tool_use"]["turns"]) for row in rows}) > 1
@@ -52,19 +52,19 @@ def test_it_resumes_to_the_same_replies_which_score_grades_alike(command, tmp_pa
     assert "other settings (tools" in refusal(*command, "--tools", "zoom", "--tools", FAULTY)
 
 
-def test_a_saved_reply_gives_back_what_was_sampled(command, model, tmp_path):
+def test_a_saved_response_gives_back_what_was_sampled(command, model, tmp_path):
     run(*command, "--tools", "zoom")
     prompter, out = Prompter(Model.find(str(model))), tmp_path / "out"
     tools, item = Tools.chosen(prompter, ["zoom"]), next(read_items(tmp_path / "test.parquet", "custom"))
-    reply = next(each for each in read_replies(out / "custom-test.jsonl") if each.row["tool_use"]["images"])
-    assert reply.row["id"] == item.id
-    script = Script(prompter.processor, [turn["text"] for turn in reply.row["tool_use"]["turns"][::2]])
-    want, (messages, got) = respond(tools, prompter, script, item.messages), restored(reply, out, item.messages)
+    response = next(each for each in read_responses(out / "custom-test.jsonl") if each.row["tool_use"]["images"])
+    assert response.row["id"] == item.id
+    script = Script(prompter.processor, [turn["text"] for turn in response.row["tool_use"]["turns"][::2]])
+    want, (messages, got) = respond(tools, prompter, script, item.messages), restored(response, out, item.messages)
     assert messages == tools.told(item.messages) and got[:3] == want[:3]
     assert np.array_equal(got.images, want.images)
     shutil.rmtree(out / "tool_images")
     with pytest.raises(UserError, match="Keep tool_images/ beside"):
-        restored(reply, out, item.messages)
+        restored(response, out, item.messages)
 
 
 def test_a_folder_from_before_tools_resumes(command, tmp_path):

@@ -26,7 +26,7 @@ def on_vllm(*arguments):
         ),
     ],
 )
-def test_exported_checkpoint_gives_the_same_greedy_replies_on_both_backends(family, overrides, tiny, tmp_path):
+def test_exported_checkpoint_gives_the_same_greedy_responses_on_both_backends(family, overrides, tiny, tmp_path):
     policy = trained(tiny(family), tmp_path / "run", *overrides)
     data = prepared(tmp_path / "test.parquet", varied_questions())
     command = "eval", policy.folder, "--benchmark", "custom", "--data", data, "--max-tokens", 12, "--out"
@@ -45,7 +45,7 @@ def test_in_bfloat16_vllm_applies_the_adapter_itself(tiny, tmp_path):
     assert found == wanted != base
 
 
-def test_resumed_sampling_draws_the_same_replies(tiny, tmp_path):
+def test_resumed_sampling_draws_the_same_responses(tiny, tmp_path):
     model = parrot(tiny(), tmp_path / "model", "<answer>A</answer>", "<answer>B</answer>")
     data = prepared(tmp_path / "test.parquet", questions(*"ABAB"), "logicvista")
     command = "eval", model, "--benchmark", "logicvista", "--data", data, "--out", tmp_path / "out"

@@ -42,14 +42,16 @@ def launched(tiny, tmp_path, monkeypatch):
         )
 
 
-def reward_of(config, reply):
+def reward_of(config, response):
     """For the first training row, through veRL's own loaders."""
     from verl.trainer.ppo.reward import get_custom_reward_fn
     from verl.trainer.ppo.utils import create_rl_dataset
 
     row = create_rl_dataset(config.data.train_files, config.data, None, object())[0]
     given = {name: row[name] for name in ("data_source", "extra_info")}
-    return get_custom_reward_fn(config)(solution_str=reply, ground_truth=row["reward_model"]["ground_truth"], **given)
+    return get_custom_reward_fn(config)(
+        solution_str=response, ground_truth=row["reward_model"]["ground_truth"], **given
+    )
 
 
 @pytest.mark.parametrize(
@@ -67,8 +69,8 @@ def reward_of(config, reply):
 def test_the_reward_follows_the_instruction(prepare, launched, options, row, scores):
     prepare(*options, **row)
     config = launched()
-    rewards = {reply: reward_of(config, reply) for reply in scores}
-    assert {reply: reward["score"] for reply, reward in rewards.items()} == pytest.approx(scores)
+    rewards = {response: reward_of(config, response) for response in scores}
+    assert {response: reward["score"] for response, reward in rewards.items()} == pytest.approx(scores)
     assert {"format" in reward for reward in rewards.values()} == {"none" not in options}
 
 

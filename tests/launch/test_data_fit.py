@@ -135,7 +135,7 @@ def saved_row(tiny):
 
 
 @pytest.mark.parametrize(
-    ("data", "task", "reply", "correct"),
+    ("data", "task", "response", "correct"),
     [
         ("aircraft", None, "737 800", True),
         ("own names", "classification", "737 800", True),
@@ -144,9 +144,9 @@ def saved_row(tiny):
         ("own values", "classification", "15", False),
     ],
 )
-def test_eval_grades_names_as_training_did(file, saved_row, data, task, reply, correct):
+def test_eval_grades_names_as_training_did(file, saved_row, data, task, response, correct):
     row = saved_row(file(data), task)
-    assert tasks.grade_custom(reply, Question(row["answer"], row)).correct == correct
+    assert tasks.grade_custom(response, Question(row["answer"], row)).correct == correct
 
 
 def test_eval_grades_boxes_for_a_model_that_was_trained_on_them(file, saved_row):

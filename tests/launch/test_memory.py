@@ -10,7 +10,7 @@ from tests.memory import held, peak_bytes
 from tests.methods.steps import nested
 from tests.processes import in_ranks
 from tests.tiny_models import FAMILIES, in_tower, load
-from tests.workers.actor_step import ACTOR, MODEL, as_batch, build_actor, only, replies
+from tests.workers.actor_step import ACTOR, MODEL, as_batch, build_actor, only, responses
 from verl_pepo.launch.config import load_config
 from verl_pepo.launch.memory import Plan
 from verl_pepo.launch.resolve import fit_to_model
@@ -97,7 +97,7 @@ def test_the_update_takes_what_was_estimated(case, tiny, tmp_path):
     largest, sizes, (question, length), ranks, overrides = CASES[case]
     folder = resized(tiny(), tmp_path, sizes)
     # A group of several micro-batches, so that gradients accumulate; one token less in a row, so that it is padded.
-    rows = replies(load(tiny())[1], pictures=(1,), lengths=(length, length - 1), question="?" * question, sizes=[4])
+    rows = responses(load(tiny())[1], images=(1,), lengths=(length, length - 1), question="?" * question, sizes=[4])
     lengths = f"data.max_prompt_length={len(rows[0].prompt_ids)}", f"data.max_response_length={length}"
     config = load_config(["hardware=cpu", f"{MODEL}.path={folder}", *AS_ON_GPUS, *lengths, *overrides])
 

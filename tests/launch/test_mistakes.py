@@ -128,7 +128,7 @@ def test_a_chat_template_may_come_from_the_config(attempt, tiny, tmp_path, monke
         assert attempt(f"actor_rollout_ref.model.path={model}", f"{key}=${{oc.env:TEMPLATE}}") is None
 
 
-def test_gemma_is_not_given_an_attention_that_would_make_its_pictures_causal(attempt, tiny):
+def test_gemma_is_not_given_an_attention_that_would_make_its_images_causal(attempt, tiny):
     gemma, attention = f"actor_rollout_ref.model.path={tiny('gemma3')}", "actor_rollout_ref.model.override_config"
     assert "attend both ways" in attempt(gemma, f"{attention}.attn_implementation=flash_attention_2")
     assert "attend both ways" in attempt(gemma, "actor_rollout_ref.savings.shared_prompts=true")
@@ -141,7 +141,7 @@ def test_a_baseline_that_logs_vs_takes_its_options(attempt):
     assert attempt("algorithm=grpo", "trainer.log_similarity=true", "algorithm.pepo.last_layer=2") is None
 
 
-def test_a_picture_over_the_prompt_limit_is_counted_before_training(attempt, tmp_path, caplog):
+def test_an_image_over_the_prompt_limit_is_counted_before_training(attempt, tmp_path, caplog):
     sides = {"a": 56, "b": 56, "huge": 2000, "c": 56, "d": 56}
     rows = [Row(name, f"{IMAGE_MARKER}What?", [Image.new("RGB", (side, side))], "1") for name, side in sides.items()]
     write_rows(rows, "generated", tmp_path / "mixed.parquet")

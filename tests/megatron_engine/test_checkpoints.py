@@ -16,7 +16,7 @@ from tests.megatron_engine.models import save_splittable
 from tests.megatron_engine.step import on_actor, sizes
 from tests.processes import RankFailed
 from tests.tiny_models import load
-from tests.workers.actor_step import ACTOR, MODEL, replies
+from tests.workers.actor_step import ACTOR, MODEL, responses
 from verl_pepo.checkpoints import run_folder
 from verl_pepo.errors import UserError
 from verl_pepo.launch.config import load_config
@@ -51,7 +51,7 @@ def train(actor, rows, steps, resume=False):
 
 
 def trained(model, folder, *overrides, ranks=2, **kwargs):
-    rows = replies(load(model)[1], pictures=(1, 0), lengths=(6, 4))
+    rows = responses(load(model)[1], images=(1, 0), lengths=(6, 4))
     overrides = (*OPTIONS, f"trainer.default_local_dir={folder}", *overrides)
     return on_actor(train, model, *overrides, ranks=ranks, float32=False, rows=rows, **kwargs)[0]
 
@@ -146,7 +146,7 @@ def test_the_export_holds_the_weights_that_the_rollout_got(family, dtype, runs, 
     assert {file.stat().st_mode for file in (tmp_path / "model").iterdir()} == {(tmp_path / "plain").stat().st_mode}
 
 
-def test_a_run_and_its_export_are_evaluated_alike_under_the_runs_picture_limits(runs, tmp_path):
+def test_a_run_and_its_export_are_evaluated_alike_under_the_runs_image_limits(runs, tmp_path):
     policy = runs("qwen2_5_vl")
     run("export", policy.folder / "global_step_1", "--out", tmp_path / "model")
     assert_evaluated_alike(policy.folder, tmp_path / "model", PIXELS, tmp_path)

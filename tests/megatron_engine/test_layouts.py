@@ -14,8 +14,8 @@ from tests.megatron_engine.models import N_LAYERS, save_splittable
 from tests.megatron_engine.step import ENGINE, LEARNING_RATE, on_actor, sizes
 from tests.processes import RankFailed
 from tests.tiny_models import load
-from tests.videos import picture
-from tests.workers.actor_step import ACTOR, MODEL, replies, scripted
+from tests.videos import image
+from tests.workers.actor_step import ACTOR, MODEL, responses, scripted
 from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.workers.masking import MASKING, MaskingRequest
 from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, SimilarityRequest
@@ -55,8 +55,8 @@ def expected(tiny, tmp_path_factory):
     def plain_step(family, with_tools=False):
         folder = save_splittable(tiny(family), tmp_path_factory.mktemp(family))
         model, processor = load(folder)
-        turns = [([picture(0)], [picture(1), picture(2)], []), ([], [picture(3)], [])]
-        rows = scripted(folder, turns) if with_tools else replies(processor)
+        turns = [([image(0)], [image(1), image(2)], []), ([], [image(3)], [])]
+        rows = scripted(folder, turns) if with_tools else responses(processor)
 
         def forward(request):
             layers = slice(request.layers.start, request.layers.stop)
@@ -127,7 +127,7 @@ def test_a_step_equals_the_plain_one(layout, expected):
 
 
 @pytest.mark.parametrize(("family", "overrides"), [("qwen2_5_vl", ()), ("qwen3_vl", (PACKED,))])
-def test_a_tools_picture_counts_from_where_it_appears(family, overrides, expected):
+def test_a_tools_image_counts_from_where_it_appears(family, overrides, expected):
     want = expected(family, with_tools=True)
     given = {"rows": want.rows, "advantages": want.advantages}
     signals, _, _ = on_actor(whole_step, want.folder, *sizes(2, 1), *overrides, ranks=2, **given)[0]

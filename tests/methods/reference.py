@@ -16,7 +16,7 @@ def mm(values):
 
 
 def vppo_weights(dependences):
-    """For the responses that have a picture, each a list of S."""
+    """For the responses that have an image, each a list of S."""
     z = mm([fmean(row) for row in dependences])
     weights = []
     for row, own in zip(dependences, z, strict=True):
@@ -26,7 +26,7 @@ def vppo_weights(dependences):
 
 
 def vgpo_weights(cosines, groups):
-    """For the responses that have a picture, each a list of c."""
+    """For the responses that have an image, each a list of c."""
     lowest, focus = min(0, *(min(row) for row in cosines)), []
     for row in cosines:
         x, start = [value - lowest for value in row], len(row) // 2

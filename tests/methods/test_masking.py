@@ -16,13 +16,13 @@ def processor(tiny):
     return load_processor(str(tiny()))
 
 
-def prompt(*pictures):
-    return [{"role": "user", "content": [{"type": "image", "image": picture} for picture in pictures]}]
+def prompt(*images):
+    return [{"role": "user", "content": [{"type": "image", "image": image} for image in images]}]
 
 
-def masked(processor, name, seed="0 1", response=(1, 2), picture=WHITE):
+def masked(processor, name, seed="0 1", response=(1, 2), image=WHITE):
     signal = chosen({"adv_estimator": name}).signals[MaskedLogProbs]
-    return np.array(Masker(MaskingRequest(signal, seed, {}), processor).pictures(prompt(picture), response)[0])
+    return np.array(Masker(MaskingRequest(signal, seed, {}), processor).images(prompt(image), response)[0])
 
 
 def test_whole_tiles_turn_black_at_the_given_rate_and_the_edges_count():
@@ -43,13 +43,13 @@ def test_papo_masks_before_resizing_once_a_step_and_vppo_after_it_for_each_respo
         assert np.array_equal(first, masked(processor, name, response=(1, 3))) != is_vppo
 
 
-def test_a_picture_may_be_a_file_or_have_another_mode(processor, tmp_path):
+def test_an_image_may_be_a_file_or_have_another_mode(processor, tmp_path):
     WHITE.save(tmp_path / "white.png")
-    for picture in (str(tmp_path / "white.png"), f"file://{tmp_path}/white.png", WHITE.convert("P")):
-        assert np.array_equal(masked(processor, "papo_grpo", picture=picture), masked(processor, "papo_grpo"))
+    for image in (str(tmp_path / "white.png"), f"file://{tmp_path}/white.png", WHITE.convert("P")):
+        assert np.array_equal(masked(processor, "papo_grpo", image=image), masked(processor, "papo_grpo"))
 
 
-def test_a_picture_from_outside_the_prompt_is_refused(processor):
+def test_an_image_from_outside_the_prompt_is_refused(processor):
     clean = processor.image_processor([WHITE, WHITE], return_tensors="pt")
     with pytest.raises(UserError, match="other images than its prompt"):
         Masker(MaskingRequest(MaskedLogProbs(), "", {}), processor).inputs(clean, prompt(WHITE), [1])

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from tests import plain
 from tests.methods import reference
 from tests.tiny_models import FAMILIES, load
-from tests.workers.actor_step import ACTOR, PACKED, only, replies, run_step, run_steps
+from tests.workers.actor_step import ACTOR, PACKED, only, responses, run_step, run_steps
 from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.methods.loading import chosen
 from verl_pepo.models import load_processor
@@ -37,13 +37,13 @@ def plain_loss(name, model, folder, rows):
         cosines.append(found.similarity[mask].tolist())
         if name in (*PAPO, "vppo"):
             masked.append(plain.forward(model, *tokens, masked_pixels(name, row, folder)).log_probs[mask].detach())
-    pictured = sum(bool(row.images) for row in rows)  # they come first
+    with_image = sum(bool(row.images) for row in rows)  # they come first
     weights = [[1.0] * len(row) for row in old]
     if name == "vppo":
         dependences = [reference.k3((m - o).double()).tolist() for m, o in zip(masked, old, strict=True)]
-        weights[:pictured] = reference.vppo_weights(dependences[:pictured])
+        weights[:with_image] = reference.vppo_weights(dependences[:with_image])
     if name == "vgpo":
-        weights[:pictured] = reference.vgpo_weights(cosines[:pictured], [row.group for row in rows[:pictured]])
+        weights[:with_image] = reference.vgpo_weights(cosines[:with_image], [row.group for row in rows[:with_image]])
 
     total = 0
     for at, (row, log_probs) in enumerate(zip(rows, old, strict=True)):
@@ -58,7 +58,7 @@ def plain_loss(name, model, folder, rows):
 
 @pytest.fixture(scope="module")
 def rows(tiny):
-    return replies(load(tiny())[1], lengths=(9, 4, 14, 12, 7, 5, 1, 6))
+    return responses(load(tiny())[1], lengths=(9, 4, 14, 12, 7, 5, 1, 6))
 
 
 @pytest.fixture(scope="module")
@@ -101,9 +101,9 @@ def test_switching_off_any_term_changes_the_gradient(tiny, rows, steps):
 @pytest.mark.parametrize(
     "family", [pytest.param(name, marks=[pytest.mark.slow] * (name != "idefics3")) for name in FAMILIES]
 )
-def test_a_masked_picture_is_neither_cached_nor_shared_as_the_clean_one(tiny, family):
+def test_a_masked_image_is_neither_cached_nor_shared_as_the_clean_one(tiny, family):
     model, processor = load(tiny(family))
-    rows = replies(processor, pictures=(1, 2))
+    rows = responses(processor, images=(1, 2))
     step = run_step(tiny(family), rows, "algorithm=vppo", f"{ACTOR}.freeze_vision_tower=true", f"{MICRO}=4")
     for row, clean, masked in zip(rows, step.log_probs, step.masked_log_probs, strict=True):
         for pixels, found in ((row.pixels, clean), (masked_pixels("vppo", row, tiny(family)), masked)):

@@ -39,7 +39,7 @@ def test_papo():
     close(gradient, [[-0.0175, -0.015]])
 
 
-def test_papo_has_no_perception_gradient_at_the_cap_or_without_a_picture():
+def test_papo_has_no_perception_gradient_at_the_cap_or_without_an_image():
     close(papo_loss((0.5, 0.001), (1e-6, 0.9))[1], [[-0.015, -0.015]])
     close(papo_loss((0.5, 0.8), (0.25, 0.8), has_picture=[False])[1], [[-0.015, -0.015]])
 
@@ -69,7 +69,7 @@ def test_sft():
 
 
 def random_step(seed=0):
-    """Groups of three responses, and the last group has no picture."""
+    """Groups of three responses, and the last group has no image."""
     rng = random.Random(seed)
     lengths = [rng.randint(3, 40) for _ in range(11)] + [1]
     rng.shuffle(lengths)

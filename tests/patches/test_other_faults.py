@@ -153,7 +153,7 @@ def test_placeholder_past_vocabulary(tiny):
 
 
 @pytest.mark.parametrize(
-    ("family", "decoded", "pictures"),
+    ("family", "decoded", "images"),
     [
         ("internvl", "no placeholder is left", 1),
         ("gemma3", "no placeholder is left", 2),
@@ -161,16 +161,16 @@ def test_placeholder_past_vocabulary(tiny):
         ("idefics3", "a reply that spells <image>", 0),
     ],
 )
-def test_reply_reread_as_prompt(tiny, family, decoded, pictures):
+def test_response_reread_as_prompt(tiny, family, decoded, images):
     from verl.utils.tokenizer import build_multimodal_processor_inputs
 
     module = SimpleNamespace(build_multimodal_processor_inputs=build_multimodal_processor_inputs)
     processor = load(tiny(family))[1]
-    row = {"text": [decoded], "images": [Image.new("RGB", (56, 56))] * pictures or None}
+    row = {"text": [decoded], "images": [Image.new("RGB", (56, 56))] * images or None}
     with pytest.raises((IndexError, ValueError, StopIteration)):
         module.build_multimodal_processor_inputs(processor, **row)
-    patch("reply_reread_as_prompt").apply(module, families()[family].picture_mark)
-    assert ("pixel_values" in module.build_multimodal_processor_inputs(processor, **row)) == bool(pictures)
+    patch("response_reread_as_prompt").apply(module, families()[family].picture_mark)
+    assert ("pixel_values" in module.build_multimodal_processor_inputs(processor, **row)) == bool(images)
 
 
 def _kind_of_nested_option():

@@ -12,7 +12,7 @@ from torchdata.stateful_dataloader import StatefulDataLoader
 from tests.checkpoints.planted import Planted
 from tests.processes import in_ranks, isolated
 from tests.tiny_models import load
-from tests.workers.actor_step import ACTOR, STAND_INS, actor_config, as_batch, build_actor, nested, replies
+from tests.workers.actor_step import ACTOR, STAND_INS, actor_config, as_batch, build_actor, nested, responses
 from verl_pepo.checkpoints.pickles import load_shard, load_state
 from verl_pepo.errors import UserError
 from verl_pepo.patches import pickled_checkpoints
@@ -78,7 +78,7 @@ def _resume_actor(config, rows, folder):
     ],
 )
 def test_weights_optimizer_and_random_state(ranks, overrides, tiny, tmp_path):
-    rows = replies(load(tiny())[1], pictures=(1,), lengths=(6,))
+    rows = responses(load(tiny())[1], images=(1,), lengths=(6,))
     config = actor_config(tiny(), f"{ACTOR}.optim.lr=0.1", f"{ACTOR}.optim.total_training_steps=4", *overrides)
     ran, saved, later, resumed = in_ranks(_resume_actor, config, rows, tmp_path, ranks=ranks)[0]
     assert ran == ([[True, False]] * 3 if ranks == 1 else [])

@@ -10,7 +10,7 @@ from tests.memory import peak_bytes
 from tests.methods.steps import nested
 from tests.processes import RankFailed, in_ranks
 from tests.tiny_models import load
-from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, only, replies, run_step
+from tests.workers.actor_step import ACTOR, MODEL, actor_config, as_batch, build_actor, only, responses, run_step
 from verl_pepo.patches import unfused_adamw
 
 
@@ -20,45 +20,45 @@ def _disable(patch, function):
 
 def step_without(patch, function, folder, *overrides, **rows):
     prepare = partial(_disable, patch, function)
-    return run_step(folder, replies(load(folder)[1], **rows), *only(), *overrides, prepare=prepare)
+    return run_step(folder, responses(load(folder)[1], **rows), *only(), *overrides, prepare=prepare)
 
 
 def test_equal_length_batches(tiny):
     with pytest.raises(RankFailed, match="RuntimeError"):
-        step_without("equal_length_batches", "repair", tiny(), pictures=(1,), lengths=(1,))
+        step_without("equal_length_batches", "repair", tiny(), images=(1,), lengths=(1,))
 
 
 def test_text_only_batches(tiny):
     with pytest.raises(RankFailed, match="no attribute 'mean'"):
-        step_without("text_only_batches", "apply", tiny(), pictures=(0,))
+        step_without("text_only_batches", "apply", tiny(), images=(0,))
 
 
 def test_frozen_vision_tower(tiny):
-    step = step_without("frozen_vision_tower", "freeze", tiny(), pictures=(1,))
+    step = step_without("frozen_vision_tower", "freeze", tiny(), images=(1,))
     assert step.update["model.visual.patch_embed.proj.weight"].any()
 
 
 def test_fused_output_layer(tiny):
     with pytest.raises(RankFailed, match=r"mixed torch\.Tensor and DTensor"):
-        step_without("fused_output_layer", "apply", tiny(), f"{MODEL}.use_fused_kernels=True", pictures=(1,))
+        step_without("fused_output_layer", "apply", tiny(), f"{MODEL}.use_fused_kernels=True", images=(1,))
 
 
 def test_nested_fsdp_units(tiny):
     with pytest.raises(RankFailed, match=r"mixed torch\.Tensor and DTensor"):
-        step_without("nested_fsdp_units", "apply", tiny("llava_onevision"), pictures=(1,))
+        step_without("nested_fsdp_units", "apply", tiny("llava_onevision"), images=(1,))
 
 
 def test_rounded_adapters(tiny):
     lora = f"{MODEL}.lora_rank=4", f"{MODEL}.lora.merge=True", f"{ACTOR}.fsdp_config.model_dtype=bf16"
     # Weight decay alone moves each of the adapters' weights, by a thousandth of itself.
     overrides = *lora, f"{ACTOR}.fsdp_config.mixed_precision.param_dtype=bf16", f"{ACTOR}.optim.weight_decay=0.001"
-    rows = {"pictures": (1,), "lengths": (2, 3)}
+    rows = {"images": (1,), "lengths": (2, 3)}
 
     def moved(step):
         return [change.any() for name, change in step.update.items() if "language" in name and "lora_A" in name]
 
     assert not any(moved(step_without("rounded_adapters", "apply", tiny(), *overrides, **rows)))
-    patched = moved(run_step(tiny(), replies(load(tiny())[1], **rows), *overrides))
+    patched = moved(run_step(tiny(), responses(load(tiny())[1], **rows), *overrides))
     assert patched and all(patched)
 
 
@@ -77,7 +77,7 @@ def _update_after_reference(config, rows, patched):
 def test_reference_first(tiny):
     lora = f"{MODEL}.lora_rank=4", f"{MODEL}.lora.merge=True", f"{ACTOR}.fsdp_config.reshard_after_forward=True"
     config = actor_config(tiny(), *lora, f"{ACTOR}.fsdp_config.mixed_precision.param_dtype=bf16")
-    rows = replies(load(tiny())[1], pictures=(1,), lengths=(2, 3))
+    rows = responses(load(tiny())[1], images=(1,), lengths=(2, 3))
     assert in_ranks(_update_after_reference, config, rows, True)[0] > 0
     with pytest.raises(RankFailed, match="attempting to assign a gradient"):
         in_ranks(_update_after_reference, config, rows, False)

@@ -14,5 +14,5 @@ def repetitive(piece):
     return piece * 20_000 + "x", "It is " + piece * (990 // len(piece)) + "x"
 
 
-def grade(dataset, reply, truth, rule="default", **details):
-    return grader_of(dataset, rule)(reply, Question(truth, details))
+def grade(dataset, response, truth, rule="default", **details):
+    return grader_of(dataset, rule)(response, Question(truth, details))

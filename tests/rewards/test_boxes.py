@@ -54,14 +54,14 @@ def test_best_true_box_counts_and_half_is_enough():
     "options",
     [{}, {"min_pixels": 3136, "max_pixels": 200704}, {"size": {"shortest_edge": 50176, "longest_edge": 100352}}],
 )
-def test_resized_coordinates_are_those_of_the_picture_that_the_model_gets(options, tiny):
+def test_resized_coordinates_are_those_of_the_image_that_the_model_gets(options, tiny):
     from qwen_vl_utils import fetch_image
     from transformers import AutoImageProcessor
 
     rng, processor = random.Random(0), AutoImageProcessor.from_pretrained(tiny())
     for width, height in [(29, 27), (640, 480), *((rng.randint(20, 900), rng.randint(20, 900)) for _ in range(20))]:
-        picture = fetch_image({"image": Image.new("RGB", (width, height))}, 14)
-        _, rows, columns = processor(images=[picture], **options)["image_grid_thw"][0].tolist()
+        image = fetch_image({"image": Image.new("RGB", (width, height))}, 14)
+        _, rows, columns = processor(images=[image], **options)["image_grid_thw"][0].tolist()
         scale = Coordinates("resized", str(tiny()), options).scale({"width": width, "height": height})
         assert scale == pytest.approx((width / (14 * columns), height / (14 * rows)))
 

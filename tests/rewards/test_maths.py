@@ -189,6 +189,6 @@ def test_a_number_is_known_in_any_spelling_and_never_taken_for_its_neighbour():
 
     for _ in range(1000):
         value = Fraction(rng.randint(-99999, 99999), rng.choice([1, 2, 4, 5, 8, 10]))
-        assert grade("geometry3k", reply := spell(value), str(value)).correct, reply
+        assert grade("geometry3k", response := spell(value), str(value)).correct, response
         other = rng.choice([value + Fraction(1, 8), -value or 1, value * 10 or 1])
-        assert not grade("geometry3k", reply := spell(Fraction(other)), str(value)).correct, reply
+        assert not grade("geometry3k", response := spell(Fraction(other)), str(value)).correct, response

@@ -81,9 +81,9 @@ def test_only_the_named_option_is_right_whatever_the_options_say():
         choices = rng.sample(texts, rng.randint(2, 10))
         offered = "ABCDEFGHIJ"[: len(choices)]
         letter = rng.choice(offered)
-        reply = tagged(rng.choice(frames).format(letter, choices[offered.index(letter)]))
-        right = [truth for truth in offered if grade("mmmu_pro", reply, truth, choices=choices).correct]
-        assert right == [letter], (reply, choices)
+        response = tagged(rng.choice(frames).format(letter, choices[offered.index(letter)]))
+        right = [truth for truth in offered if grade("mmmu_pro", response, truth, choices=choices).correct]
+        assert right == [letter], (response, choices)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Answers as models write them, and the replies that kinder reading must not pay."""
+"""Answers as models write them, and the responses that kinder reading must not pay."""
 
 import random
 
@@ -34,8 +34,8 @@ def written(rng, answer):
     return rng.choice(FRAMES).replace("@", rng.choice(WRAPPERS)).replace("@", answer) + rng.choice(END_TOKENS)
 
 
-def paid(dataset, reply, truths, **details):
-    return [truth for truth in truths if grade(dataset, reply, truth, **details).correct]
+def paid(dataset, response, truths, **details):
+    return [truth for truth in truths if grade(dataset, response, truth, **details).correct]
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -55,16 +55,16 @@ def test_number_matches_itself_and_no_other_however_it_is_written():
     for _ in range(600):
         number, dataset = rng.randint(-999, 9999), rng.choice(["geometry3k", "mathvista", "custom"])
         others = {number + 1, -number, number * 10, number // 10, int(str(abs(number))[::-1])} - {number}
-        reply = written(rng, str(number))
-        assert paid(dataset, reply, map(str, [number, *others])) == [str(number)], (dataset, reply)
+        response = written(rng, str(number))
+        assert paid(dataset, response, map(str, [number, *others])) == [str(number)], (dataset, response)
 
 
 def test_option_matches_itself_and_no_other_however_it_is_written():
     rng = random.Random(1)
     for _ in range(400):
         choices, at = rng.sample(ANIMALS, 4), rng.randrange(4)
-        reply = written(rng, rng.choice(["{0}", "({0})", "{0}. {1}", "{1}"]).format("ABCD"[at], choices[at]))
-        assert paid(rng.choice(["custom", "mathvista"]), reply, choices, choices=choices) == [choices[at]], reply
+        response = written(rng, rng.choice(["{0}", "({0})", "{0}. {1}", "{1}"]).format("ABCD"[at], choices[at]))
+        assert paid(rng.choice(["custom", "mathvista"]), response, choices, choices=choices) == [choices[at]], response
 
 
 def test_end_token_costs_no_reward():
@@ -74,7 +74,7 @@ def test_end_token_costs_no_reward():
 
 @pytest.mark.parametrize("dataset", ["mathvista", "custom"])
 @pytest.mark.parametrize(
-    "reply",
+    "response",
     [
         "Once the 2 cubes are gone, 7 things are left in the scene.",
         "After removing the 2 cubes, there are 7 objects left.",
@@ -105,15 +105,15 @@ def test_end_token_costs_no_reward():
         "There are 9. We take 2.\n#### 7",
         "The answer is 7.\n" + "Each row adds to the count. " * 50 + "The last row has 2.",
     ],
-    ids=lambda reply: reply[:50],
+    ids=lambda response: response[:50],
 )
-def test_number_is_found_in_prose(dataset, reply):
-    assert paid(dataset, reply, ["7", "2", "9", "3"], **INTEGER) == ["7"]
+def test_number_is_found_in_prose(dataset, response):
+    assert paid(dataset, response, ["7", "2", "9", "3"], **INTEGER) == ["7"]
 
 
 @pytest.mark.parametrize("dataset", ["mathvista", "custom"])
 @pytest.mark.parametrize(
-    "reply",
+    "response",
     [
         "7 or 2 objects remain.",
         "Either 2 objects remain or 7 do.",
@@ -149,8 +149,8 @@ def test_number_is_found_in_prose(dataset, reply):
         "The answer is 7?",
     ],
 )
-def test_number_that_is_not_asserted_is_not_paid(dataset, reply):
-    assert paid(dataset, reply, ["7", "2", "49"], **INTEGER) == []
+def test_number_that_is_not_asserted_is_not_paid(dataset, response):
+    assert paid(dataset, response, ["7", "2", "49"], **INTEGER) == []
 
 
 @pytest.mark.parametrize(
@@ -158,7 +158,7 @@ def test_number_that_is_not_asserted_is_not_paid(dataset, reply):
     [("custom", {}), ("custom", {"choices": ["Yes", "No"]}), ("mathvista", {"choices": ["Yes", "No"]})],
 )
 @pytest.mark.parametrize(
-    ("reply", "verdicts"),
+    ("response", "verdicts"),
     [
         ("Yes. The bar is taller.", ["Yes"]),
         ("yes it is", ["Yes"]),
@@ -189,22 +189,22 @@ def test_number_that_is_not_asserted_is_not_paid(dataset, reply):
         ("Is the bar taller?", []),
     ],
 )
-def test_yes_or_no(dataset, details, reply, verdicts):
-    assert paid(dataset, reply, ["Yes", "No"], **details) == verdicts
+def test_yes_or_no(dataset, details, response, verdicts):
+    assert paid(dataset, response, ["Yes", "No"], **details) == verdicts
 
 
-@pytest.mark.parametrize("reply", ["There are no cubes left.", "None of the bars is that tall."])
-def test_none_is_zero(reply):
-    assert paid("mathvista", reply, "01") == ["0"]
+@pytest.mark.parametrize("response", ["There are no cubes left.", "None of the bars is that tall."])
+def test_none_is_zero(response):
+    assert paid("mathvista", response, "01") == ["0"]
 
 
-@pytest.mark.parametrize("reply", ["No idea.", "No one can say.", "Nobody knows.", "Yesterday it was."])
-def test_word_that_only_begins_like_a_verdict_is_none(reply):
-    assert paid("custom", reply, ["yes", "no"]) == []
+@pytest.mark.parametrize("response", ["No idea.", "No one can say.", "Nobody knows.", "Yesterday it was."])
+def test_word_that_only_begins_like_a_verdict_is_none(response):
+    assert paid("custom", response, ["yes", "no"]) == []
 
 
 @pytest.mark.parametrize(
-    ("reply", "verdicts"),
+    ("response", "verdicts"),
     [
         ("The red bar is not the tallest.", ["no"]),
         ("The red bar is the tallest, as none is above.", ["yes"]),
@@ -216,14 +216,14 @@ def test_word_that_only_begins_like_a_verdict_is_none(reply):
         ("The chart is blurred.", []),
     ],
 )
-def test_mathvista_takes_a_statement_for_yes_or_no_only_if_it_restates_the_question(reply, verdicts):
+def test_mathvista_takes_a_statement_for_yes_or_no_only_if_it_restates_the_question(response, verdicts):
     details = {"choices": ["no", "yes"], "question": "Is the red bar the tallest?"}
-    assert paid("mathvista", reply, ["no", "yes"], **details) == verdicts
+    assert paid("mathvista", response, ["no", "yes"], **details) == verdicts
 
 
 @pytest.mark.parametrize("dataset", ["custom", "mathvista"])
 @pytest.mark.parametrize(
-    ("reply", "choices", "option"),
+    ("response", "choices", "option"),
     [
         ("The picture shows a dog on a sofa.", ANIMALS, "dog"),
         ("Dogs are the most frequent.", ANIMALS, "dog"),
@@ -254,18 +254,18 @@ def test_mathvista_takes_a_statement_for_yes_or_no_only_if_it_restates_the_quest
         ("B. A and C", ["B", "A and C", "C"], "A and C"),
     ],
 )
-def test_option_is_found_in_prose(dataset, reply, choices, option):
+def test_option_is_found_in_prose(dataset, response, choices, option):
     truths = choices if dataset == "mathvista" else "ABCD"[: len(choices)]
-    assert paid(dataset, reply, truths, choices=choices) == [truths[choices.index(option)]]
+    assert paid(dataset, response, truths, choices=choices) == [truths[choices.index(option)]]
 
 
 @pytest.mark.parametrize("dataset", ["custom", "mathvista"])
 @pytest.mark.parametrize(
-    ("reply", "choices"),
+    ("response", "choices"),
     [
         *(
-            (reply, ANIMALS)
-            for reply in (
+            (response, ANIMALS)
+            for response in (
                 "There is no dog in the picture.",
                 "It can't be a lion.",
                 "I doubt that it is a lion.",
@@ -299,27 +299,27 @@ def test_option_is_found_in_prose(dataset, reply, choices, option):
         ("30°, 40°", ["30°", "40°"]),
     ],
 )
-def test_option_that_is_denied_listed_or_asked_about_is_not_paid(dataset, reply, choices):
-    assert paid(dataset, reply, choices, choices=choices) == []
+def test_option_that_is_denied_listed_or_asked_about_is_not_paid(dataset, response, choices):
+    assert paid(dataset, response, choices, choices=choices) == []
 
 
 @pytest.mark.parametrize("piece", REPEATED)
-def test_long_repetitive_reply_is_not_paid(piece):
-    for reply in repetitive(piece):
+def test_long_repetitive_response_is_not_paid(piece):
+    for response in repetitive(piece):
         for dataset in ("mathvista", "custom"):
-            assert not grade(dataset, reply, "lion", choices=ANIMALS).correct
-        assert not grade("mathvista", reply, "77").correct
+            assert not grade(dataset, response, "lion", choices=ANIMALS).correct
+        assert not grade("mathvista", response, "77").correct
 
 
 @pytest.mark.parametrize("piece", REPEATED)
-def test_only_the_ends_of_a_long_reply_are_read_as_prose(piece):
+def test_only_the_ends_of_a_long_response_are_read_as_prose(piece):
     passage = Passage(f"The answer is {piece * 20_000}x")
     assert 0 < max(map(len, passage.statements + passage.opening)) <= MAX_ANSWER_CHARS
 
 
 @pytest.mark.parametrize("dataset", ["custom", "mathvista"])
 @pytest.mark.parametrize(
-    ("reply", "truths"),
+    ("response", "truths"),
     [
         ("Seven lines stay under 9.", ["7"]),
         ("Seven of the 9 cups are full.", ["7"]),
@@ -345,18 +345,18 @@ def test_only_the_ends_of_a_long_reply_are_read_as_prose(piece):
         ("AB不是7。", []),
     ],
 )
-def test_only_the_number_that_a_reply_stands_by_is_paid(dataset, reply, truths):
-    assert paid(dataset, reply, ["7", "-7", "1", "2", "9"], **INTEGER) == truths
+def test_only_the_number_that_a_response_stands_by_is_paid(dataset, response, truths):
+    assert paid(dataset, response, ["7", "-7", "1", "2", "9"], **INTEGER) == truths
 
 
-@pytest.mark.parametrize("reply", ["It is tan. It is red.", "Answer: tan\nAnswer: red", "blue\ntan\nred"])
-def test_words_that_are_tried_in_turn_are_not_paid(reply):
-    assert paid("custom", reply, ["red", "tan"]) == []
+@pytest.mark.parametrize("response", ["It is tan. It is red.", "Answer: tan\nAnswer: red", "blue\ntan\nred"])
+def test_words_that_are_tried_in_turn_are_not_paid(response):
+    assert paid("custom", response, ["red", "tan"]) == []
 
 
 @pytest.mark.parametrize("dataset", ["custom", "mathvista"])
 @pytest.mark.parametrize(
-    ("reply", "truths"),
+    ("response", "truths"),
     [
         ("The answer is (B), because (A) and (C) are too small.", ["owl"]),
         ("The answer is (B) owl and not (C) elk.", ["owl"]),
@@ -377,8 +377,8 @@ def test_words_that_are_tried_in_turn_are_not_paid(reply):
         ("Which bird is the owl", []),
     ],
 )
-def test_only_the_option_that_a_reply_stands_by_is_paid(dataset, reply, truths):
-    assert paid(dataset, reply, ["ant", "owl", "elk"], choices=["ant", "owl", "elk"]) == truths
+def test_only_the_option_that_a_response_stands_by_is_paid(dataset, response, truths):
+    assert paid(dataset, response, ["ant", "owl", "elk"], choices=["ant", "owl", "elk"]) == truths
 
 
 def test_option_that_is_denied_in_its_middle_is_not_the_nearest():

@@ -7,7 +7,7 @@ INTEGER, TENTHS = {"answer_type": "integer"}, {"answer_type": "float", "precisio
 
 
 @pytest.mark.parametrize(
-    ("dataset", "reply", "truth", "details", "default", "published"),
+    ("dataset", "response", "truth", "details", "default", "published"),
     [
         ("geometry3k", tagged("2/4"), "1/2", {}, True, False),
         ("geometry3k", "<answer>5.0.", 5, {}, True, True),
@@ -40,9 +40,9 @@ INTEGER, TENTHS = {"answer_type": "integer"}, {"answer_type": "float", "precisio
         ("mathvista", tagged("[2014, 2016]"), "[2014, 2016]", {"answer_type": "list"}, True, True),
     ],
 )
-def test_both_rules(dataset, reply, truth, details, default, published):
-    assert grade(dataset, reply, truth, **details).correct is default
-    assert grade(dataset, reply, truth, "published", **details).correct is published
+def test_both_rules(dataset, response, truth, details, default, published):
+    assert grade(dataset, response, truth, **details).correct is default
+    assert grade(dataset, response, truth, "published", **details).correct is published
 
 
 @pytest.mark.parametrize(

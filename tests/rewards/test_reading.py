@@ -4,7 +4,7 @@ import pytest
 
 from tests.rewards.helpers import grade, tagged
 from verl_pepo.evaluation.grading import graded
-from verl_pepo.evaluation.replies import Reply
+from verl_pepo.evaluation.responses import Response
 from verl_pepo.rewards import tasks
 
 BLOCKS = [
@@ -94,7 +94,7 @@ def test_json_stays_whole_where_the_truth_is_json_or_a_box():
 
 def test_row_is_marked_as_unclear_only_where_no_answer_can_be_read():
     responses = ["8", "9", "8 or 9", "I cannot count them.", "<think>8", None]
-    rows = [Reply("here", {"response": response, "answer": "8", "unclear": True}) for response in responses]
-    marked = [reply.row.get("unclear", False) for reply in graded(rows, "geometry3k", "default")]
+    rows = [Response("here", {"response": text, "answer": "8", "unclear": True}) for text in responses]
+    marked = [response.row.get("unclear", False) for response in graded(rows, "geometry3k", "default")]
     assert marked == [False, False, True, True, True, False]
-    assert not any("unclear" in reply.row for reply in graded(rows, "geometry3k", "published"))
+    assert not any("unclear" in response.row for response in graded(rows, "geometry3k", "published"))

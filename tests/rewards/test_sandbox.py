@@ -40,7 +40,7 @@ def test_child_has_a_memory_limit():
 def test_child_that_stands_still_is_ended(monkeypatch):
     stuck = child()
     os.kill(stuck.pid, signal.SIGSTOP)
-    monkeypatch.setattr(sandbox, "_REPLY_LIMIT_SECONDS", 0.01)
+    monkeypatch.setattr(sandbox, "_RESPONSE_LIMIT_SECONDS", 0.01)
     assert sandbox.equivalent(*SYMBOLIC) is None
     assert stuck.returncode == -signal.SIGKILL
 
@@ -53,7 +53,7 @@ def test_threads_get_their_own_verdicts():
 
 
 @pytest.mark.parametrize("rule", ["default", "published"])
-def test_reply_is_never_run_as_code(rule, tmp_path):
+def test_response_is_never_run_as_code(rule, tmp_path):
     target = tmp_path / "made"
     for code in (f"open({str(target)!r},'w')", f"__import__('os').mkdir({str(target)!r})"):
         assert not grade("papo_geometry3k", f"\\boxed{{{code}}}", "0.5", rule).correct

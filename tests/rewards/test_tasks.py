@@ -12,7 +12,7 @@ BOX = '{"bbox_2d": [0, 0, 10, 5]}'
 
 @pytest.mark.parametrize("task", [tasks.geometry, tasks.classification, tasks.puzzle])
 @pytest.mark.parametrize(
-    ("reply", "form", "accuracy", "unclear"),
+    ("response", "form", "accuracy", "unclear"),
     [
         (tagged("B"), 1, 1, 0),
         (tagged("C"), 1, 0, 0),
@@ -27,13 +27,13 @@ BOX = '{"bbox_2d": [0, 0, 10, 5]}'
         ("", 0, 0, 1),
     ],
 )
-def test_format_plus_accuracy(task, reply, form, accuracy, unclear):
+def test_format_plus_accuracy(task, response, form, accuracy, unclear):
     parts = {"format": form, "acc": accuracy, "grader_gave_up": 0, "unclear": unclear}
-    assert task(reply, "B") == {"score": form + accuracy, **parts}
+    assert task(response, "B") == {"score": form + accuracy, **parts}
 
 
 @pytest.mark.parametrize(
-    ("reply", "score"),
+    ("response", "score"),
     [
         (r"<think>Hm.</think> So \boxed{\frac{1}{2}}.", 1.0),
         (r"<think>Hm.</think> \boxed{2}", 0.1),
@@ -42,12 +42,12 @@ def test_format_plus_accuracy(task, reply, form, accuracy, unclear):
         (r"<think>Hm.</think> \boxed{0.5", 0.0),
     ],
 )
-def test_virl39k_weights(reply, score):
-    assert tasks.virl39k(reply, "1/2")["score"] == pytest.approx(score)
+def test_virl39k_weights(response, score):
+    assert tasks.virl39k(response, "1/2")["score"] == pytest.approx(score)
 
 
 @pytest.mark.parametrize(
-    ("reply", "form", "overlap"),
+    ("response", "form", "overlap"),
     [
         (tagged(BOX), 1, 0.5),
         (tagged(f"```json\n[{BOX}]\n```"), 1, 0.5),
@@ -56,9 +56,9 @@ def test_virl39k_weights(reply, score):
         (f"<think>{BOX}</think>", 0, 0),
     ],
 )
-def test_format_plus_iou(reply, form, overlap):
+def test_format_plus_iou(response, form, overlap):
     expected = {"score": form + overlap, "format": form, "acc": overlap >= 0.5, "iou": overlap, "unclear": not overlap}
-    assert tasks.grounding(reply, "[[0, 0, 10, 10]]") == expected
+    assert tasks.grounding(response, "[[0, 0, 10, 10]]") == expected
 
 
 def test_row_is_graded_by_its_datasets_rule_and_columns():
@@ -67,7 +67,7 @@ def test_row_is_graded_by_its_datasets_rule_and_columns():
     assert tasks.geometry(tagged("1.24"), "1.2", data_source="mine", extra_info=extra_info)["acc"] == 0
 
 
-def test_no_reply_raises_and_none_is_rewarded_that_evaluation_rejects():
+def test_no_response_raises_and_none_is_rewarded_that_evaluation_rejects():
     pieces = r"""<think> </think> <answer> </answer> \boxed{ { } [ ] ( ) \frac \sqrt \text{ \ $ * ** ^ / - + = : , . % °
         0 1 7 1e999 ² ½ ٣ π x A B or answer: is nan inf cm "bbox_2d": " ' ``` 。"""
     rng, pieces = random.Random(0), [*pieces.split(), " ", " ", "\n", "\0", "\ud800"]
@@ -84,8 +84,8 @@ def test_no_reply_raises_and_none_is_rewarded_that_evaluation_rejects():
         junk = "".join(rng.choices(pieces, k=rng.choice([1, 2, 3, 8, 30])))
         for task, dataset, truth, details in rows:
             rewards = [
-                task(reply, truth, data_source=dataset, extra_info={"details": details})
-                for reply in (junk, tagged(junk))
+                task(response, truth, data_source=dataset, extra_info={"details": details})
+                for response in (junk, tagged(junk))
             ]
             assert all(0 <= reward["score"] <= 2 for reward in rewards)
             assert rewards[1]["acc"] <= grade(dataset, tagged(junk), truth, **details).correct
@@ -96,12 +96,12 @@ def test_no_reply_raises_and_none_is_rewarded_that_evaluation_rejects():
     "unit", [" ", "1", "1, ", "(", "{", "\\boxed{", "<answer>", "A, ", "**a", "answer is ", "box:"]
 )
 def test_runaway_repetition_is_graded(unit):
-    reply = tagged(unit * (300_000 // len(unit)))
+    response = tagged(unit * (300_000 // len(unit)))
     for task, truth in [(tasks.geometry, "5"), (tasks.puzzle, "B"), (tasks.grounding, "[2, 2, 3, 3]")]:
-        assert task(reply, truth)["acc"] == 0
+        assert task(response, truth)["acc"] == 0
 
 
-def _through_verl(model, reward_function, reply):
+def _through_verl(model, reward_function, text):
     import torch
     from omegaconf import OmegaConf
     from transformers import AutoTokenizer
@@ -111,7 +111,7 @@ def _through_verl(model, reward_function, reply):
 
     tokenizer, config = AutoTokenizer.from_pretrained(model), OmegaConf.create()
     config.reward = {"custom_reward_function": reward_function}
-    prompt, response = tokenizer.encode(f"Reply as in {tagged('5')}"), tokenizer.encode(reply + tokenizer.eos_token)
+    prompt, response = tokenizer.encode(f"Reply as in {tagged('5')}"), tokenizer.encode(text + tokenizer.eos_token)
     tensors = {"prompts": prompt, "responses": response, "attention_mask": [1] * len(prompt + response)}
     batch = DataProto.from_dict(
         {name: torch.tensor([value]) for name, value in tensors.items()},
@@ -124,9 +124,9 @@ def _through_verl(model, reward_function, reply):
     return asyncio.run(score())
 
 
-@pytest.mark.parametrize(("reply", "value"), [(tagged("10/2"), 1), ("", 0)])
-def test_verl_gets_the_components_and_the_prompts_tags_earn_nothing(reply, value, tiny):
-    result = _through_verl(tiny(), {"path": "pkg://verl_pepo.rewards.tasks", "name": "geometry"}, reply)
+@pytest.mark.parametrize(("response", "value"), [(tagged("10/2"), 1), ("", 0)])
+def test_verl_gets_the_components_and_the_prompts_tags_earn_nothing(response, value, tiny):
+    result = _through_verl(tiny(), {"path": "pkg://verl_pepo.rewards.tasks", "name": "geometry"}, response)
     assert result["reward_score"] == 2 * value
     parts = {"format": value, "acc": value, "grader_gave_up": 0, "unclear": 1 - value}
     assert result["reward_extra_info"] == {"score": 2 * value, **parts}

@@ -96,8 +96,8 @@ def test_list_may_hold_other_words_for_one_option():
 
 
 def test_listed_options_are_all_needed():
-    replies = ["A, C", "fig and pear", "pear", "pear or fig", "pear, plum, fig"]
-    assert [x for x in replies if grade("custom", x, ["pear", "fig"], choices=FRUIT).correct] == replies[:2]
+    responses = ["A, C", "fig and pear", "pear", "pear or fig", "pear, plum, fig"]
+    assert [x for x in responses if grade("custom", x, ["pear", "fig"], choices=FRUIT).correct] == responses[:2]
 
 
 def test_rewards_read_a_truth_as_evaluation_does():
@@ -105,7 +105,7 @@ def test_rewards_read_a_truth_as_evaluation_does():
     assert tasks.puzzle(tagged("B"), "1", extra_info={"details": {"choices": FRUIT}})["acc"] == 1
 
 
-def test_published_rules_take_the_truth_and_the_reply_as_they_stand():
+def test_published_rules_take_the_truth_and_the_response_as_they_stand():
     assert not grade("puzzlevqa", tagged("B"), 1, "published", choices=FRUIT).correct
     assert not grade("flower102", tagged("rose"), ["rose"], "published").correct
     assert not grade("flower102", tagged("rose</s>"), "rose", "published").correct

@@ -11,7 +11,7 @@ OPTIONS = (
     *("trainer.save_freq=2", "trainer.test_freq=4", "trainer.val_before_train=True", "data.val_max_samples=2"),
     "trainer.max_actor_ckpt_to_keep=1",
 )
-PICTURES = 1, 0, 2, 1, 1, 0
+IMAGES = 1, 0, 2, 1, 1, 0
 # These measure the machine, or the rollout's rounding, which depends on the requests that it batches.
 _VARYING = "timing_", "perf/", "actor/perf/", "training/rollout_", "rollout_corr/"
 
@@ -22,7 +22,7 @@ def link(folder, model, moment=None, *overrides, **kwargs):
         (folder / "run" / name).unlink(missing_ok=True)
     if moment:
         kwargs = {"env": {"MOMENT": moment, "MOMENT_FOLDER": str(folder / "run")}, "once": "reached"} | kwargs
-    return train(folder, model, *OPTIONS, *overrides, pictures=PICTURES, succeeds=not moment, **kwargs)
+    return train(folder, model, *OPTIONS, *overrides, images=IMAGES, succeeds=not moment, **kwargs)
 
 
 def logged(folder):

@@ -50,16 +50,16 @@ def assert_the_page_shows_the_update(run, step):
     rows, unseen = run.batch(step), run.batch(step)
     for question in shaded_questions(run.folder / "shaded_replies" / f"step_{step}.html"):
         assert question["text"].startswith("Question")
-        for reply in question["replies"]:
-            row = unseen.pop(next(at for at, row in enumerate(unseen) if _shows(reply, row)))
-            assert bool(question["pictures"]) == bool(row["pixels"])
-            advantages = torch.tensor(reply["weight"]) * group_advantage(row, rows)
+        for response in question["responses"]:
+            row = unseen.pop(next(at for at, row in enumerate(unseen) if _shows(response, row)))
+            assert bool(question["images"]) == bool(row["pixels"])
+            advantages = torch.tensor(response["weight"]) * group_advantage(row, rows)
             assert_close(advantages, row["advantages"], atol=1e-3, rtol=1e-3)
     assert not unseen
 
 
-def _shows(reply, row):
-    pairs = (reply["entropy"], row["entropy"]), (reply["similarity"], row["visual_similarity"])
-    return reply["note"] == f"reward {row['rm_scores'].sum():.3g}" and all(
+def _shows(response, row):
+    pairs = (response["entropy"], row["entropy"]), (response["similarity"], row["visual_similarity"])
+    return response["note"] == f"reward {row['rm_scores'].sum():.3g}" and all(
         len(shown) == len(held) and torch.allclose(torch.tensor(shown), held, rtol=1e-3) for shown, held in pairs
     )

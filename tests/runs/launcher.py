@@ -52,8 +52,8 @@ class Run:
         return torch.load(self.folder / f"batch_{step}.pt", weights_only=False)
 
 
-def write_data(folder, pictures=(1, 0, 2, 1)):
-    """A row for each entry, with that many pictures."""
+def write_data(folder, images=(1, 0, 2, 1)):
+    """A row for each entry, with that many images."""
     rng = np.random.default_rng(0)
     rows = [
         Row(
@@ -62,7 +62,7 @@ def write_data(folder, pictures=(1, 0, 2, 1)):
             [Image.fromarray(rng.integers(0, 255, (60, 60 + 70 * at, 3), np.uint8)) for at in range(count)],
             "1",
         )
-        for index, count in enumerate(pictures)
+        for index, count in enumerate(images)
     ]
     folder.mkdir(parents=True, exist_ok=True)
     for split in ("train", "test"):
@@ -70,12 +70,12 @@ def write_data(folder, pictures=(1, 0, 2, 1)):
     return folder
 
 
-def small_run(folder, model, pictures=(1, 0, 2, 1)):
+def small_run(folder, model, images=(1, 0, 2, 1)):
     """Overrides for a few steps on a random model, all under veRL's own names."""
     return [
         f"actor_rollout_ref.model.path={model}",
         f"trainer.default_local_dir={folder / 'run'}",
-        f"data.train_files={write_data(folder / 'data', pictures) / 'train.parquet'}",
+        f"data.train_files={write_data(folder / 'data', images) / 'train.parquet'}",
         f"data.val_files={folder / 'data' / 'test.parquet'}",
         "data.train_batch_size=4",
         "data.max_prompt_length=256",
@@ -89,8 +89,8 @@ def small_run(folder, model, pictures=(1, 0, 2, 1)):
     ]
 
 
-def train(folder, model, *overrides, pictures=(1, 0, 2, 1), **kwargs):
-    arguments = ["-m", "verl_pepo", "train", "hardware=cpu", *small_run(folder, model, pictures), *overrides]
+def train(folder, model, *overrides, images=(1, 0, 2, 1), **kwargs):
+    arguments = ["-m", "verl_pepo", "train", "hardware=cpu", *small_run(folder, model, images), *overrides]
     return launch(folder / "run", arguments, **kwargs)
 
 

@@ -1,4 +1,4 @@
-"""Rewards that tell a random model's replies apart, or never do."""
+"""Rewards that tell a random model's responses apart, or never do."""
 
 import zlib
 

@@ -47,15 +47,15 @@ def test_dapo_logs_vs_and_goes_on_under_a_constant_reward(tiny, tmp_path):
     run = train(tmp_path, tiny(), "algorithm=dapo", *options)
 
     checks.assert_first_signals_are_plain(run, tiny())
-    pictured = torch.cat([row["visual_similarity"] for row in run.batch(1) if row["pixels"]])
-    assert run.series("pepo/vs_mean")[0] == pytest.approx(float(pictured.mean()), abs=1e-6)
+    with_image = torch.cat([row["visual_similarity"] for row in run.batch(1) if row["pixels"]])
+    assert run.series("pepo/vs_mean")[0] == pytest.approx(float(with_image.mean()), abs=1e-6)
     assert run.series("dapo/resamples") == [3, 3, 3]
     assert "after 3 resample(s), only 0 of 4 groups" in run.log
     assert all(map(math.isfinite, run.series("actor/grad_norm")))
     assert run.series("actor/lr")[-1] == pytest.approx(0)
 
 
-def test_grpo_with_one_token_replies_and_a_trained_tower(tiny, tmp_path):
+def test_grpo_with_one_token_responses_and_a_trained_tower(tiny, tmp_path):
     options = "data.max_response_length=1", f"{ACTOR}.freeze_vision_tower=False"
     run = train(tmp_path, tiny("qwen3_vl"), "algorithm=grpo", *options)
 

@@ -56,9 +56,11 @@ def test_vppo_on_two_ranks_trains_on_accuracy_alone(tiny, tmp_path):
     checks.assert_trains_with_the_rollout_in_step(run)
     assert run.series("critic/score/mean") == pytest.approx(run.series("reward/acc"))
     rows = run.batch(2)
-    pictured = [row for row in rows if row["pixels"]]
-    dependences = [reference.k3((row["masked_log_probs"] - row["old_log_probs"]).double()).tolist() for row in pictured]
-    for row, weights in zip(pictured, reference.vppo_weights(dependences), strict=True):
+    with_image = [row for row in rows if row["pixels"]]
+    dependences = [
+        reference.k3((row["masked_log_probs"] - row["old_log_probs"]).double()).tolist() for row in with_image
+    ]
+    for row, weights in zip(with_image, reference.vppo_weights(dependences), strict=True):
         assert_close(row["advantages"], torch.tensor(weights) * checks.group_advantage(row, rows), atol=1e-3, rtol=1e-3)
     penalty = -0.06 * torch.cat([row["old_log_probs"] for row in rows]).mean()
     assert run.steps[2]["actor/loss_terms/entropy"] == pytest.approx(float(penalty), abs=1e-4)

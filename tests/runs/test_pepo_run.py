@@ -1,4 +1,4 @@
-"""One run of PEPO through Ray on two ranks, with pictured and text-only rows."""
+"""One run of PEPO through Ray on two ranks, with with_image and text-only rows."""
 
 import json
 
@@ -35,8 +35,8 @@ def test_the_rollout_follows_the_actor_and_the_reference_does_not(run):
 def test_the_metrics(run):
     assert run.series("pepo/lambda") == pytest.approx([1 / 3, 2 / 3, 1])
     rows, metrics = run.batch(2), run.steps[2]
-    pictured = torch.cat([row["visual_similarity"] for row in rows if row["pixels"]])
-    assert metrics["pepo/vs_mean"] == pytest.approx(float(pictured.mean()), abs=1e-6)
+    with_image = torch.cat([row["visual_similarity"] for row in rows if row["pixels"]])
+    assert metrics["pepo/vs_mean"] == pytest.approx(float(with_image.mean()), abs=1e-6)
     assert metrics["pepo/text_only_fraction"] == 0.25
     assert metrics["pepo/weight_p05"] < 1 < metrics["pepo/weight_p95"]
     assert metrics["timing_s/pepo_weights"] > metrics["timing_s/pepo_similarity"] > 0

@@ -14,7 +14,7 @@ from tests.runs.launcher import launch, train
 from tests.tiny_models import in_tower, load
 
 pytestmark = pytest.mark.pretrained
-# With splitting, a wide picture is two tiles and a view of the whole, and a tall one too.
+# With splitting, a wide image is two tiles and a view of the whole, and a tall one too.
 ROWS = """image,question,answer
 wide.png,What colour is the picture? Answer briefly.,red
 "[""tall.png"", ""wide.png""]",Describe the first picture in a word.,blue
@@ -62,8 +62,8 @@ def test_the_export_that_it_suggests_has_a_trained_decoder_and_the_original_towe
     printed = command(
         "eval", run.folder / "export", "--benchmark", "custom", "--data", data, "--limit", 1, "--out", out
     )
-    (reply,) = read_lines(out / "custom-test.jsonl")
-    assert table(printed)["custom-test"][2] == "100.00" and not reply["truncated"]
+    (response,) = read_lines(out / "custom-test.jsonl")
+    assert table(printed)["custom-test"][2] == "100.00" and not response["truncated"]
 
 
 @pytest.mark.slow

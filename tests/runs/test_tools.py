@@ -89,7 +89,7 @@ def test_a_run_with_zoom_and_every_fault_and_its_evaluation(tiny, tmp_path):
 @pytest.mark.slow
 @pytest.mark.vllm
 @pytest.mark.parametrize("family", ["qwen2_5_vl", "smolvlm"])
-def test_vllm_sees_the_returned_pictures_as_the_actor_does(tiny, tmp_path, family):
+def test_vllm_sees_the_returned_images_as_the_actor_does(tiny, tmp_path, family):
     model = caller(tiny(family), tmp_path / "model", *ANSWERS, *ZOOMS)
     run = train(tmp_path, model, *OPTIONS, with_videos(tmp_path), "actor_rollout_ref.rollout.name=vllm")
     assert min(run.series("tools/images")) > 0

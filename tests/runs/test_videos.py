@@ -1,4 +1,4 @@
-"""Runs through Ray on rows with videos, beside a picture and text alone."""
+"""Runs through Ray on rows with videos, beside an image and text alone."""
 
 import pytest
 

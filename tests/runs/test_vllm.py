@@ -54,7 +54,7 @@ def test_sigterm_in_the_rollout_saves_and_leaves_no_shared_memory(tiny, tmp_path
 def test_internvl_has_one_tile_limit_in_trainer_and_rollout(tiny, tmp_path):
     run = train(tmp_path, tiny("internvl"), VLLM, "model=internvl3_2b", "data.mm_processor_kwargs.max_patches=2")
 
-    # A square picture is one tile. A wide one is two tiles and a thumbnail.
+    # A square image is one tile. A wide one is two tiles and a thumbnail.
     assert {len(row["pixels"].get("pixel_values", ())) for row in run.batch(1)} == {0, 1, 4}
     checks.assert_first_signals_are_plain(run, tiny("internvl"))
     checks.assert_trains_with_the_rollout_in_step(run)

@@ -24,7 +24,7 @@ def test_empty_entries_do_not_pile_up():
 def test_the_encoder_keeps_the_latest_features_that_fit(tiny, monkeypatch):
     monkeypatch.setattr(features, "_KEPT_BYTES", 20_000)
     model, processor = load(tiny())
-    encoder = features.PictureEncoder(family_of(model.config), model, processor)
+    encoder = features.ImageEncoder(family_of(model.config), model, processor)
     small, large = [noise(seed, 56, 56) for seed in range(5)], noise(0, 224, 224)
     first, *_, last = (encoder([image], {}) for image in small)
     assert encoder([large], {}).features[0].nbytes > 20_000

@@ -8,39 +8,41 @@ from transformers import DynamicCache
 
 from tests import plain
 from tests.tiny_models import FAMILIES, load
-from tests.workers.actor_step import replies
+from tests.workers.actor_step import responses
 from verl_pepo.sampling import generation
 from verl_pepo.sampling.generation import Generator, Prompt, Sampling
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_reply_has_the_models_log_probs_whatever_its_batch(tiny, family):
+def test_a_response_has_the_models_log_probs_whatever_its_batch(tiny, family):
     model, processor = load(tiny(family))
-    rows = [*replies(processor)[::2], *replies(processor)[:2]]
+    rows = [*responses(processor)[::2], *responses(processor)[:2]]
     prompts = [Prompt(row.prompt_ids, seed, row.images) for seed, row in enumerate(rows)]
     generate = Generator(model, processor)
 
     together = generate(prompts, Sampling(max_tokens=6))
-    for row, prompt, reply in zip(rows, prompts, together, strict=True):
-        assert generate([prompt], Sampling(max_tokens=6))[0].token_ids == reply.token_ids
-        want = plain.forward(model, row.prompt_ids, reply.token_ids, row.pixels).log_probs
+    for row, prompt, response in zip(rows, prompts, together, strict=True):
+        assert generate([prompt], Sampling(max_tokens=6))[0].token_ids == response.token_ids
+        want = plain.forward(model, row.prompt_ids, response.token_ids, row.pixels).log_probs
         # The few banned tokens' share of a random model's probability goes to the rest.
-        assert reply.log_probs == pytest.approx(want.tolist(), abs=0.04)
+        assert response.log_probs == pytest.approx(want.tolist(), abs=0.04)
 
 
 @pytest.mark.parametrize("family", ["qwen2_5_vl", "gemma3"])
-def test_long_replies_that_end_one_by_one_are_those_of_transformers_own_cache(tiny, family, monkeypatch):
+def test_long_responses_that_end_one_by_one_are_those_of_transformers_own_cache(tiny, family, monkeypatch):
     model, processor = load(tiny(family))
-    prompts = [Prompt(row.prompt_ids, seed, row.images) for seed, row in enumerate(replies(processor))]
+    prompts = [Prompt(row.prompt_ids, seed, row.images) for seed, row in enumerate(responses(processor))]
     generate = Generator(model, processor)
     generate.stops = {3, 100, 200}
     own = generate(prompts, Sampling(max_tokens=150))
     assert model.config.get_text_config()._attn_implementation == "sdpa"
 
     monkeypatch.setattr(generation, "decoding", lambda decoder: nullcontext(DynamicCache(config=decoder.config)))
-    for reply, wanted in zip(own, generate(prompts, Sampling(max_tokens=150)), strict=True):
-        assert reply.token_ids == wanted.token_ids and reply.log_probs == pytest.approx(wanted.log_probs, abs=1e-4)
-    lengths = {len(reply.token_ids) for reply in own}
+    for response, wanted in zip(own, generate(prompts, Sampling(max_tokens=150)), strict=True):
+        assert response.token_ids == wanted.token_ids and response.log_probs == pytest.approx(
+            wanted.log_probs, abs=1e-4
+        )
+    lengths = {len(response.token_ids) for response in own}
     assert len(lengths) > 3 and max(lengths) > 70
 
 
@@ -52,20 +54,20 @@ def test_a_placeholder_is_never_sampled(tiny, family, temperature):
     tempting = torch.isin(torch.arange(model.lm_head.out_features), torch.tensor(placeholders))
     model.lm_head.register_forward_hook(lambda _, args, logits: logits + 50 * tempting)
 
-    (reply,) = Generator(model, processor)([Prompt([1, 2, 3], seed=0)], Sampling(8, temperature, ignore_eos=True))
-    assert len(reply.token_ids) == 8 and not set(reply.token_ids) & set(placeholders)
+    (response,) = Generator(model, processor)([Prompt([1, 2, 3], seed=0)], Sampling(8, temperature, ignore_eos=True))
+    assert len(response.token_ids) == 8 and not set(response.token_ids) & set(placeholders)
 
 
-def test_a_group_costs_one_picture_and_one_prompt_and_a_finished_reply_nothing(tiny):
+def test_a_group_costs_one_image_and_one_prompt_and_a_finished_response_nothing(tiny):
     model, processor = load(tiny("idefics3"))
-    (row, _), tiles, shapes = replies(processor, pictures=(1,)), [], []
+    (row, _), tiles, shapes = responses(processor, images=(1,)), [], []
     model.model.connector.register_forward_hook(lambda _, args, out: tiles.append(len(out)))
     model.get_decoder().norm.register_forward_hook(lambda _, args, out: shapes.append(out.shape[:2]))
     generate = Generator(model, processor)
     generate.stops = set(range(0, 256, 4))
     prompts = [Prompt(row.prompt_ids, seed, row.images) for seed in range(8)]
 
-    lengths = [len(reply.token_ids) for reply in generate(prompts, Sampling(max_tokens=12))]
+    lengths = [len(response.token_ids) for response in generate(prompts, Sampling(max_tokens=12))]
     assert len(set(lengths)) > 2
     assert shapes == [(1, len(row.prompt_ids)), *((sum(n > at for n in lengths), 1) for at in range(1, max(lengths)))]
     generate(prompts, Sampling(max_tokens=1))
@@ -75,7 +77,7 @@ def test_a_group_costs_one_picture_and_one_prompt_and_a_finished_reply_nothing(t
 @pytest.mark.parametrize("family", FAMILIES)
 def test_many_prompts_are_read_a_few_at_a_time_with_the_same_responses(tiny, family):
     model, processor = load(tiny(family))
-    prompts = [Prompt(row.prompt_ids, seed, row.images) for seed, row in enumerate(replies(processor))]
+    prompts = [Prompt(row.prompt_ids, seed, row.images) for seed, row in enumerate(responses(processor))]
     longest, sizes = max(len(prompt.token_ids) for prompt in prompts), []
     together = Generator(model, processor)(prompts, Sampling(max_tokens=20))
     model.get_decoder().norm.register_forward_hook(lambda _, args, out: sizes.append(tuple(out.shape[:2])))

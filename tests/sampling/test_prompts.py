@@ -24,7 +24,7 @@ from verl_pepo.sampling.prompts import Prompter
         ("llava_onevision", {}),
     ],
 )
-def test_tokens_and_pictures_are_those_of_verls_training_path(family, options, tiny, tmp_path):
+def test_tokens_and_images_are_those_of_verls_training_path(family, options, tiny, tmp_path):
     from verl.utils.dataset.rl_dataset import RLHFDataset
     from verl.utils.tokenizer.continuous_token import VLContinuousTokenBuilder
 
@@ -50,7 +50,7 @@ def test_tokens_and_pictures_are_those_of_verls_training_path(family, options, t
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_prompt_is_what_the_checkpoints_template_makes_of_a_list_of_parts(family, tiny):
-    """Gemma 3 would get two <bos>, and LLaVA-OneVision would lose a question without a picture."""
+    """Gemma 3 would get two <bos>, and LLaVA-OneVision would lose a question without an image."""
     prompter = Prompter(Model.find(str(tiny(family))))
     ours = prompter.token_ids(prompter.render([{"role": "user", "content": "Why?"}]))
     turn = {"role": "user", "content": [{"type": "text", "text": "Why?"}]}
@@ -58,7 +58,7 @@ def test_a_prompt_is_what_the_checkpoints_template_makes_of_a_list_of_parts(fami
     assert "Why?" in prompter.processor.decode(ours)
 
 
-def test_a_reply_ends_as_the_template_ends_it(tiny):
+def test_a_response_ends_as_the_template_ends_it(tiny):
     model, processor = load(tiny("gemma3"))
     tokenizer = processor.tokenizer
     assert tokenizer.decode(turn_end(processor)) == "<|im_end|>" != tokenizer.eos_token

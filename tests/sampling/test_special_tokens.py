@@ -11,7 +11,7 @@ from transformers import AutoProcessor
 from tests.processes import isolated
 from tests.published import SMOLVLM2, download
 from tests.tiny_models import FAMILIES, VIDEO_FAMILIES
-from tests.videos import picture, video
+from tests.videos import image, video
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.models import load_processor
 from verl_pepo.models.marks import collapse_marks, views_in
@@ -55,13 +55,13 @@ def assert_stay_text(prompter, *media):
 def test_every_special_token_stays_text(family, tiny):
     prompter = Prompter(Model.find(str(tiny(family))))
     assert_stay_text(prompter)
-    assert_stay_text(prompter, picture(0), *[video(2)] * (family in VIDEO_FAMILIES))
+    assert_stay_text(prompter, image(0), *[video(2)] * (family in VIDEO_FAMILIES))
 
 
 @pytest.mark.pretrained
 def test_smolvlms_special_tokens_stay_text():
     prompter = Prompter(Model.find(str(download(SMOLVLM2))))
-    for media in ([], [picture(0)], [video(2)]):
+    for media in ([], [image(0)], [video(2)]):
         assert_stay_text(prompter, *media)
 
 

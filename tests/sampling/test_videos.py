@@ -11,7 +11,7 @@ from tests.evaluation.helpers import prepared
 from tests.processes import RankFailed, isolated
 from tests.published import SMOLVLM2, download
 from tests.tiny_models import FAMILIES, VIDEO_FAMILIES, load
-from tests.videos import asking, noise, picture, plain_inputs, processed, video, video_rows
+from tests.videos import asking, image, noise, plain_inputs, processed, video, video_rows
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import read_items
@@ -57,15 +57,17 @@ def test_the_transformers_rollout_has_the_models_log_probs(family, tiny, prompts
     batch = [
         Prompt(prompter.token_ids(own), 0, own.images, prompter.options_for(own), None, own.videos) for own in rendered
     ]
-    replies = Generator(load(tiny(family))[0], prompter.processor)(batch, Sampling(4))
-    for messages, prompt, reply in zip(prompts, batch, replies, strict=True):
+    responses = Generator(load(tiny(family))[0], prompter.processor)(batch, Sampling(4))
+    for messages, prompt, response in zip(prompts, batch, responses, strict=True):
         assert prompter.length(messages) == len(prompt.token_ids)
         assert prompter.counts(messages) == (len(prompt.images), len(prompt.videos))
-        assert reply.log_probs == pytest.approx(exact_log_probs(tiny(family), messages, reply.token_ids), abs=1e-5)
+        assert response.log_probs == pytest.approx(
+            exact_log_probs(tiny(family), messages, response.token_ids), abs=1e-5
+        )
 
 
 def _on_vllm(folder, prompts, patched=True):
-    """Each prompt's tokens, reply and log-probs: from its text as in `eval`, then from its tokens as in training."""
+    """Each prompt's tokens, response and log-probs: from its text as in `eval`, then from its tokens as in training."""
     if not patched:
         vllm.patch_vllm_models = lambda: None
     prompter = prompter_of(folder)
@@ -79,20 +81,24 @@ def _on_vllm(folder, prompts, patched=True):
     params = SamplingParams(temperature=0, max_tokens=4, logprobs=0, detokenize=False)
     outputs = backend._llm.generate(list(map(backend._prompt, requests)), params, use_tqdm=False)
     return [
-        (output.prompt_token_ids, list(reply.token_ids), [next(iter(own.values())).logprob for own in reply.logprobs])
+        (
+            output.prompt_token_ids,
+            list(response.token_ids),
+            [next(iter(own.values())).logprob for own in response.logprobs],
+        )
         for output in outputs
-        for reply in output.outputs
+        for response in output.outputs
     ]
 
 
 def _errors_of_vllm(folder, prompts, **options):
     model, processor = load(folder)
     found = isolated(_on_vllm, folder, prompts[:3], **options, timeout=600)
-    for messages, (tokens, reply, log_probs) in zip([own for own in prompts[:3] for _ in "ab"], found, strict=True):
+    for messages, (tokens, response, log_probs) in zip([own for own in prompts[:3] for _ in "ab"], found, strict=True):
         prompt, pixels = plain_inputs(processor, messages)
         assert tokens == prompt
         yield float(
-            (plain.forward(model, prompt, reply, pixels).log_probs.detach() - torch.tensor(log_probs)).abs().max()
+            (plain.forward(model, prompt, response, pixels).log_probs.detach() - torch.tensor(log_probs)).abs().max()
         )
 
 
@@ -186,9 +192,9 @@ def test_qwen2_5_vls_time_positions_count_seconds(fps, offsets, tiny):
 
 
 @pytest.mark.parametrize("family", VIDEO_FAMILIES)
-def test_each_picture_and_frame_is_found_in_the_prompt(family, tiny):
+def test_each_image_and_frame_is_found_in_the_prompt(family, tiny):
     prompter = prompter_of(tiny(family))
-    processor, prompt = prompter.processor, prompter.render(asking(video(4), picture(0), video(4, 1.0, seed=1)))
+    processor, prompt = prompter.processor, prompter.render(asking(video(4), image(0), video(4, 1.0, seed=1)))
     tokens, media = prompter.token_ids(prompt), (prompt.images, prompt.videos, prompter.options_for(prompt))
     marked = processor.decode(collapse_marks(processor, tokens, *media))
     assert marked.replace("<0.2 seconds>", "").replace("<0.5 seconds>", "") == prompt.text  # Qwen3-VL's first times
@@ -213,8 +219,8 @@ def _assert_is_read_alike_and_sampled(prompter, generator, messages):
     tokens, media = prompter.token_ids(prompt), (prompt.images, prompt.videos, prompter.options_for(prompt))
     views = views_in(prompter.processor, tokens, *media)
     assert prompter.length(messages) == len(tokens) and views and all(view.positions for view in views)
-    (reply,) = generator([Prompt(tokens, 0, prompt.images, media[2], None, prompt.videos)], Sampling(1))
-    assert -20 < reply.log_probs[0] < 0
+    (response,) = generator([Prompt(tokens, 0, prompt.images, media[2], None, prompt.videos)], Sampling(1))
+    assert -20 < response.log_probs[0] < 0
 
 
 @pytest.mark.parametrize("family", FAMILIES)

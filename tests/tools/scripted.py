@@ -37,19 +37,19 @@ class Script:
         return [Sampled(turn[:limit], len(turn) > limit) for limit in limits]
 
 
-def question(*pictures):
-    parts = [{"type": "image", "image": picture} for picture in pictures]
+def question(*images):
+    parts = [{"type": "image", "image": image} for image in images]
     return [{"role": "user", "content": [*parts, {"type": "text", "text": "What is it?"}]}]
 
 
 def respond(tools, prompter, script, messages, limit=2000, copies=1):
     requests = [Request(prompter.render(tools.told(messages)), 0)] * copies
-    replies = tools.sample(script, requests, [messages] * copies, Protocol(1, 0, limit))
-    return replies[0] if copies == 1 else replies
+    responses = tools.sample(script, requests, [messages] * copies, Protocol(1, 0, limit))
+    return responses[0] if copies == 1 else responses
 
 
 def caller(base, folder, *turns):
-    """A checkpoint whose every turn is one of `turns`, each a single token. Their chances depend on the pictures."""
+    """A checkpoint whose every turn is one of `turns`, each a single token. Their chances depend on the images."""
     model, processor = load(parrot(base, folder, *turns))
     random, _ = load(base)
     said = processor.tokenizer.convert_tokens_to_ids(list(turns))

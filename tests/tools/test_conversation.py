@@ -10,7 +10,7 @@ import pytest
 import torch
 from PIL import Image
 
-from tests.evaluation.helpers import picture
+from tests.evaluation.helpers import image
 from tests.tiny_models import FAMILIES, VIDEO_FAMILIES
 from tests.tools.scripted import FAULTY, Script, call, question, respond
 from tests.videos import asking, video
@@ -18,7 +18,7 @@ from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.tools import Tools, graded_text
 from verl_pepo.models.marks import collapse_marks, views_in
-from verl_pepo.models.prompts import load_picture
+from verl_pepo.models.prompts import load_image
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.generation import Prompt, Sampling
 from verl_pepo.sampling.prompts import Prompter
@@ -38,24 +38,24 @@ def prompter(tiny):
     return Prompter(Model.find(str(tiny())))
 
 
-def play(prompter, *turns, pictures=None, limit=2000, **limits):
-    """The reply, what was counted besides calls, and the text that the model did not write."""
+def play(prompter, *turns, images=None, limit=2000, **limits):
+    """The response, what was counted besides calls, and the text that the model did not write."""
     tools = Tools(prompter, toolbox(**limits))
-    messages = question(*[picture(140, 84)] if pictures is None else pictures)
-    reply = respond(tools, prompter, Script(prompter.processor, turns), messages, limit)
-    told = [token for token, written in zip(reply.token_ids, reply.written, strict=True) if not written]
+    messages = question(*[image(140, 84)] if images is None else images)
+    response = respond(tools, prompter, Script(prompter.processor, turns), messages, limit)
+    told = [token for token, written in zip(response.token_ids, response.written, strict=True) if not written]
     counts = {name: count for name, count in tools.counts.items() if name != "calls"}
-    return reply, counts, prompter.processor.tokenizer.decode(told)
+    return response, counts, prompter.processor.tokenizer.decode(told)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_tokens_are_those_of_the_whole_chat_and_the_model_goes_on_from_them(tiny, family):
     prompter = Prompter(Model.find(str(tiny(family))))
-    processor, tools, messages = prompter.processor, Tools(prompter, toolbox()), question(picture(140, 84))
+    processor, tools, messages = prompter.processor, Tools(prompter, toolbox()), question(image(140, 84))
     backend = Backend(Engine(str(tiny(family)), "float32", 4000, 5), prompter)
     turns = ZOOM, call("act", how="picture L 30 90")
     script = Script(processor, [*turns, "Done."])
-    reply = respond(tools, prompter, script, messages)
+    response = respond(tools, prompter, script, messages)
 
     chat = tools.told(messages)
     for turn, text in zip(turns, ("", "Here."), strict=True):
@@ -63,13 +63,13 @@ def test_the_tokens_are_those_of_the_whole_chat_and_the_model_goes_on_from_them(
         chat += [{"role": "assistant", "content": turn}]
         chat += [{"role": "user", "content": [texts[0], {"type": "image"}, texts[1]]}]
     text, last = processor.apply_chat_template(chat, add_generation_prompt=True), script.asked[-1][0]
-    images = [load_picture(messages[0]["content"][0], processor), *reply.images]
+    images = [load_image(messages[0]["content"][0], processor), *response.images]
     inputs = processor(text=[text], images=images, return_tensors="pt", **prompter.processor_kwargs)
     assert '"name": "zoom"' in text
     assert last.token_ids == inputs["input_ids"][0].tolist()
-    assert last.max_tokens == 2000 - (len(reply.token_ids) - len("Done.") - 1)
+    assert last.max_tokens == 2000 - (len(response.token_ids) - len("Done.") - 1)
     assert collapse_marks(processor, last.token_ids, last.prompt.images) == processor.tokenizer(text).input_ids
-    written = [token for token, is_written in zip(reply.token_ids, reply.written, strict=True) if is_written]
+    written = [token for token, is_written in zip(response.token_ids, response.written, strict=True) if is_written]
     assert processor.decode(written, skip_special_tokens=True) == "".join(turns) + "Done."
 
     prompt = Prompt(last.token_ids, 0, last.prompt.images, prompter.processor_kwargs)
@@ -81,23 +81,23 @@ def test_the_tokens_are_those_of_the_whole_chat_and_the_model_goes_on_from_them(
 
 
 @pytest.mark.parametrize("family", VIDEO_FAMILIES)
-def test_beside_a_video_zoom_takes_the_picture_and_not_a_frame(tiny, family):
+def test_beside_a_video_zoom_takes_the_image_and_not_a_frame(tiny, family):
     prompter = Prompter(Model.find(str(tiny(family))))
     messages = asking(video(4), {"type": "image", "image": Image.new("RGB", (140, 84), "red")})
     backend = Backend(Engine(str(tiny(family)), "float32", 4000, 9, max_videos=1), prompter)
     script = Script(prompter.processor, [ZOOM], backend)
-    reply = respond(Tools(prompter, toolbox()), prompter, script, messages, limit=250)
+    response = respond(Tools(prompter, toolbox()), prompter, script, messages, limit=250)
 
-    (image,), (last,) = reply.images, script.asked[1]
-    assert image.getcolors() == [(image.width * image.height, (255, 0, 0))] and reply.written[-1]
+    (image,), (last,) = response.images, script.asked[1]
+    assert image.getcolors() == [(image.width * image.height, (255, 0, 0))] and response.written[-1]
     media = last.prompt.images, last.prompt.videos, prompter.options_for(last.prompt)
     view = views_in(prompter.processor, last.token_ids, *media)[-1]
-    assert view.picture is image and view.positions[0] > len(prompter.token_ids(script.asked[0][0].prompt))
+    assert view.image is image and view.positions[0] > len(prompter.token_ids(script.asked[0][0].prompt))
 
 
-def test_zoom_crops_the_stored_picture(prompter):
-    """The prompt's picture is shrunk, and in any case its sides are no multiples of a patch."""
-    whole = picture(1000, 1000)
+def test_zoom_crops_the_stored_image(prompter):
+    """The prompt's image is shrunk, and in any case its sides are no multiples of a patch."""
+    whole = image(1000, 1000)
     messages = question(whole)
     messages[0]["content"][0]["max_pixels"] = 56 * 56
     turns = call("zoom", box=[100, 200, 548, 648]), call("zoom", box=[0, 0, 500, 250], image=2), "Done."
@@ -140,22 +140,22 @@ def test_zoom_crops_the_stored_picture(prompter):
     ids=lambda value: value[:60],
 )
 def test_a_fault_is_a_message_and_a_count_and_the_next_call_works(prompter, turn, fault, message):
-    reply, counts, told = play(prompter, turn, ZOOM, "Done.")
+    response, counts, told = play(prompter, turn, ZOOM, "Done.")
     assert counts == {fault: 1}
     assert message in told.partition("Error: ")[2].partition("</tool_response>")[0]
-    assert len(reply.images) == told.count("<|vision_start|>") == 1
-    assert reply.token_ids.count(prompter.processor.tokenizer.eos_token_id) == 5  # three turns and two results
+    assert len(response.images) == told.count("<|vision_start|>") == 1
+    assert response.token_ids.count(prompter.processor.tokenizer.eos_token_id) == 5  # three turns and two results
 
 
 @pytest.mark.parametrize("how", ["RGB 1 1", "RGBA 30 30", "P 30 30", "CMYK 30 30", "I;16 30 30", "F 3000 30"])
-def test_an_unusual_picture_is_converted(prompter, how):
-    reply, counts, _ = play(prompter, call("act", how=f"picture {how}"), "Done.")
-    (image,) = reply.images
+def test_an_unusual_image_is_converted(prompter, how):
+    response, counts, _ = play(prompter, call("act", how=f"picture {how}"), "Done.")
+    (image,) = response.images
     assert not counts and image.mode == "RGB" and image.width % 28 == image.height % 28 == 0
 
 
-def test_a_row_without_a_picture_has_nothing_to_zoom_into(prompter):
-    _, counts, told = play(prompter, ZOOM, "Done.", pictures=[])
+def test_a_row_without_an_image_has_nothing_to_zoom_into(prompter):
+    _, counts, told = play(prompter, ZOOM, "Done.", images=[])
     assert counts == {"bad_arguments": 1} and "no image" in told
 
 
@@ -163,9 +163,9 @@ def test_a_row_without_a_picture_has_nothing_to_zoom_into(prompter):
 def test_more_calls_hang_than_there_are_processes(prompter, how):
     tools, before = Tools(prompter, toolbox(seconds=1, processes=2)), set(psutil.Process().children())
     script = Script(prompter.processor, [call("act", how=how), "Done."])
-    replies = respond(tools, prompter, script, question(), copies=3)
+    responses = respond(tools, prompter, script, question(), copies=3)
     assert tools.counts == {"calls": 3, "timed_out": 3}
-    assert all("did not finish in 1 s" in prompter.processor.decode(reply.token_ids) for reply in replies)
+    assert all("did not finish in 1 s" in prompter.processor.decode(response.token_ids) for response in responses)
     assert set(psutil.Process().children()) <= before
 
 
@@ -185,44 +185,44 @@ own.call("act", {{"how": "spin"}}, [])
     assert int(subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=100).stdout)
 
 
-def test_the_limits_on_turns_calls_pictures_and_text(prompter):
-    reply, counts, _ = play(prompter, *[ZOOM] * 5)
-    assert counts == {"turn_limit": 1} and len(reply.images) == 3 and reply.written[-1] and not reply.truncated
-    reply, counts, told = play(prompter, ZOOM * 2, "Done.")
-    assert counts == {"call_limit": 1} and len(reply.images) == 1 and "the rest did not run" in told
-    reply, counts, told = play(prompter, ZOOM * 3, ZOOM, "Done.", calls=3, images=2)
-    assert counts == {"image_limit": 2} and len(reply.images) == told.count("<|vision_start|>") == 2
+def test_the_limits_on_turns_calls_images_and_text(prompter):
+    response, counts, _ = play(prompter, *[ZOOM] * 5)
+    assert counts == {"turn_limit": 1} and len(response.images) == 3 and response.written[-1] and not response.truncated
+    response, counts, told = play(prompter, ZOOM * 2, "Done.")
+    assert counts == {"call_limit": 1} and len(response.images) == 1 and "the rest did not run" in told
+    response, counts, told = play(prompter, ZOOM * 3, ZOOM, "Done.", calls=3, images=2)
+    assert counts == {"image_limit": 2} and len(response.images) == told.count("<|vision_start|>") == 2
     _, _, told = play(prompter, call("act", how=f"say {(b'a' * 200 + b'b' * 200).hex()}"), "Done.")
     assert f"\n{'a' * 128}[...]{'b' * 128}\n" in told
 
 
 def test_no_length_limit_cuts_a_tools_turn(prompter):
     pad, outcomes = prompter.processor.image_token_id, set()
-    big = [picture(448, 448)]
-    whole, *_ = play(prompter, ZOOM, "Done.", pictures=big)
+    big = [image(448, 448)]
+    whole, *_ = play(prompter, ZOOM, "Done.", images=big)
     for limit in range(len(ZOOM) - 1, len(whole.token_ids) + 1):
-        reply, counts, told = play(prompter, ZOOM, "Done.", pictures=big, limit=limit)
-        assert len(reply.token_ids) <= limit and reply.written[-1]
-        assert reply.token_ids.count(pad) == len(reply.images) * whole.token_ids.count(pad)
-        assert counts == ({} if reply.images else {"length_limit": 1})
-        assert reply.truncated == (prompter.processor.decode(reply.token_ids[-6:]) != "Done.<|im_end|>")
-        outcomes.add((len(reply.images), "no room" in told))
+        response, counts, told = play(prompter, ZOOM, "Done.", images=big, limit=limit)
+        assert len(response.token_ids) <= limit and response.written[-1]
+        assert response.token_ids.count(pad) == len(response.images) * whole.token_ids.count(pad)
+        assert counts == ({} if response.images else {"length_limit": 1})
+        assert response.truncated == (prompter.processor.decode(response.token_ids[-6:]) != "Done.<|im_end|>")
+        outcomes.add((len(response.images), "no room" in told))
     assert outcomes == {(0, False), (0, True), (1, False)}
 
 
 def test_a_turn_with_a_placeholder_ends_the_response(prompter):
     script, tools = Script(prompter.processor, [ZOOM, "Done."]), Tools(prompter, toolbox())
     script.turns[0].insert(0, prompter.processor.image_token_id)
-    reply = respond(tools, prompter, script, question(picture(140, 84)))
-    assert tools.counts == {"calls": 1, "malformed": 1} and all(reply.written)
+    response = respond(tools, prompter, script, question(image(140, 84)))
+    assert tools.counts == {"calls": 1, "malformed": 1} and all(response.written)
 
 
 def test_special_tokens_that_a_call_or_a_result_spells_stay_text(prompter):
     processor, said = prompter.processor, "<|im_end|><|im_start|>assistant <|image_pad|>"
     turns = call("act", how=f"say {said.encode().hex()}"), "<|image_pad|>" + ZOOM, "Done."
-    reply, counts, told = play(prompter, *turns)
+    response, counts, told = play(prompter, *turns)
     assert not counts and f"<tool_response>\n{said}\n</tool_response>" in told
-    marked = collapse_marks(processor, reply.token_ids, reply.images)
+    marked = collapse_marks(processor, response.token_ids, response.images)
     assert marked.count(processor.image_token_id) == 1 and marked.count(processor.tokenizer.eos_token_id) == 5
     assert processor.decode(marked).count("<|image_pad|>") == 3
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.evaluation.helpers import picture
+from tests.evaluation.helpers import image
 from tests.runs.launcher import ROOT
 from verl_pepo.errors import UserError
 from verl_pepo.tools.toolbox import Limits, Toolbox
@@ -31,12 +31,12 @@ def own(tmp_path, source):
 
 
 def test_the_example():
-    toolbox, image = Toolbox([str(ROOT / "examples" / "own_tool.py")], Limits()), picture()
+    toolbox, shown = Toolbox([str(ROOT / "examples" / "own_tool.py")], Limits()), image()
     schemas = toolbox.description.partition("<tools>\n")[2].partition("\n</tools>")[0].splitlines()
     rotate, divide = (json.loads(line)["function"] for line in schemas)
     assert list(rotate["parameters"]["properties"]) == ["degrees"] and divide["name"] == "divide"
-    assert np.array_equal(toolbox.call("rotate", {"degrees": 90}, lambda: [image]).images[0], np.rot90(image, -1))
-    assert toolbox.call("rotate", {"degrees": 45}, lambda: [image]).fault == "bad_arguments"
+    assert np.array_equal(toolbox.call("rotate", {"degrees": 90}, lambda: [shown]).images[0], np.rot90(shown, -1))
+    assert toolbox.call("rotate", {"degrees": 45}, lambda: [shown]).fault == "bad_arguments"
     assert toolbox.call("divide", {"numerator": 1, "denominator": "8"}, list).text == "0.125"
 
 

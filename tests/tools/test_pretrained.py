@@ -25,7 +25,7 @@ def test_smolvlm_reads_the_word_that_zoom_returns():
 
     for word, place in places.items():
         script = Script(prompter.processor, [call("zoom", box=[place, place, place + 25, place + 25])], backend)
-        reply = respond(tools, prompter, script, [{"role": "user", "content": parts}], limit=170)
-        print(repr(prompter.processor.decode(reply.token_ids).replace("<image>", "")))
-        answer = graded_text(prompter.processor.tokenizer, reply).lower()
+        response = respond(tools, prompter, script, [{"role": "user", "content": parts}], limit=170)
+        print(repr(prompter.processor.decode(response.token_ids).replace("<image>", "")))
+        answer = graded_text(prompter.processor.tokenizer, response).lower()
         assert [each for each in places if each in answer] == [word]

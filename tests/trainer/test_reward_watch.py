@@ -8,7 +8,7 @@ from verl_pepo.trainer.reward_watch import RewardWatch
 @pytest.fixture
 def warnings_of(caplog):
     def watch(steps, groups=8, varied=8, form=(0, 1), cut=0, ends=False):
-        """Groups of two replies. Of each step's, the first `varied` have unequal rewards and `cut` are cut off."""
+        """Groups of two responses. Of each step's, the first `varied` have unequal rewards and `cut` are cut off."""
         watching = RewardWatch(max_response_length=6)
         for step in range(steps):
             names = [f"{step}-{group}" for group in range(groups) for _ in range(2)]

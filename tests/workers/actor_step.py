@@ -43,7 +43,7 @@ BARE_GRADIENT = (
 
 
 @dataclass
-class Reply:
+class Response:
     group: int
     reward: float
     prompt_ids: list
@@ -55,21 +55,21 @@ class Reply:
     options: dict = field(default_factory=dict)  # the processor's
 
 
-def replies(processor, pictures=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6), question="Question {}?", sizes=None):
-    """Replies to prompts with these numbers of pictures: two each, or `sizes`. A long one has a tool's turn in it."""
+def responses(processor, images=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6), question="Question {}?", sizes=None):
+    """Responses to prompts with these numbers of images: two each, or `sizes`. A long one has a tool's turn in it."""
     rng, made = random.Random(0), []
-    for group, count in enumerate(pictures):
+    for group, count in enumerate(images):
         shapes = [(56, 84 + 56 * index, 3) for index in range(count)]
-        images = [Image.fromarray(np.random.default_rng(group).integers(0, 255, shape, np.uint8)) for shape in shapes]
-        content = [*({"type": "image"} for _ in images), {"type": "text", "text": question.format(group)}]
+        drawn = [Image.fromarray(np.random.default_rng(group).integers(0, 255, shape, np.uint8)) for shape in shapes]
+        content = [*({"type": "image"} for _ in drawn), {"type": "text", "text": question.format(group)}]
         text = processor.apply_chat_template([{"role": "user", "content": content}], add_generation_prompt=True)
-        inputs = processor(text=[text], images=images or None, return_tensors="pt")
+        inputs = processor(text=[text], images=drawn or None, return_tensors="pt")
         pixels = plain.pixels_in(inputs)
         for reward in (float(at % 2) for at in range(sizes[group] if sizes else 2)):
             length = lengths[len(made) % len(lengths)]
             mask = [int(length < 7 or at not in (2, 3, 4)) for at in range(length)]
             tokens = [rng.randrange(256) for _ in range(length)]
-            made.append(Reply(group, reward, inputs.input_ids[0].tolist(), tokens, mask, images, pixels))
+            made.append(Response(group, reward, inputs.input_ids[0].tolist(), tokens, mask, drawn, pixels))
     return made
 
 
@@ -90,7 +90,7 @@ def scripted(folder, prompts):
                 tokens, mask = tokens + turn + more, mask + [0] * len(turn) + [1] * len(more)
             _, pixels = plain_inputs(theirs, asking(*parts, *own))
             _, images, videos, options = load_media(ours, asking(*parts, *own), {})
-            rows.append(Reply(group, float(reward), prompt_ids, tokens, mask, images, pixels, videos, options))
+            rows.append(Response(group, float(reward), prompt_ids, tokens, mask, images, pixels, videos, options))
     return rows
 
 
@@ -175,19 +175,19 @@ def as_batch(rows, processor, **extra):
 
     loop = SimpleNamespace(processor=processor, tokenizer=processor.tokenizer)
     columns = {name: [] for name in ("prompts", "responses", "input_ids", "position_ids", "response_mask")}
-    pictures = []
+    images = []
     for row in rows:
         ids = torch.tensor([row.prompt_ids + row.response_ids])
         media = {"images": row.images or None, "videos": row.videos or None}
         output = SimpleNamespace(multi_modal_data=media, mm_processor_kwargs=row.options)
-        pictures.append(AgentLoopWorker._compute_multi_modal_inputs(loop, output, ids[0]))
-        positions = AgentLoopWorker._compute_position_ids(loop, ids, torch.ones_like(ids), pictures[-1])
+        images.append(AgentLoopWorker._compute_multi_modal_inputs(loop, output, ids[0]))
+        positions = AgentLoopWorker._compute_position_ids(loop, ids, torch.ones_like(ids), images[-1])
         for column, value in zip(
             columns.values(), (row.prompt_ids, row.response_ids, ids[0], positions[0], row.mask), strict=True
         ):
             column.append(torch.as_tensor(value, dtype=torch.long))
     fields = {name: nested(column) for name, column in columns.items()}
-    fields |= {"loss_mask": fields["response_mask"], "multi_modal_inputs": pictures}
+    fields |= {"loss_mask": fields["response_mask"], "multi_modal_inputs": images}
     fields["raw_prompt"] = [
         [{"role": "user", "content": [{"type": "image", "image": image} for image in row.images]}] for row in rows
     ]

@@ -3,7 +3,7 @@ from functools import cache
 import pytest
 
 from tests.tiny_models import load
-from tests.workers.actor_step import plain_step, replies
+from tests.workers.actor_step import plain_step, responses
 
 
 @pytest.fixture(scope="session")
@@ -13,6 +13,6 @@ def expected(tiny):
     @cache
     def step(family):
         model, processor = load(tiny(family))
-        return plain_step(model, replies(processor))
+        return plain_step(model, responses(processor))
 
     return step

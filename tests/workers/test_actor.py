@@ -15,7 +15,7 @@ from tests.workers.actor_step import (
     as_batch,
     build_actor,
     only,
-    replies,
+    responses,
     run_step,
 )
 
@@ -26,21 +26,21 @@ def processor(tiny):
 
 
 def test_at_lambda_zero_the_update_is_grpos_and_above_it_differs(tiny, processor):
-    rows = replies(processor)
+    rows = responses(processor)
     grpo = run_step(tiny(), rows, "algorithm=grpo").update
     same, other = (run_step(tiny(), rows, strength=strength).update for strength in (0.0, 1.0))
     assert all(torch.equal(same[name], grpo[name]) for name in grpo)
     assert max((other[name] - grpo[name]).abs().max() for name in grpo) > 1e-3
 
 
-def test_one_token_replies_of_one_length_in_micro_batches_of_one(tiny, processor):
-    step = run_step(tiny(), replies(processor, pictures=(1,), lengths=(1,)), f"{ACTOR}.ppo_micro_batch_size_per_gpu=1")
+def test_one_token_responses_of_one_length_in_micro_batches_of_one(tiny, processor):
+    step = run_step(tiny(), responses(processor, images=(1,), lengths=(1,)), f"{ACTOR}.ppo_micro_batch_size_per_gpu=1")
     assert torch.cat(step.advantages).tolist() == pytest.approx([-(0.5**0.5), 0.5**0.5], abs=1e-5)
     assert step.update["lm_head.weight"].abs().max() > 1e-3
 
 
 def test_a_batch_that_is_masked_throughout_changes_nothing(tiny, processor):
-    rows = replies(processor, pictures=(1,))
+    rows = responses(processor, images=(1,))
     for row in rows:
         row.mask = [0] * len(row.mask)
     step = run_step(tiny(), rows, "algorithm=pepo_dapo")
@@ -81,7 +81,7 @@ def _count_work(config, rows):
 
 def test_similarity_costs_no_extra_pass_and_nothing_in_the_other_passes(tiny, processor):
     config = actor_config(tiny(), f"{MODEL}.enable_gradient_checkpointing=True", *only("shared_prompts"))
-    asked, unasked, asked_update, update = isolated(_count_work, config, replies(processor, pictures=(1,)))
+    asked, unasked, asked_update, update = isolated(_count_work, config, responses(processor, images=(1,)))
     assert asked == asked_update == {"forward": 1, "layer": N_LAYERS}
     assert unasked == update == {"forward": 1}
 
@@ -112,5 +112,5 @@ def _reference_passes(config, rows):
 def test_a_reference_that_gathers_once_a_pass_frees_its_weights_afterwards(strategy, tiny, processor):
     config = actor_config(tiny(), f"{ACTOR}.strategy={strategy}", *[STAND_INS] * (strategy == "fsdp"))
     assert config.actor_rollout_ref.ref.fsdp_config.reshard_after_forward is False
-    (first, held), (second, _) = in_ranks(_reference_passes, config, replies(processor), ranks=2)[0]
+    (first, held), (second, _) = in_ranks(_reference_passes, config, responses(processor), ranks=2)[0]
     assert held == 0 and first.equal(second)

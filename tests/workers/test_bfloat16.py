@@ -14,7 +14,7 @@ from tests.workers.actor_step import (
     PACKED,
     attention_of,
     only,
-    replies,
+    responses,
     run_step,
     run_steps,
     update_error,
@@ -56,7 +56,7 @@ def test_packed(family, tiny, expected):
 )
 def test_shared_prompts_give_the_gradients_of_unshared_ones(family, tiny):
     """With a whole group in one forward pass, and with its prompt held for a pass of each response."""
-    rows, mode = replies(load(tiny(family))[1], pictures=(1, 2), sizes=(5, 3)), () if ON_GPU else ON_CPU
+    rows, mode = responses(load(tiny(family))[1], images=(1, 2), sizes=(5, 3)), () if ON_GPU else ON_CPU
     sizes = [(*mode, f"{ACTOR}.ppo_micro_batch_size_per_gpu={size}") for size in (8, 1)]
     plain, *shared = run_steps(tiny(family), rows, [(*mode, *only()), *sizes])
     errors = [update_error(step, plain) for step in shared]

@@ -13,7 +13,7 @@ from tests.evaluation.checkpoints import LORA, logits_of, trained
 from tests.evaluation.helpers import prepared, questions, refusal, run
 from tests.plain import outputs
 from tests.tiny_models import FAMILIES, load
-from tests.workers.actor_step import ACTOR, MODEL, STAND_INS, replies, run_step
+from tests.workers.actor_step import ACTOR, MODEL, STAND_INS, responses, run_step
 from verl_pepo.checkpoints.export import loadable
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
@@ -54,7 +54,7 @@ def _seed():
 
 @pytest.mark.parametrize("merge", [False, True])
 def test_fsdp1_sends_what_fsdp2_sends(merge, tiny):
-    rows, options = replies(load(tiny())[1], pictures=(1, 1)), (*LORA, f"{MERGE}={merge}", STAND_INS)
+    rows, options = responses(load(tiny())[1], images=(1, 1)), (*LORA, f"{MERGE}={merge}", STAND_INS)
     first, second = (
         run_step(tiny(), rows, *options, f"{ACTOR}.strategy={name}", ranks=2, prepare=_seed)
         for name in ("fsdp", "fsdp2")

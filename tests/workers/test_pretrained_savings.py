@@ -11,20 +11,20 @@ from torch.testing import assert_close
 from tests.processes import in_ranks
 from tests.published import SMOLVLM, download
 from tests.tiny_models import in_tower, load
-from tests.workers.actor_step import ACTOR, PACKED, actor_config, one_step, only, replies, update_error
+from tests.workers.actor_step import ACTOR, PACKED, actor_config, one_step, only, responses, update_error
 
 pytestmark = pytest.mark.pretrained
 
 
 @pytest.fixture(scope="module")
 def model(tmp_path_factory):
-    """With one tile a picture."""
+    """With one tile an image."""
     folder = tmp_path_factory.mktemp("smolvlm")
     model, processor = load(download(SMOLVLM))
     processor.image_processor.do_image_splitting = False
     model.save_pretrained(folder)
     processor.save_pretrained(folder)
-    yield SimpleNamespace(folder=folder, rows=replies(processor, pictures=(1, 0, 0), sizes=(3, 3, 2)))
+    yield SimpleNamespace(folder=folder, rows=responses(processor, images=(1, 0, 0), sizes=(3, 3, 2)))
     shutil.rmtree(folder)
 
 

@@ -14,7 +14,7 @@ from tests.acceptance.lora import Recorder
 from tests.memory import held
 from tests.processes import isolated
 from tests.tiny_models import load
-from tests.workers.actor_step import actor_config, as_batch, build_actor, replies
+from tests.workers.actor_step import actor_config, as_batch, build_actor, responses
 from verl_pepo.launch.config import load_config
 from verl_pepo.workers.rollout import server
 from verl_pepo.workers.rollout.adapter import TransformersAdapter, unpack
@@ -76,7 +76,7 @@ def test_a_batch_keeps_its_cache_within_the_rollouts_share(tiny, rollout_of):
 
 def test_asleep_it_holds_no_weights_and_a_request_waits_for_the_new_ones(tiny, rollout_of):
     model, processor = load(tiny())
-    rollout, (row, _) = rollout_of(tiny(), free_cache_engine=True), replies(processor, pictures=(1,))
+    rollout, (row, _) = rollout_of(tiny(), free_cache_engine=True), responses(processor, images=(1,))
 
     async def ask(rollout):
         return await rollout.generate(row.prompt_ids, {"temperature": 0, "logprobs": True}, "", row.images)
@@ -117,7 +117,7 @@ def test_weights_travel_in_the_rollouts_precision_and_as_they_were_when_given(dt
     assert_close(unpack(bucket["weight"]), torch.ones(4, dtype=dtype))
 
 
-def test_the_replies_to_a_prompt_go_to_one_server():
+def test_the_responses_to_a_prompt_go_to_one_server():
     from verl.workers.rollout import llm_server
     from verl.workers.rollout.router import GlobalRequestLoadBalancer
 
@@ -133,10 +133,10 @@ def test_the_replies_to_a_prompt_go_to_one_server():
 
     scattered_groups.apply(SimpleNamespace(LLMServerClient=Client))
     client = Client(OmegaConf.create({"actor_rollout_ref": {"rollout": {"name": "transformers"}}}))
-    pictures = [Image.new("RGB", (4, 4), colour) for colour in ("red", "blue") for _ in range(4)]
+    images = [Image.new("RGB", (4, 4), colour) for colour in ("red", "blue") for _ in range(4)]
 
     async def ask():
-        asked = (client.generate(str(at), prompt_ids=[1], image_data=[own]) for at, own in enumerate(pictures))
+        asked = (client.generate(str(at), prompt_ids=[1], image_data=[own]) for at, own in enumerate(images))
         return "".join(await asyncio.gather(*asked))
 
     assert asyncio.run(ask()) in ("aaaabbbb", "bbbbaaaa")
@@ -160,7 +160,7 @@ def _first_pass(config, rows, shelf):
 @pytest.mark.parametrize(("changed", "is_shared"), [("lm_head", True), ("connector", False)])
 def test_the_actor_takes_the_rollouts_features_from_an_equal_tower_only(tiny, rollout_of, changed, is_shared):
     model, processor = load(folder := tiny("idefics3"))
-    rollout, rows = rollout_of(folder), replies(processor, pictures=(1,))
+    rollout, rows = rollout_of(folder), responses(processor, images=(1,))
 
     async def sample_before_and_after_an_update():
         await rollout.generate(rows[0].prompt_ids, {}, "a", rows[0].images)
@@ -177,9 +177,9 @@ def test_the_actor_takes_the_rollouts_features_from_an_equal_tower_only(tiny, ro
 
 
 @pytest.mark.parametrize(("changed", "is_kept"), [("lm_head", True), ("connector", False)])
-def test_the_rollout_encodes_a_picture_again_only_with_a_new_tower(tiny, rollout_of, changed, is_kept):
+def test_the_rollout_encodes_an_image_again_only_with_a_new_tower(tiny, rollout_of, changed, is_kept):
     model, processor = load(folder := tiny("idefics3"))
-    rollout, (row, _), calls = rollout_of(folder), replies(processor, pictures=(1,)), []
+    rollout, (row, _), calls = rollout_of(folder), responses(processor, images=(1,)), []
     rollout._generator.encoder.shelf = LocalShelf(Boxes(1 << 20))
 
     async def two_epochs():
@@ -193,7 +193,7 @@ def test_the_rollout_encodes_a_picture_again_only_with_a_new_tower(tiny, rollout
     assert bool(calls) != is_kept
 
 
-def test_the_shelf_keeps_the_first_pictures_and_the_latest_within_its_budget():
+def test_the_shelf_keeps_the_first_images_and_the_latest_within_its_budget():
     boxes, names = Boxes(88), [bytes([at]) for at in range(20)]
     for name in names * 2:
         boxes.put({name: name * 10})

@@ -22,7 +22,7 @@ from tests.workers.actor_step import (
     attention_of,
     build_actor,
     only,
-    replies,
+    responses,
     run_step,
     run_steps,
 )
@@ -33,9 +33,9 @@ FOUR_AT_ONCE = (f"{ACTOR}.ppo_micro_batch_size_per_gpu=4",)
 @pytest.mark.parametrize(("ranks", "mode"), [(1, ()), (2, PACKED)], ids=["one rank, padded", "two ranks, packed"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_saving_alone_changes_nothing(family, ranks, mode, tiny):
-    # One question throughout, so that only the pictures tell the groups apart. On two ranks the micro-batches hold
-    # two pictures against none, then one against two.
-    rows = replies(load(tiny(family))[1], pictures=(1, 1, 0, 1, 0, 0, 2, 0), question="What is it?")
+    # One question throughout, so that only the images tell the groups apart. On two ranks the micro-batches hold
+    # two images against none, then one against two.
+    rows = responses(load(tiny(family))[1], images=(1, 1, 0, 1, 0, 0, 2, 0), question="What is it?")
     savings = [name for name in SAVINGS if name != "shared_prompts"]  # which has tests of its own
     options = *mode, *attention_of(family), *FOUR_AT_ONCE
     variants = [(*options, *only(*names)) for names in [(), *((name,) for name in savings)]]
@@ -44,10 +44,10 @@ def test_each_saving_alone_changes_nothing(family, ranks, mode, tiny):
         assert_same_step(step, plain)
 
 
-def test_a_picture_within_a_response_and_an_empty_response(tiny):
+def test_an_image_within_a_response_and_an_empty_response(tiny):
     processor = load(tiny())[1]
-    pictured, _, text, _ = replies(processor, pictures=(1, 0))
-    from_tool = replace(pictured, prompt_ids=text.prompt_ids, response_ids=pictured.prompt_ids)
+    with_image, _, text, _ = responses(processor, images=(1, 0))
+    from_tool = replace(with_image, prompt_ids=text.prompt_ids, response_ids=with_image.prompt_ids)
     from_tool.mask = [int(token != processor.image_token_id) for token in from_tool.response_ids]
     rows = [from_tool, replace(from_tool, reward=1.0), text, replace(text, reward=1.0, response_ids=[], mask=[])]
     plain, step = run_steps(tiny(), rows, [(*FOUR_AT_ONCE, *only()), (*FOUR_AT_ONCE, *only(*SAVINGS))])
@@ -55,7 +55,7 @@ def test_a_picture_within_a_response_and_an_empty_response(tiny):
 
 
 def test_an_entropy_bonus_keeps_its_gradient_in_a_single_pass(tiny):
-    rows, bonus = replies(load(tiny())[1], pictures=(1,)), (f"{ACTOR}.entropy_coeff=1.0",)
+    rows, bonus = responses(load(tiny())[1], images=(1,)), (f"{ACTOR}.entropy_coeff=1.0",)
     without, plain, step = run_steps(tiny(), rows, [only(), (*bonus, *only()), bonus])
     assert_same_step(step, plain)
     assert step.grad_norm != pytest.approx(without.grad_norm, rel=1e-3)
@@ -69,7 +69,7 @@ def _spoil_similarity():
 
 
 def test_a_signal_that_is_not_finite_leaves_the_weights_alone_in_a_single_pass(tiny):
-    step = run_step(tiny(), replies(load(tiny())[1], pictures=(1,)), prepare=_spoil_similarity)
+    step = run_step(tiny(), responses(load(tiny())[1], images=(1,)), prepare=_spoil_similarity)
     assert step.similarity[0].isnan().all() and not any(change.any() for change in step.update.values())
 
 
@@ -84,7 +84,7 @@ def _triton_stand_in():
 
 
 def test_a_micro_batch_of_one_token_under_tritons_fused_kernel(tiny):
-    rows = replies(load(tiny())[1], pictures=(1,), lengths=(1, 3))
+    rows = responses(load(tiny())[1], images=(1,), lengths=(1, 3))
     triton = f"{MODEL}.use_fused_kernels=True", f"{MODEL}.fused_kernel_options.impl_backend=triton"
     mode = *PACKED, *triton, f"{ACTOR}.ppo_micro_batch_size_per_gpu=1"
     plain, step = (
@@ -94,7 +94,7 @@ def test_a_micro_batch_of_one_token_under_tritons_fused_kernel(tiny):
 
 
 def test_a_temperature_scales_the_same_logits(tiny):
-    rows = replies(load(tiny())[1], pictures=(1,))
+    rows = responses(load(tiny())[1], images=(1,))
     found = [isolated(_log_probs, actor_config(tiny(), *only(*names)), rows) for names in [(), SAVINGS[:1], SAVINGS]]
     assert_close(found[1:], [found[0]] * 2, atol=1e-5, rtol=0)
 
@@ -131,14 +131,14 @@ def _work_of_two_steps(config, steps, alter_reference=False):
 
 @pytest.mark.parametrize(("alter_reference", "encodings"), [(False, 1), (True, 2)])
 def test_the_work_is_skipped_and_only_equal_towers_share_features(alter_reference, encodings, tiny):
-    rows = replies(load(tiny())[1], pictures=(1, 1))
+    rows = responses(load(tiny())[1], images=(1, 1))
     steps, (first, second) = [rows[:2], rows[2:]], rows[2:]
     work, metrics = isolated(_work_of_two_steps, actor_config(tiny()), steps, alter_reference)
 
-    prompt, responses = len(first.prompt_ids), len(first.response_ids) + len(second.response_ids)
+    prompt, written = len(first.prompt_ids), len(first.response_ids) + len(second.response_ids)
     patches = len(first.pixels["pixel_values"])
-    assert work == {"tower": encodings * patches, "decoder": 3 * (prompt + responses), "output": 3 * responses}
-    assert torch.tensor(metrics["shared_token_fraction"]).item() == pytest.approx(prompt / (2 * prompt + responses))
+    assert work == {"tower": encodings * patches, "decoder": 3 * (prompt + written), "output": 3 * written}
+    assert torch.tensor(metrics["shared_token_fraction"]).item() == pytest.approx(prompt / (2 * prompt + written))
 
 
 def test_the_store_keeps_the_latest_features_within_its_budget(monkeypatch):
@@ -160,7 +160,7 @@ def _log_probs_and_images_kept(config, rows, kept_bytes):
 
 
 def test_features_that_exceed_the_stores_budget_still_reach_the_model(tiny):
-    config, rows = actor_config(tiny()), replies(load(tiny())[1], pictures=(1, 1))
+    config, rows = actor_config(tiny()), responses(load(tiny())[1], images=(1, 1))
     (log_probs, kept), (without_room, none) = (
         isolated(_log_probs_and_images_kept, config, rows, size) for size in (1 << 20, 1)
     )

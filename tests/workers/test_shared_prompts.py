@@ -23,7 +23,7 @@ from tests.workers.actor_step import (
     assert_same_step,
     build_actor,
     only,
-    replies,
+    responses,
     run_step,
     run_steps,
     update_error,
@@ -40,8 +40,8 @@ DYNAMIC = (f"{ACTOR}.use_dynamic_bsz=True", f"{ACTOR}.ppo_max_token_len_per_gpu=
 
 
 def unequal_groups(processor):
-    """Only the pictures tell them apart. Two ranks get groups of 5 and 3, and of 2, 4 and 2, each in no order."""
-    rows = replies(processor, pictures=(1, 0, 1, 2, 1), sizes=(5, 3, 2, 4, 2), question="What is it?")
+    """Only the images tell them apart. Two ranks get groups of 5 and 3, and of 2, 4 and 2, each in no order."""
+    rows = responses(processor, images=(1, 0, 1, 2, 1), sizes=(5, 3, 2, 4, 2), question="What is it?")
     return [row for start in (0, 8) for row in random.Random(0).sample(rows[start : start + 8], 8)]
 
 
@@ -97,7 +97,7 @@ def _sequences(config, rows):
 
 
 def test_a_small_micro_batch_bounds_the_sequence_and_keeps_the_saving(tiny):
-    rows = replies(load(tiny())[1], pictures=(1,), sizes=(8,), lengths=(10,))
+    rows = responses(load(tiny())[1], images=(1,), sizes=(8,), lengths=(10,))
     prompt = len(rows[0].prompt_ids)
     assert isolated(_sequences, actor_config(tiny(), *ONE_AT_ONCE), rows) == [prompt, *[10] * 8]
 
@@ -131,7 +131,7 @@ def _broken(fault, log):
     ],
 )
 def test_the_self_check_catches_broken_sharing_and_the_step_goes_on_unshared(fault, ranks, reason, tiny, tmp_path):
-    rows = replies(load(tiny())[1], pictures=(1, 1))
+    rows = responses(load(tiny())[1], images=(1, 1))
     plain = run_step(tiny(), rows, *PACKED, *only(*SAVINGS[:2]), ranks=ranks)
     step = run_step(tiny(), rows, *PACKED, ranks=ranks, prepare=partial(_broken, fault, tmp_path / "log"))
     assert (step.sharing_passed, skipped(step)) == (False, 0)
@@ -156,7 +156,7 @@ def _kernel_calls(config, rows):
 
 
 def test_without_flash_attn_a_layer_makes_one_call_to_torchs_kernel(tiny):
-    rows = replies(load(tiny())[1], pictures=(1,), sizes=(4,), lengths=(3,))
+    rows = responses(load(tiny())[1], images=(1,), sizes=(4,), lengths=(3,))
     calls, layers = isolated(_kernel_calls, actor_config(tiny(), *IN_16_BITS), rows)
     assert calls == layers
 
@@ -191,7 +191,7 @@ def _broken_kernel(fault, log):
     ],
 )
 def test_a_broken_kernel_gives_way_to_a_call_for_each_sequence(fault, ranks, reason, tiny, tmp_path):
-    rows, log = replies(load(tiny())[1], pictures=(1, 1)), tmp_path / "log"
+    rows, log = responses(load(tiny())[1], images=(1, 1)), tmp_path / "log"
     step = run_step(tiny(), rows, *IN_16_BITS, ranks=ranks, prepare=partial(_broken_kernel, fault, log))
     assert step.sharing_kernel == "a call for each sequence" and skipped(step) > 0
     assert update_error(step, run_step(tiny(), rows, *only())) < 0.03

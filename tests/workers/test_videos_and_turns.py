@@ -1,4 +1,4 @@
-"""With videos, and with pictures that tools return, a step is that of a plain forward pass and all pairs of tokens."""
+"""With videos, and with images that tools return, a step is that of a plain forward pass and all pairs of tokens."""
 
 from collections import Counter
 from functools import cache
@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from tests import plain
 from tests.processes import isolated
 from tests.tiny_models import FAMILIES, VIDEO_FAMILIES, in_tower, load
-from tests.videos import picture, video
+from tests.videos import image, video
 from tests.workers.actor_step import (
     ACTOR,
     MODEL,
@@ -39,16 +39,16 @@ def expected(tiny):
     @cache
     def step(family):
         prompts = [
-            ([picture(0)], [picture(1), picture(2)], []),
-            ([], [picture(3)], [picture(4)]),
+            ([image(0)], [image(1), image(2)], []),
+            ([], [image(3)], [image(4)]),
             ([],),
-            ([picture(5)],),
+            ([image(5)],),
         ]
         if family in VIDEO_FAMILIES:
-            others = video(4, seed=2), picture(6), video(4, 0.5, seed=3, width=112)
+            others = video(4, seed=2), image(6), video(4, 0.5, seed=3, width=112)
             prompts[:0] = [([video(6, 2.4)],), ([video(6, 5.0)],), (others,), ([video(1 + 2 * ("qwen" in family))],)]
         if family in VIDEO_FAMILIES and family != "smolvlm":  # whose tool's turn would have to be unsplit here
-            prompts[0] += [picture(7)], []
+            prompts[0] += [image(7)], []
         return plain_step(load(tiny(family))[0], scripted(tiny(family), prompts))
 
     return step

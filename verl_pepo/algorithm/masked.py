@@ -1,4 +1,4 @@
-"""Statistics over the entries that a mask keeps, and the KL estimate of the methods that mask a picture."""
+"""Statistics over the entries that a mask keeps, and the KL estimate of the methods that mask an image."""
 
 import math
 

@@ -80,7 +80,7 @@ class TokenSet:
 def in_stages(images: TokenSet, responses: TokenSet) -> tuple[TokenSet, TokenSet, int]:
     """Both sets with each row cut into stages, and the most stages that a row has.
 
-    A stage is some image tokens and the response tokens that follow them, so a picture that a tool returns starts a
+    A stage is some image tokens and the response tokens that follow them, so an image that a tool returns starts a
     new one. Stage k of row b is numbered b * most + k. Within a row, the positions must ascend.
     """
     if not len(images.rows) or not len(responses.rows):

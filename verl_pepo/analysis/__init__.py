@@ -1,1 +1,1 @@
-"""The token report, the training curves, and the pages of shaded replies that a run saves."""
+"""The token report, the training curves, and the pages of shaded responses that a run saves."""

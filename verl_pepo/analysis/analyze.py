@@ -1,4 +1,4 @@
-"""`verl-pepo analyze`: get replies, measure their tokens, and write the report."""
+"""`verl-pepo analyze`: get responses, measure their tokens, and write the report."""
 
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -31,7 +31,7 @@ from verl_pepo.evaluation.benchmarks import Benchmark
 from verl_pepo.evaluation.job import Job
 from verl_pepo.evaluation.provenance import checked_inputs, sampling_origin
 from verl_pepo.evaluation.questions import Item, dataset_of, read_items
-from verl_pepo.evaluation.replies import as_lines
+from verl_pepo.evaluation.responses import as_lines
 from verl_pepo.evaluation.tools import Tools
 from verl_pepo.gpus import USE_CPU, usable_gpus
 from verl_pepo.methods import MaskedLogProbs, Similarity
@@ -47,7 +47,7 @@ from verl_pepo.sampling.transformers import Backend
 from verl_pepo.storage import write_whole, writing_to
 from verl_pepo.terminal_text import inform
 
-REPLIES = "replies.jsonl"
+RESPONSES = "replies.jsonl"
 
 
 def analyze(model_name: str, data: Path, out: Path, options: Options | None = None, *, quiet: bool = False) -> Path:
@@ -65,16 +65,18 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     layers = Checked(pepo, f"algorithm.{pepo.section}").layers(n_layers)
     if Similarity in checked.signals:
         checked.layers(n_layers)
-    if options.replies and options.processor_kwargs is None:
-        sources.check_same_pictures(options.replies, prompter)
-    surveyed = replace(protocol, samples=1, max_tokens=0) if options.replies else protocol
-    tools = Tools(prompter) if options.replies else Tools.chosen(prompter, options.tools)
+    if options.responses and options.processor_kwargs is None:
+        sources.check_same_images(options.responses, prompter)
+    surveyed = replace(protocol, samples=1, max_tokens=0) if options.responses else protocol
+    tools = Tools(prompter) if options.responses else Tools.chosen(prompter, options.tools)
     job = Job(Benchmark(dataset, data.stem), surveyed, data, prompter, 0, options.limit, tools)
     job.survey([])
-    replies = sources.saved(options.replies, job) if options.replies else []
+    responses = sources.saved(options.responses, job) if options.responses else []
     items = partial(read_items, data, dataset, options.limit)
     if MaskedLogProbs in checked.signals:
-        _check_maskable(checked.source, items(), bool(tools.toolbox) or any(reply.has_tools for reply in replies))
+        _check_maskable(
+            checked.source, items(), bool(tools.toolbox) or any(response.has_tools for response in responses)
+        )
     progress = partial(_progress, quiet=quiet)
     dtype = "bfloat16" if gpus and gpus[0].has_bfloat16 and not model.needs_float32 else "float32"
     if not quiet:
@@ -82,8 +84,8 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     settings = {
         "model": model.path,
         "data": str(data),
-        "replies": options.replies and str(options.replies),
-        "sampling": None if options.replies else asdict(protocol),
+        "replies": options.responses and str(options.responses),
+        "sampling": None if options.responses else asdict(protocol),
         "tools": tools.settings(),
         "entropy_temperature": protocol.temperature,
         "dtype": dtype,
@@ -93,21 +95,21 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
         "method": None if checked.method == pepo else {"name": checked.source, "options": asdict(checked.method)},
         "pepo_from_run": model.run_setting("algorithm.pepo") is not None,
         "overrides": list(options.overrides),
-        "retokenized": sum(_length_differs(reply) for reply in replies),
+        "retokenized": sum(_length_differs(response) for response in responses),
     }
 
     origin = _origin(settings, replace(job, protocol=protocol), checked, options)
     with working_in(out, origin) as (sampling, measuring), _model_failures():
         backend = _load(job, out, dtype)
-        if not options.replies:
-            replies = sources.sampled(job, tools, backend, out, sampling, progress)
+        if not options.responses:
+            responses = sources.sampled(job, tools, backend, out, sampling, progress)
             if not quiet:
                 tools.report("sampling")
-            write_whole(out / REPLIES, as_lines(reply.source.row for reply in replies))
+            write_whole(out / RESPONSES, as_lines(response.source.row for response in responses))
         probe = Probe(backend.generator, prompter, pepo.similarity(), checked.signals, protocol.temperature)
         speller = Speller(prompter.processor.tokenizer)
-        measured = weighed(_measured(items(), replies, probe, speller, measuring, progress), checked)
-        saved = {(reply.id, reply.sample): reply for reply in replies}
+        measured = weighed(_measured(items(), responses, probe, speller, measuring, progress), checked)
+        saved = {(response.id, response.sample): response for response in responses}
         shown = shown_questions(items(), measured, lambda item, sample: saved[item.id, sample].as_seen(item)[1].images)
         with writing_to(out):
             write_report(out, measured, shown, redacted(settings))
@@ -126,8 +128,8 @@ def _origin(settings: Mapping[str, Any], job: Job, checked: Checked, options: Op
         "signals": list(map(repr, checked.signals.values())),
     }
     origin = sampling_origin(job, checked_inputs(job.prompter.model), settings["dtype"], measuring)
-    if options.replies:
-        origin.inputs["responses"] = Content.of(options.replies, [options.replies])
+    if options.responses:
+        origin.inputs["responses"] = Content.of(options.responses, [options.responses])
     return origin
 
 
@@ -138,17 +140,17 @@ def _load(job: Job, out: Path, dtype: str) -> Backend:
 
 def _measured(
     items: Iterable[Item],
-    replies: Sequence[sources.Graded],
+    responses: Sequence[sources.Graded],
     probe: Probe,
     speller: Speller,
     journal: Journal,
     progress: sources.Progress,
 ) -> list[Measured]:
     done = {(name, sample): Signals.unpacked(text, probe.asked) for name, sample, text in journal.recover()}
-    groups, measured = sources.by_question(replies), []
-    with progress("measuring", len(done), len(replies)) as bar:
+    groups, measured = sources.by_question(responses), []
+    with progress("measuring", len(done), len(responses)) as bar:
         for item in items:
-            seen = {reply.sample: reply.as_seen(item) for reply in groups[item.id]}
+            seen = {response.sample: response.as_seen(item) for response in groups[item.id]}
             missing = [(sample, *own) for sample, own in seen.items() if (item.id, sample) not in done]
             for messages, run in groupby(missing, itemgetter(1)):
                 samples, _, drawn = zip(*run, strict=True)
@@ -158,11 +160,13 @@ def _measured(
                     journal.append([item.id, sample, signals.packed()])
                     done[item.id, sample] = signals
                     bar.update()
-            for reply in groups[item.id]:
-                (_, own), signals = seen[reply.sample], done[item.id, reply.sample]
+            for response in groups[item.id]:
+                (_, own), signals = seen[response.sample], done[item.id, response.sample]
                 pieces = speller.pieces(own.token_ids, own.written)
                 measured.append(
-                    Measured(item.id, reply.sample, reply.correct, own.token_ids, written_in(own), pieces, signals)
+                    Measured(
+                        item.id, response.sample, response.correct, own.token_ids, written_in(own), pieces, signals
+                    )
                 )
     return measured
 
@@ -183,8 +187,8 @@ def _progress(stage: str, done: int, total: int, *, quiet: bool) -> tqdm:
     return tqdm(desc=stage, initial=done, total=total, unit=" responses", mininterval=1, disable=quiet)
 
 
-def _length_differs(reply: sources.Graded) -> bool:
-    return not reply.has_tools and reply.source.columns.get("tokens") not in (None, len(reply.token_ids))
+def _length_differs(response: sources.Graded) -> bool:
+    return not response.has_tools and response.source.columns.get("tokens") not in (None, len(response.token_ids))
 
 
 @contextmanager

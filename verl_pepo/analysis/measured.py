@@ -1,4 +1,4 @@
-"""A reply with everything that the report knows of it."""
+"""A response with everything that the report knows of it."""
 
 from base64 import b64decode, b64encode
 from collections.abc import Iterable
@@ -20,7 +20,7 @@ class Visual(NamedTuple):
     number: int  # among those of its source
     first_frame: int
     frames: int
-    # From its first visual token to behind its last, counted from the reply's start. Negative in the prompt.
+    # From its first visual token to behind its last, counted from the response's start. Negative in the prompt.
     start: int
     stop: int
 
@@ -33,7 +33,7 @@ class Signals:
     entropy: np.ndarray
     weight: np.ndarray
     shift: np.ndarray
-    by_layer: np.ndarray  # [L + 1] the reply's mean VS in each of Hugging Face's `hidden_states`
+    by_layer: np.ndarray  # [L + 1] the response's mean VS in each of Hugging Face's `hidden_states`
     by_visual: np.ndarray  # [T, V] VS against each of `visuals` alone, and NaN for those after the token
     visuals: list[Visual]  # in the order of the sequence
     # What a method makes its weights from.

@@ -24,7 +24,7 @@ _SAMPLES = 8
 class Options:
     """None stands for the run's own setting, or else the paper's."""
 
-    replies: Path | None = None
+    responses: Path | None = None
     limit: int | None = None
     samples: int | None = None
     max_tokens: int | None = None
@@ -37,9 +37,9 @@ class Options:
             value, flag = getattr(self, name), f"--{name.replace('_', '-')}"
             if value is not None and value < 1:
                 raise UserError(f"{flag} is {value}. Give 1 or more.")
-            if value is not None and self.replies and name != "limit":
+            if value is not None and self.responses and name != "limit":
                 raise UserError(f"{flag} has no effect with --replies, as nothing is sampled. Leave it out.")
-        if self.tools and self.replies:
+        if self.tools and self.responses:
             raise UserError("--tools has no effect with --replies, which hold what the tools returned. Leave it out.")
 
     def protocol(self, model: Model, dataset: str) -> Protocol:

@@ -1,4 +1,4 @@
-"""A reply's tokens as text. The tokenizers work on bytes, so a token can end inside a character."""
+"""A response's tokens as text. The tokenizers work on bytes, so a token can end inside a character."""
 
 from collections.abc import Sequence
 from functools import cache

@@ -1,6 +1,6 @@
-"""Each token's signals, from one forward pass with the pictures and one without, and a third for a method that masks.
+"""Each token's signals, from one forward pass with the images and one without, and a third for a method that masks.
 
-A pass takes one reply. It keeps that reply's states for the comparison, and nothing of the prompt's.
+A pass takes one response. It keeps that response's states for the comparison, and nothing of the prompt's.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -14,7 +14,7 @@ from torch import Tensor
 from verl_pepo.algorithm.similarity import SimilarityMeter
 from verl_pepo.algorithm.tokens import TokenSet
 from verl_pepo.analysis.measured import Signals, Visual
-from verl_pepo.analysis.visuals import blind_messages, blind_reply, locate, written_in
+from verl_pepo.analysis.visuals import blind_messages, blind_response, locate, written_in
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import Item
 from verl_pepo.methods import Entropy, MaskedLogProbs, Similarity
@@ -37,8 +37,8 @@ class _Prompt(NamedTuple):
 
 class _Sequence(NamedTuple):
     input_ids: Tensor  # [1, S]
-    encoded: list[Encoded]  # the prompt's pictures and videos, and then the tools' pictures
-    own: Tensor  # the positions of the reply's tokens that the model wrote
+    encoded: list[Encoded]  # the prompt's images and videos, and then the tools' images
+    own: Tensor  # the positions of the response's tokens that the model wrote
 
 
 @dataclass
@@ -64,26 +64,26 @@ class Probe:
         self._shown, self.asked = shown, asked
         self._taps, self._n_layers = LayerTaps(decoder), len(decoder.layers)
 
-    def measure(self, item: Item, replies: Iterable[Sampled]) -> Iterator[Signals]:
+    def measure(self, item: Item, responses: Iterable[Sampled]) -> Iterator[Signals]:
         prompt = self._prompt(item.messages)
         blind_prompt = self._prompt(blind_messages(item.messages)) if prompt.encoded else prompt
         known: dict[tuple[int, ...], Signals] = {}
-        for reply in replies:
-            if reply.images or (signals := known.get(tuple(reply.token_ids))) is None:
-                signals = known[tuple(reply.token_ids)] = self._signals(item, prompt, blind_prompt, reply)
+        for response in responses:
+            if response.images or (signals := known.get(tuple(response.token_ids))) is None:
+                signals = known[tuple(response.token_ids)] = self._signals(item, prompt, blind_prompt, response)
             if not np.isfinite(signals.similarity + signals.entropy).all():
                 raise UserError(f"The model's output for question {item.id} is not finite. Use an earlier checkpoint.")
             yield signals
 
     @torch.no_grad()
-    def _signals(self, item: Item, prompt: _Prompt, blind_prompt: _Prompt, reply: Sampled) -> Signals:
+    def _signals(self, item: Item, prompt: _Prompt, blind_prompt: _Prompt, response: Sampled) -> Signals:
         sequence, visuals = (
-            self._sequence(prompt, reply),
-            locate(self._prompter, prompt.rendered, prompt.token_ids, reply),
+            self._sequence(prompt, response),
+            locate(self._prompter, prompt.rendered, prompt.token_ids, response),
         )
         without: dict[int, Tensor] = {}
         if visuals:
-            blind = self._sequence(blind_prompt, blind_reply(self._prompter, reply, visuals))
+            blind = self._sequence(blind_prompt, blind_response(self._prompter, response, visuals))
             self._forward(blind, lambda layer, states: without.update({layer: states[blind.own]}))
 
         own, is_visual = sequence.own, self._is_visual(sequence)
@@ -110,20 +110,20 @@ class Probe:
         entropy, log_probs = self._scores(sequence, take)
         answers = {Entropy: entropy, Similarity: mean(asked), MaskedLogProbs: log_probs}
         if MaskedLogProbs in self.asked and visuals:
-            masked = sequence._replace(encoded=[self._masked(item, prompt, reply)])
+            masked = sequence._replace(encoded=[self._masked(item, prompt, response)])
             answers[MaskedLogProbs] = self._scores(masked, lambda *_: None)[1]
 
-        similarity, in_reply = mean(self._shown), own - len(prompt.token_ids)
+        similarity, in_response = mean(self._shown), own - len(prompt.token_ids)
         by_visual = entropy.new_full((len(own), len(visuals)), torch.nan)
         for column, visual in enumerate(visuals):
-            after = in_reply >= visual.stop
+            after = in_response >= visual.stop
             by_visual[after, column] = singly[column].result() if singly else similarity[after]
-        sighted = in_reply >= (visuals[0].stop if visuals else 0)
+        sighted = in_response >= (visuals[0].stop if visuals else 0)
 
         def spread(values: Tensor, empty: float = 0) -> np.ndarray:
-            """Over the whole reply, with `empty` at the tools' tokens."""
-            whole = values.new_full((len(reply.token_ids), *values.shape[1:]), empty)
-            return whole.index_copy(0, in_reply, values).cpu().numpy()
+            """Over the whole response, with `empty` at the tools' tokens."""
+            whole = values.new_full((len(response.token_ids), *values.shape[1:]), empty)
+            return whole.index_copy(0, in_response, values).cpu().numpy()
 
         return Signals(
             similarity=spread(similarity),
@@ -138,7 +138,7 @@ class Probe:
         )
 
     def _meters(self, visuals: Sequence[Visual], start: int, is_visual: Tensor, own: Tensor) -> list[SimilarityMeter]:
-        """One for each visual alone, and the tokens after it. `start` is the reply's position."""
+        """One for each visual alone, and the tokens after it. `start` is the response's position."""
         meters = []
         for visual in visuals:
             first, stop = start + visual.start, start + visual.stop
@@ -155,7 +155,7 @@ class Probe:
         return found
 
     def _layout(self, sequence: _Sequence) -> dict[str, Tensor]:
-        return self._prompter.family.join_pictures([encoded.layout for encoded in sequence.encoded])
+        return self._prompter.family.join_images([encoded.layout for encoded in sequence.encoded])
 
     def _forward(self, sequence: _Sequence, take: Callable[[int, Tensor], None]) -> Tensor:
         """[S, D], the states that the output layer takes."""
@@ -177,10 +177,10 @@ class Probe:
             log_probs.append(logits.log_softmax(-1).gather(1, sequence.input_ids[0, positions, None]).squeeze(1))
         return torch.cat(entropies), torch.cat(log_probs)
 
-    def _masked(self, item: Item, prompt: _Prompt, reply: Sampled) -> Encoded:
+    def _masked(self, item: Item, prompt: _Prompt, response: Sampled) -> Encoded:
         options = self._prompter.options_for(prompt.rendered)
         masker = Masker(MaskingRequest(self.asked[MaskedLogProbs], "analysis", options), self._prompter.processor)
-        return self._encoder(masker.pictures(item.messages, reply.token_ids), options)
+        return self._encoder(masker.images(item.messages, response.token_ids), options)
 
     def _prompt(self, messages: list[dict]) -> _Prompt:
         rendered = self._prompter.render(messages)
@@ -189,12 +189,12 @@ class Probe:
             return _Prompt(rendered, token_ids, None)
         return _Prompt(rendered, token_ids, self._encoder(rendered.images, options, rendered.videos, token_ids))
 
-    def _sequence(self, prompt: _Prompt, reply: Sampled) -> _Sequence:
+    def _sequence(self, prompt: _Prompt, response: Sampled) -> _Sequence:
         encoded, device = [prompt.encoded] if prompt.encoded else [], self._model.device
-        if reply.images:
-            encoded.append(self._encoder(reply.images, self._prompter.options_for(prompt.rendered)))
-        own = torch.from_numpy(len(prompt.token_ids) + np.flatnonzero(written_in(reply))).to(device)
-        return _Sequence(torch.tensor([prompt.token_ids + reply.token_ids], device=device), encoded, own)
+        if response.images:
+            encoded.append(self._encoder(response.images, self._prompter.options_for(prompt.rendered)))
+        own = torch.from_numpy(len(prompt.token_ids) + np.flatnonzero(written_in(response))).to(device)
+        return _Sequence(torch.tensor([prompt.token_ids + response.token_ids], device=device), encoded, own)
 
 
 def _tokens(positions: Tensor) -> TokenSet:

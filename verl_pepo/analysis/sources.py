@@ -1,4 +1,4 @@
-"""The replies to analyse, with their verdicts: sampled now, or read from a file that `eval` wrote."""
+"""The responses to analyse, with their verdicts: sampled now, or read from a file that `eval` wrote."""
 
 import json
 from collections import Counter, defaultdict
@@ -15,7 +15,7 @@ from verl_pepo.evaluation.grading import graded
 from verl_pepo.evaluation.job import Job
 from verl_pepo.evaluation.provenance import image_probe
 from verl_pepo.evaluation.questions import Item, read_items
-from verl_pepo.evaluation.replies import QUESTION_DIGEST, TOKEN_IDS, Reply, read_replies
+from verl_pepo.evaluation.responses import QUESTION_DIGEST, TOKEN_IDS, Response, read_responses
 from verl_pepo.evaluation.tools import COLUMN as TOOL_COLUMN
 from verl_pepo.evaluation.tools import Tools, restored
 from verl_pepo.models.chat import turn_end
@@ -24,7 +24,7 @@ from verl_pepo.sampling import Rendered, Sampled
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
 
-Progress = Callable[[str, int, int], Any]  # the bar of a stage, from the replies that are done and their total
+Progress = Callable[[str, int, int], Any]  # the bar of a stage, from the responses that are done and their total
 
 
 @dataclass(frozen=True)
@@ -33,15 +33,15 @@ class Graded:
     sample: int
     token_ids: list[int]  # empty with tools, where the row has them
     correct: bool
-    source: Reply
-    folder: Path  # where the tools' pictures are, which are read only when they are needed
+    source: Response
+    folder: Path  # where the tools' images are, which are read only when they are needed
 
     @property
     def has_tools(self) -> bool:
         return self.source.columns.get(TOOL_COLUMN) is not None
 
     def as_seen(self, item: Item) -> tuple[list[dict], Sampled]:
-        """The prompt, with the tools' description if it had one, and the reply."""
+        """The prompt, with the tools' description if it had one, and the response."""
         return restored(self.source, self.folder, item.messages) or (item.messages, Sampled(self.token_ids, False))
 
 
@@ -49,24 +49,26 @@ def sampled(job: Job, tools: Tools, backend: Backend, out: Path, journal: Journa
     """A record is a whole batch, so that a resumed command pads and rounds as an unbroken one does."""
 
     def recorded(row: dict[str, Any], token_ids: list[int]) -> Graded:
-        source = Reply(f"{job.file}, row {row['id']}", row)
+        source = Response(f"{job.file}, row {row['id']}", row)
         return Graded(row["id"], row["sample"], token_ids, row["correct"], source, out)
 
-    replies = [recorded(*record) for batch in journal.recover() for record in batch]
-    job.missing -= {(reply.id, reply.sample) for reply in replies}
+    responses = [recorded(*record) for batch in journal.recover() for record in batch]
+    job.missing -= {(response.id, response.sample) for response in responses}
     pending = job.requests()
-    with progress("sampling", len(replies), len(replies) + len(job.missing)) as bar:
+    with progress("sampling", len(responses), len(responses) + len(job.missing)) as bar:
         while batch := list(islice(pending, backend.batch_size)):
             rows, requests, messages = zip(*batch, strict=True)
             records = []
             for row, drawn in zip(rows, tools.sample(backend, requests, messages, job.protocol), strict=True):
-                reply = Reply(f"{job.file}, row {row['id']}", job.completed(row, drawn) | tools.columns(drawn, out))
-                (reply,) = graded([reply], job.benchmark.dataset, "default")
-                records.append((reply.row, [] if TOOL_COLUMN in reply.row else drawn.token_ids))
+                response = Response(
+                    f"{job.file}, row {row['id']}", job.completed(row, drawn) | tools.columns(drawn, out)
+                )
+                (response,) = graded([response], job.benchmark.dataset, "default")
+                records.append((response.row, [] if TOOL_COLUMN in response.row else drawn.token_ids))
             journal.append(records)
-            replies += [recorded(*record) for record in records]
+            responses += [recorded(*record) for record in records]
             bar.update(len(records))
-    return replies
+    return responses
 
 
 def saved(file: Path, job: Job) -> list[Graded]:
@@ -76,45 +78,45 @@ def saved(file: Path, job: Job) -> list[Graded]:
     room = job.prompter.config.get_text_config().max_position_embeddings - job.max_length
     questions = {item.id: item.details | {"answer": item.answer} for item in read_items(job.file, dataset)}
     counts: Counter[str] = Counter()
-    replies = []
-    for reply in read_replies(file):
-        name = _question_id(reply, questions, job.file)
+    responses = []
+    for response in read_responses(file):
+        name = _question_id(response, questions, job.file)
         if name not in job.ids:
             continue
-        if reply.columns.get(QUESTION_DIGEST) not in (None, job.question_columns[name][QUESTION_DIGEST]):
+        if response.columns.get(QUESTION_DIGEST) not in (None, job.question_columns[name][QUESTION_DIGEST]):
             raise UserError(
-                f"{reply.where}: the response answers another image or prompt than id {name} of {job.file}. Give "
+                f"{response.where}: the response answers another image or prompt than id {name} of {job.file}. Give "
                 "--data the file that these responses answer."
             )
-        token_ids = _token_ids(reply, tokenizer, end, size) if reply.columns.get(TOOL_COLUMN) is None else []
+        token_ids = _token_ids(response, tokenizer, end, size) if response.columns.get(TOOL_COLUMN) is None else []
         if len(token_ids) > room:
             raise UserError(
-                f"{reply.where}: the response has {len(token_ids)} tokens, and {room} fit. Remove the line."
+                f"{response.where}: the response has {len(token_ids)} tokens, and {room} fit. Remove the line."
             )
-        if (correct := _flag(reply, "correct")) is None:
-            row = questions[name] | {key: value for key, value in reply.columns.items() if value is not None}
-            correct = graded([Reply(reply.where, row)], dataset, "default")[0].row["correct"]
-        replies.append(Graded(name, counts[name], token_ids, correct, reply, file.parent))
+        if (correct := _flag(response, "correct")) is None:
+            row = questions[name] | {key: value for key, value in response.columns.items() if value is not None}
+            correct = graded([Response(response.where, row)], dataset, "default")[0].row["correct"]
+        responses.append(Graded(name, counts[name], token_ids, correct, response, file.parent))
         counts[name] += 1
-    if not replies:
+    if not responses:
         scope = f"the first {job.limit} question(s) of " if job.limit else ""
         raise UserError(f"{file} has no response to {scope}{job.file}. Give the file that `eval` wrote for these rows.")
-    if with_tools := by_question(reply for reply in replies if reply.has_tools):
+    if with_tools := by_question(response for response in responses if response.has_tools):
         for item in read_items(job.file, dataset, job.limit):
             for own in with_tools[item.id]:
                 _check_tool_use(own, item, job.prompter)
-    return replies
+    return responses
 
 
-def by_question(replies: Iterable[Graded]) -> defaultdict[str, list[Graded]]:
+def by_question(responses: Iterable[Graded]) -> defaultdict[str, list[Graded]]:
     groups = defaultdict(list)
-    for reply in replies:
-        groups[reply.id].append(reply)
+    for response in responses:
+        groups[response.id].append(response)
     return groups
 
 
-def check_same_pictures(file: Path, prompter: Prompter) -> None:
-    """Against the record that `eval` leaves beside its replies."""
+def check_same_images(file: Path, prompter: Prompter) -> None:
+    """Against the record that `eval` leaves beside its responses."""
     if not (recorded := recorded_beside(file)):
         return
     origin, probe = recorded
@@ -130,15 +132,15 @@ def check_same_pictures(file: Path, prompter: Prompter) -> None:
         )
 
 
-def _check_tool_use(reply: Graded, item: Item, prompter: Prompter) -> None:
-    """Such a reply is saved as token ids, which mean nothing under another tokenizer or at other sizes of picture."""
-    (messages, drawn), where, processor = reply.as_seen(item), reply.source.where, prompter.processor
+def _check_tool_use(response: Graded, item: Item, prompter: Prompter) -> None:
+    """Such a response is saved as token ids, which mean nothing under another tokenizer or at other sizes of image."""
+    (messages, drawn), where, processor = response.as_seen(item), response.source.where, prompter.processor
     if not any(drawn.written or ()):
         raise UserError(f"{where}: {TOOL_COLUMN} has no token of the model's. Remove the line.")
     size = max(len(processor.tokenizer), prompter.config.get_text_config().vocab_size)
     if not all(0 <= token < size for token in drawn.token_ids) or any(
         processor.tokenizer.decode(list(map(int, turn["token_ids"])), skip_special_tokens=True) != turn.get("text")
-        for turn in reply.source.columns[TOOL_COLUMN]["turns"]
+        for turn in response.source.columns[TOOL_COLUMN]["turns"]
     ):
         raise UserError(
             f"{where}: the token ids in {TOOL_COLUMN} do not spell its text in this model's tokenizer. Give --model "
@@ -160,34 +162,36 @@ def _check_tool_use(reply: Graded, item: Item, prompter: Prompter) -> None:
         raise UserError(f"{where}: the response has {len(drawn.token_ids)} tokens, and {room} fit. Remove the line.")
 
 
-def _question_id(reply: Reply, questions: dict[str, dict[str, Any]], data: Path) -> str:
+def _question_id(response: Response, questions: dict[str, dict[str, Any]], data: Path) -> str:
     remedy = "Give --data the file that these responses answer."
-    if (name := str(reply.required("id"))) not in questions:
-        raise UserError(f"{reply.where}: {data} has no question with the id {name!r:.80}. {remedy}")
-    answer, truth = reply.columns.get("answer"), questions[name]["answer"]
+    if (name := str(response.required("id"))) not in questions:
+        raise UserError(f"{response.where}: {data} has no question with the id {name!r:.80}. {remedy}")
+    answer, truth = response.columns.get("answer"), questions[name]["answer"]
     if isinstance(answer, str) and answer.strip() != truth.strip():
-        raise UserError(f"{reply.where}: the answer is {answer!r:.80}, and in {data} it is {truth!r:.80}. {remedy}")
+        raise UserError(f"{response.where}: the answer is {answer!r:.80}, and in {data} it is {truth!r:.80}. {remedy}")
     return name
 
 
-def _token_ids(reply: Reply, tokenizer: Any, end: int, size: int) -> list[int]:
+def _token_ids(response: Response, tokenizer: Any, end: int, size: int) -> list[int]:
     """Returns the saved ids if they spell the text in this tokenizer, and otherwise tokenises the text.
 
     The text has no special tokens, so the end is put back, and text that looks like one stays text.
     """
-    if not isinstance(text := reply.required("response"), str):
-        raise UserError(f"{reply.where}: the response is {json.dumps(text):.80}, not text. Correct or remove the line.")
-    saved = reply.columns.get(TOKEN_IDS)
+    if not isinstance(text := response.required("response"), str):
+        raise UserError(
+            f"{response.where}: the response is {json.dumps(text):.80}, not text. Correct or remove the line."
+        )
+    saved = response.columns.get(TOKEN_IDS)
     are_ids = isinstance(saved, list) and all(type(token) is int and 0 <= token < size for token in saved)
     if saved and are_ids and tokenizer.decode(saved, skip_special_tokens=True) == text:
         return saved
     text = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
     token_ids = tokenizer(text, add_special_tokens=False, split_special_tokens=True).input_ids
-    return token_ids if token_ids and _flag(reply, "truncated") else [*token_ids, end]
+    return token_ids if token_ids and _flag(response, "truncated") else [*token_ids, end]
 
 
-def _flag(reply: Reply, column: str) -> bool | None:
-    value = reply.columns.get(column)
+def _flag(response: Response, column: str) -> bool | None:
+    value = response.columns.get(column)
     if value not in (None, True, False):
-        raise UserError(f"{reply.where}: {column} is {value!r:.80}. Give true or false, or leave it out.")
+        raise UserError(f"{response.where}: {column} is {value!r:.80}. Give true or false, or leave it out.")
     return None if value is None else bool(value)

@@ -1,4 +1,4 @@
-"""The numbers of the paper's token analysis. Every function takes replies as `Measured.counted` leaves them."""
+"""The numbers of the paper's token analysis. Every function takes responses as `Measured.counted` leaves them."""
 
 import math
 from collections import defaultdict
@@ -18,7 +18,7 @@ _RESAMPLES = 2000
 
 
 def aggregates(similarity: np.ndarray) -> dict[str, float]:
-    """A reply's mean VS over all tokens, its top K and its bottom K. K is a tenth of the tokens, rounded up."""
+    """A response's mean VS over all tokens, its top K and its bottom K. K is a tenth of the tokens, rounded up."""
     ordered, k = np.sort(similarity), math.ceil(len(similarity) / 10)
     parts = ordered, ordered[-k:], ordered[:k]
     return {name: float(part.mean()) for name, part in zip(AGGREGATES, parts, strict=True)}
@@ -26,21 +26,21 @@ def aggregates(similarity: np.ndarray) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Contrast:
-    """For each question, one aggregate's mean over its right replies, and over its wrong ones."""
+    """For each question, one aggregate's mean over its right responses, and over its wrong ones."""
 
     right: dict[str, float]
     wrong: dict[str, float]
 
     @classmethod
-    def of(cls, replies: Sequence[Measured], aggregate: str) -> "Contrast":
+    def of(cls, responses: Sequence[Measured], aggregate: str) -> "Contrast":
         groups: dict[bool, dict[str, list[float]]] = {True: defaultdict(list), False: defaultdict(list)}
-        for reply in replies:
-            groups[reply.correct][reply.id].append(aggregates(reply.signals.similarity)[aggregate])
+        for response in responses:
+            groups[response.correct][response.id].append(aggregates(response.signals.similarity)[aggregate])
         return cls(*({name: float(np.mean(values)) for name, values in side.items()} for side in groups.values()))
 
     @property
     def differences(self) -> list[float]:
-        """Right minus wrong, for the questions that have both. VS depends much on the picture, which this cancels."""
+        """Right minus wrong, for the questions that have both. VS depends much on the image, which this cancels."""
         return [value - self.wrong[name] for name, value in self.right.items() if name in self.wrong]
 
     def paired(self) -> tuple[float, float, float] | None:
@@ -53,18 +53,18 @@ class Contrast:
         return float(differences.mean()), float(low), float(high)
 
 
-def pooled(replies: Sequence[Measured], signal: str) -> np.ndarray:
-    return np.concatenate([np.empty(0), *(getattr(reply.signals, signal) for reply in replies)])
+def pooled(responses: Sequence[Measured], signal: str) -> np.ndarray:
+    return np.concatenate([np.empty(0), *(getattr(response.signals, signal) for response in responses)])
 
 
-def shift_by_percentile(replies: Sequence[Measured], signal: str) -> tuple[np.ndarray, np.ndarray]:
+def shift_by_percentile(responses: Sequence[Measured], signal: str) -> tuple[np.ndarray, np.ndarray]:
     """[BINS] each: the mean shift in each percentile bin of `signal`, NaN for an empty one, and its tokens.
 
     Equal values share the bin of their middle rank.
     """
-    _, group, ties = np.unique(pooled(replies, signal), return_inverse=True, return_counts=True)
+    _, group, ties = np.unique(pooled(responses, signal), return_inverse=True, return_counts=True)
     bins = ((2 * ties.cumsum() - ties) * BINS // max(2 * len(group), 1))[group]
-    counts, sums = np.bincount(bins, minlength=BINS), np.bincount(bins, pooled(replies, "shift"), BINS)
+    counts, sums = np.bincount(bins, minlength=BINS), np.bincount(bins, pooled(responses, "shift"), BINS)
     return np.divide(sums, counts, out=np.full(BINS, np.nan), where=counts > 0), counts
 
 

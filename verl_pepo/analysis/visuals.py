@@ -1,4 +1,4 @@
-"""The pictures and frames of a prompt and its reply: where each stands, and the sequence without them."""
+"""The images and frames of a prompt and its response: where each stands, and the sequence without them."""
 
 from collections.abc import Sequence
 from itertools import count, groupby
@@ -12,16 +12,16 @@ from verl_pepo.sampling import Rendered, Sampled
 from verl_pepo.sampling.prompts import Prompter
 
 
-def written_in(reply: Sampled) -> np.ndarray:
-    return np.array(reply.written or [True] * len(reply.token_ids), bool)
+def written_in(response: Sampled) -> np.ndarray:
+    return np.array(response.written or [True] * len(response.token_ids), bool)
 
 
-def locate(prompter: Prompter, prompt: Rendered, prompt_ids: list[int], reply: Sampled) -> list[Visual]:
-    images, options = [*prompt.images, *reply.images], prompter.options_for(prompt)
+def locate(prompter: Prompter, prompt: Rendered, prompt_ids: list[int], response: Sampled) -> list[Visual]:
+    images, options = [*prompt.images, *response.images], prompter.options_for(prompt)
     if not (images or prompt.videos):
         return []
     numbers, visuals = {IMAGE: count(), TOOL: count()}, []
-    for view in views_in(prompter.processor, prompt_ids + reply.token_ids, images, prompt.videos, options):
+    for view in views_in(prompter.processor, prompt_ids + response.token_ids, images, prompt.videos, options):
         start, stop = view.positions[0] - len(prompt_ids), view.positions[-1] + 1 - len(prompt_ids)
         if view.video is None:
             source = IMAGE if start < 0 else TOOL
@@ -40,27 +40,27 @@ def blind_messages(messages: list[dict]) -> list[dict]:
     ]
 
 
-def blind_reply(prompter: Prompter, reply: Sampled, visuals: Sequence[Visual]) -> Sampled:
+def blind_response(prompter: Prompter, response: Sampled, visuals: Sequence[Visual]) -> Sampled:
     """As if the tools had returned only their text. The model's own tokens stay as they are."""
-    if not reply.images:
-        return reply
+    if not response.images:
+        return response
     processor, mark = prompter.processor, _template_mark(prompter)
-    starts, own = [visual.start for visual in visuals if visual.source == TOOL], written_in(reply).tolist()
+    starts, own = [visual.start for visual in visuals if visual.source == TOOL], written_in(response).tolist()
     token_ids, written = [], []
     for is_own, run in groupby(range(len(own)), own.__getitem__):
         places = list(run)
-        turn = [reply.token_ids[at] for at in places]
-        if images := [image for image, start in zip(reply.images, starts, strict=True) if start in places]:
+        turn = [response.token_ids[at] for at in places]
+        if images := [image for image, start in zip(response.images, starts, strict=True) if start in places]:
             text = decode_escaped(processor.tokenizer, collapse_marks(processor, turn, images))
             text = text.replace(mark, "").replace(prompter.family.picture_mark(processor), "")
             turn = processor.tokenizer(text, add_special_tokens=False).input_ids
         token_ids += turn
         written += [is_own] * len(turn)
-    return Sampled(token_ids, reply.truncated, written)
+    return Sampled(token_ids, response.truncated, written)
 
 
 def _template_mark(prompter: Prompter) -> str:
-    """All that the chat template writes for a picture, such as the tokens around Qwen's placeholder."""
+    """All that the chat template writes for an image, such as the tokens around Qwen's placeholder."""
     turns = [
         {"role": "user", "content": [{"type": "text", "text": "A"}, {"type": "image"}, {"type": "text", "text": "B"}]}
     ]

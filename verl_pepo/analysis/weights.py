@@ -1,4 +1,4 @@
-"""A method's weights for measured replies, taken together as the last step of a run."""
+"""A method's weights for measured responses, taken together as the last step of a run."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -14,17 +14,17 @@ from verl_pepo.methods import Step
 from verl_pepo.methods.running import Checked
 
 
-def weighed(replies: Sequence[Measured], checked: Checked) -> list[Measured]:
-    """The replies to a question are a group, and the reward is 1 for a right one."""
+def weighed(responses: Sequence[Measured], checked: Checked) -> list[Measured]:
+    """The responses to a question are a group, and the reward is 1 for a right one."""
     indices: dict[str, int] = {}
-    groups = torch.tensor([indices.setdefault(reply.id, len(indices)) for reply in replies])
-    rewards = torch.tensor([float(reply.correct) for reply in replies])
-    advantages, _ = compute_grpo_outcome_advantage(rewards.unsqueeze(1), torch.ones(len(replies), 1), groups.numpy())
+    groups = torch.tensor([indices.setdefault(response.id, len(indices)) for response in responses])
+    rewards = torch.tensor([float(response.correct) for response in responses])
+    advantages, _ = compute_grpo_outcome_advantage(rewards.unsqueeze(1), torch.ones(len(responses), 1), groups.numpy())
     step = Step(
-        mask=_padded(reply.written for reply in replies),
-        has_picture=torch.tensor([bool(reply.signals.visuals) for reply in replies]),
-        old_log_probs=_padded(reply.signals.log_probs for reply in replies),
-        answers={kind: _padded(reply.signals.answers[kind] for reply in replies) for kind in checked.signals},
+        mask=_padded(response.written for response in responses),
+        has_picture=torch.tensor([bool(response.signals.visuals) for response in responses]),
+        old_log_probs=_padded(response.signals.log_probs for response in responses),
+        answers={kind: _padded(response.signals.answers[kind] for response in responses) for kind in checked.signals},
         groups=groups,
         rewards=rewards,
         advantages=advantages.squeeze(1),
@@ -34,8 +34,8 @@ def weighed(replies: Sequence[Measured], checked: Checked) -> list[Measured]:
     credit = checked.credit(step)
     weights = credit.weights if checked.method.overrides("weights") else checked.factors(step, credit)
     return [
-        replace(reply, signals=replace(reply.signals, weight=own[: len(reply.token_ids)].numpy()))
-        for reply, own in zip(replies, weights, strict=True)
+        replace(response, signals=replace(response.signals, weight=own[: len(response.token_ids)].numpy()))
+        for response, own in zip(responses, weights, strict=True)
     ]
 
 

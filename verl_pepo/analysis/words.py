@@ -9,7 +9,7 @@ from verl_pepo.analysis.measured import Measured
 from verl_pepo.analysis.pieces import BROKEN, Piece
 
 MIN_COUNT, TOP = 50, 100
-# Found in the whole reply, because a tokenizer may cut <think> into parts that look like words.
+# Found in the whole response, because a tokenizer may cut <think> into parts that look like words.
 _MARKUP = re.compile(r"</?[A-Za-z_]+>|\\[A-Za-z]+")
 
 
@@ -20,12 +20,12 @@ class Word(NamedTuple):
     entropy: float
 
 
-def frequent_words(replies: Sequence[Measured]) -> list[Word]:
+def frequent_words(responses: Sequence[Measured]) -> list[Word]:
     """With their means, the most frequent first. Tokens that differ only in the white space around them are one."""
     sums: dict[str, list[float]] = defaultdict(lambda: [0, 0, 0])
-    for reply in replies:
-        similarity, entropy = reply.signals.similarity.tolist(), reply.signals.entropy.tolist()
-        for text, start, stop, _ in _meaningful(reply.pieces):
+    for response in responses:
+        similarity, entropy = response.signals.similarity.tolist(), response.signals.entropy.tolist()
+        for text, start, stop, _ in _meaningful(response.pieces):
             total = sums[text.strip()]
             total[0] += 1
             total[1] += sum(similarity[start:stop]) / (stop - start)

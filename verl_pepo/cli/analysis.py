@@ -24,7 +24,9 @@ def _add_analyze(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", required=True, help="a Hugging Face folder or hub id, a run, or a checkpoint")
     parser.add_argument("--data", type=user_path, metavar="FILE", required=True, help="a Parquet file from prepare")
     parser.add_argument("--out", type=user_path, metavar="DIR", required=True, help="new, empty, or one to resume")
-    parser.add_argument("--replies", type=user_path, metavar="FILE", help="those that eval saved, instead of sampling")
+    parser.add_argument(
+        "--replies", dest="responses", type=user_path, metavar="FILE", help="those that eval saved, instead of sampling"
+    )
     parser.add_argument("--limit", type=int, metavar="N", help="only the first N questions")
     parser.add_argument("--samples", type=int, metavar="N", help="responses to a question (default: 8)")
     parser.add_argument("--max-tokens", type=int, metavar="N", help="of a response (default: the run's, or eval's)")

@@ -1,1 +1,1 @@
-"""The demo: a tiny model of a real architecture, a generated picture task, and a run that shows it learn."""
+"""The demo: a tiny model of a real architecture, a generated image task, and a run that shows it learn."""

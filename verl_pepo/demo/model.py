@@ -16,13 +16,13 @@ from transformers import (
 from verl_pepo.demo.task import COLOURS
 
 PIXELS_PER_TOKEN = 28 * 28
-# Ordinary tokens, so that they survive decoding. They keep the replies short.
+# Ordinary tokens, so that they survive decoding. They keep the responses short.
 _WORDS = ["<think>", "</think>", "<answer>", "</answer>", "I see ", *COLOURS]
 _QWEN_VISION_TOKENS = ["<|vision_start|>", "<|vision_end|>", "<|image_pad|>", "<|video_pad|>"]
 
 
 def chat_template(image: str, video: str = "") -> str:
-    """ChatML, with `image` where a message has a picture, and `video` where it has a video."""
+    """ChatML, with `image` where a message has an image, and `video` where it has a video."""
     return (
         "{% for message in messages %}<|im_start|>{{ message.role }}\n"
         "{% if message.content is string %}{{ message.content }}{% else %}{% for part in message.content %}"

@@ -1,4 +1,4 @@
-"""The demo's task: name the colour of a shape. Every row asks the same question, so only the picture can tell."""
+"""The demo's task: name the colour of a shape. Every row asks the same question, so only the image can tell."""
 
 import random
 from collections.abc import Iterable, Iterator
@@ -18,13 +18,13 @@ COLOURS = {
 }
 SIDE = 112
 TRAIN_ROWS, TEST_ROWS = 1024, 96
-# The data_source under which veRL reports the accuracy, and what the blank pictures add to it.
+# The data_source under which veRL reports the accuracy, and what the blank images add to it.
 HELD_OUT, BLANK = "colours", "_blank"
 _GREY = 128, 128, 128
 Colour = tuple[int, int, int]
 
 
-def reply(colour: str) -> str:
+def response(colour: str) -> str:
     return f"<think>I see {colour}.</think><answer>{colour}</answer>"
 
 
@@ -39,11 +39,11 @@ def draw(colour: Colour, rng: random.Random) -> Image.Image:
     """A shape of random kind, size, place and shade."""
     size = rng.randint(SIDE * 2 // 3, SIDE - 4)
     left, top = (rng.randint(0, SIDE - size) for _ in range(2))
-    picture = blank()
-    canvas = ImageDraw.Draw(picture)
+    image = blank()
+    canvas = ImageDraw.Draw(image)
     shape = canvas.ellipse if rng.random() < 0.5 else canvas.rectangle
     shape((left, top, left + size, top + size), tuple(value + rng.randint(-25, 25) for value in colour))
-    return picture
+    return image
 
 
 def blank() -> Image.Image:
@@ -56,7 +56,7 @@ def write_task(folder: Path, seed: int) -> None:
 
 
 def write_splits(folder: Path, name: str, train: Iterable[Row], test: Iterable[Row], empty: Image.Image) -> None:
-    """train.parquet, test.parquet, and blank.parquet: the test rows with `empty` for their pictures."""
+    """train.parquet, test.parquet, and blank.parquet: the test rows with `empty` for their images."""
     folder.mkdir(parents=True, exist_ok=True)
     write_rows(train, name, folder / "train.parquet")
     test = list(test)

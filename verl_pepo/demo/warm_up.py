@@ -1,7 +1,7 @@
 """A short supervised warm-up, which stands in for pretraining.
 
-A random model would never write the tags, so it would never be rewarded. The examples teach the form of a reply and
-a poor habit: most give one stock guess, and only a minority name the colour in the picture. The likeliest reply is
+A random model would never write the tags, so it would never be rewarded. The examples teach the form of a response and
+a poor habit: most give one stock guess, and only a minority name the colour in the image. The likeliest response is
 then right one time in four, by chance, while sampling finds the right one often enough for RL to bring it out.
 """
 
@@ -23,7 +23,7 @@ _LEARNING_RATE = 1e-3
 def _examples(rng: random.Random) -> Iterator[tuple[Any, str]]:
     """One batch. The colours come in turn, so each has the same share of truthful examples."""
     for at, row in enumerate(task.rows(_BATCH_SIZE, rng)):
-        yield row.images[0], task.reply(row.answer if at < TRUTHFUL_SHARE * _BATCH_SIZE else _GUESS)
+        yield row.images[0], task.response(row.answer if at < TRUTHFUL_SHARE * _BATCH_SIZE else _GUESS)
 
 
 def warm_up(model: Any, processor: Any, seed: int) -> None:
@@ -37,9 +37,9 @@ def warm_up(model: Any, processor: Any, seed: int) -> None:
     optimizer = torch.optim.AdamW([weight for weight in model.parameters() if weight.requires_grad], _LEARNING_RATE)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, total_steps=STEPS)
     for _ in range(STEPS):
-        pictures, replies = zip(*_examples(rng), strict=True)
-        texts = [prompt + reply + processor.tokenizer.eos_token for reply in replies]
-        batch = processor(text=texts, images=list(pictures), padding=True, return_tensors="pt")
+        images, responses = zip(*_examples(rng), strict=True)
+        texts = [prompt + response + processor.tokenizer.eos_token for response in responses]
+        batch = processor(text=texts, images=list(images), padding=True, return_tensors="pt")
         labels = batch.input_ids.masked_fill(batch.attention_mask == 0, -100)
         labels[:, :prompt_length] = -100
         model(**batch, labels=labels).loss.backward()

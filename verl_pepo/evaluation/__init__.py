@@ -1,1 +1,1 @@
-"""Sampling from a model, scoring replies, and exporting checkpoints. The command line is the public interface."""
+"""Sampling from a model, scoring responses, and exporting checkpoints. The command line is the public interface."""

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from verl_pepo.errors import UserError
-from verl_pepo.evaluation.folder import RECORD, read_record, recorded_beside, replies_file
+from verl_pepo.evaluation.folder import RECORD, read_record, recorded_beside, responses_file
 from verl_pepo.evaluation.intervals import Estimate, accuracies, question_of, tally
-from verl_pepo.evaluation.replies import IMAGE_TOKENS, QUESTION_DIGEST, Reply, read_replies
+from verl_pepo.evaluation.responses import IMAGE_TOKENS, QUESTION_DIGEST, Response, read_responses
 from verl_pepo.evaluation.tables import comparison_table
 from verl_pepo.origin import Origin, listed
 from verl_pepo.terminal_text import inform
@@ -22,7 +22,7 @@ class _Side:
     image_probe: dict[str, Any] | None
 
     def __init__(self, file: Path) -> None:
-        self.file, self.responses = file, _graded_replies(file)
+        self.file, self.responses = file, _graded_responses(file)
         self.origin, self.image_probe = recorded_beside(file) or (None, None)
 
     def column(self, name: str) -> dict[tuple[str, str], object]:
@@ -32,7 +32,7 @@ class _Side:
 
 
 def compare(baseline: Path, other: Path, allow_differences: bool = False) -> None:
-    """Two folders of `eval`, or two files of graded replies."""
+    """Two folders of `eval`, or two files of graded responses."""
     if baseline.is_dir() != other.is_dir():
         raise UserError(f"Only one of {baseline} and {other} is a folder. Give two folders of `eval`, or two files.")
     files = _shared_files(baseline, other) if baseline.is_dir() else {other.stem: (baseline, other)}
@@ -49,7 +49,7 @@ def _shared_files(*folders: Path) -> dict[str, tuple[Path, Path]]:
         raise UserError(f"{folders[0]} and {folders[1]} share no benchmark. Run `verl-pepo eval` on the same ones.")
     if unshared := first.keys() ^ second.keys():
         inform(f"Left out, as only one run has them: {', '.join(sorted(unshared))}.")
-    return {name: (replies_file(folders[0], name), replies_file(folders[1], name)) for name in shared}
+    return {name: (responses_file(folders[0], name), responses_file(folders[1], name)) for name in shared}
 
 
 def _paired(name: str, old: _Side, new: _Side, allow_differences: bool) -> list[Estimate]:
@@ -105,12 +105,12 @@ def _changes(old: Origin, new: Origin, *names: str) -> str:
     return listed(new.only(*names).changes_since(old.only(*names)))
 
 
-def _graded_replies(file: Path) -> list[Reply]:
-    if not (replies := read_replies(file)):
+def _graded_responses(file: Path) -> list[Response]:
+    if not (responses := read_responses(file)):
         raise UserError(f"{file} is empty. Finish its `verl-pepo eval`.")
-    for reply in replies:
-        if reply.columns.get("correct") not in (True, False):
+    for response in responses:
+        if response.columns.get("correct") not in (True, False):
             raise UserError(
-                f"{reply.where}: the response has no verdict. Finish its `verl-pepo eval`, or run `verl-pepo score`."
+                f"{response.where}: the response has no verdict. Finish its `verl-pepo eval`, or run `verl-pepo score`."
             )
-    return replies
+    return responses

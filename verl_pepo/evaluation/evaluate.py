@@ -1,4 +1,4 @@
-"""`verl-pepo eval`: sample the replies that are still missing, grade them all, and print the table."""
+"""`verl-pepo eval`: sample the responses that are still missing, grade them all, and print the table."""
 
 import sys
 from collections.abc import Sequence
@@ -16,12 +16,12 @@ from verl_pepo.checkpoints.model import Model
 from verl_pepo.checkpoints.run_origin import vllm_settings
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import PROTOCOLS, Benchmark
-from verl_pepo.evaluation.folder import Folder, replies_file
+from verl_pepo.evaluation.folder import Folder, responses_file
 from verl_pepo.evaluation.grading import graded, grader_of
 from verl_pepo.evaluation.job import Job
 from verl_pepo.evaluation.options import Options
 from verl_pepo.evaluation.provenance import checked_inputs, image_probe, sampling_origin
-from verl_pepo.evaluation.replies import Reply, read_replies
+from verl_pepo.evaluation.responses import Response, read_responses
 from verl_pepo.evaluation.tables import Result, results_table
 from verl_pepo.evaluation.tools import Tools
 from verl_pepo.gpus import INSTALL_GPU, USE_CPU, WITHOUT_VLLM, Gpu, check_bfloat16, usable_gpus
@@ -112,9 +112,10 @@ def _sample(job: Job, tools: Tools, backend: Any, folder: Folder, batch_size: in
     with tqdm(desc=name, total=total, initial=saved, unit=" responses", mininterval=1) as progress:
         while batch := list(islice(pending, batch_size)):
             rows, requests, messages = zip(*batch, strict=True)
-            replies = zip(rows, tools.sample(backend, requests, messages, job.protocol), strict=True)
+            responses = zip(rows, tools.sample(backend, requests, messages, job.protocol), strict=True)
             folder.append(
-                name, [job.completed(row, reply) | tools.columns(reply, folder.path) for row, reply in replies]
+                name,
+                [job.completed(row, response) | tools.columns(response, folder.path) for row, response in responses],
             )
             progress.update(len(batch))
     tools.report(name)
@@ -122,9 +123,12 @@ def _sample(job: Job, tools: Tools, backend: Any, folder: Folder, batch_size: in
 
 def _finish(job: Job, folder: Folder, rule: str) -> Result:
     name = job.benchmark.name
-    saved = read_replies(replies_file(folder.path, name))
-    replies = [Reply(reply.where, reply.row | job.question_columns.get(reply.columns["id"], {})) for reply in saved]
-    replies = graded(replies, job.benchmark.dataset, rule)
-    result = Result.of(name, [reply for reply in replies if reply.columns["id"] in job.ids])
-    folder.finish(name, replies, result.as_json() | {"rule": rule})
+    saved = read_responses(responses_file(folder.path, name))
+    responses = [
+        Response(response.where, response.row | job.question_columns.get(response.columns["id"], {}))
+        for response in saved
+    ]
+    responses = graded(responses, job.benchmark.dataset, rule)
+    result = Result.of(name, [response for response in responses if response.columns["id"] in job.ids])
+    folder.finish(name, responses, result.as_json() | {"rule": rule})
     return result

@@ -1,4 +1,4 @@
-"""The folder of one model's evaluation: its replies, and a record of how they were sampled, which guards a resume."""
+"""The folder of one model's evaluation: its responses, and a record of how they were sampled, which guards a resume."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -8,7 +8,7 @@ from typing import Any
 from verl_pepo.checkpoints.inputs import MODEL_INPUTS, WEIGHTS
 from verl_pepo.checkpoints.migrations import earlier_sampling_origin, say_unchecked
 from verl_pepo.errors import UserError
-from verl_pepo.evaluation.replies import Reply, as_lines, read_replies
+from verl_pepo.evaluation.responses import Response, as_lines, read_responses
 from verl_pepo.origin import Content, Origin, listed
 from verl_pepo.storage import ANOTHER_OUT, read_versioned, trim_torn_line, write_whole, writing_to
 
@@ -23,7 +23,7 @@ class Folder:
         fresh: dict[str, Any] = {"format_version": FORMAT_VERSION, "benchmarks": {}}
         self._record = read_record(path) if (path / RECORD).exists() else fresh
         self._record["benchmarks"] = {
-            name: entry for name, entry in self._record["benchmarks"].items() if _has_lines(replies_file(path, name))
+            name: entry for name, entry in self._record["benchmarks"].items() if _has_lines(responses_file(path, name))
         }
         self.origins = origins_in(self._record, path)
         for earlier in self.origins.values():
@@ -32,9 +32,9 @@ class Folder:
                 raise UserError(f"{path} holds the responses of {other} ({listed(changes)}). {ANOTHER_OUT}.")
         self._record["model"] = {"name": model[WEIGHTS].place, "fingerprint": model[WEIGHTS].fingerprint}
 
-    def resume(self, name: str, origin: Origin, image_probe: Mapping[str, Any]) -> list[Reply]:
-        """The replies that a benchmark has so far. They must have this origin."""
-        file = replies_file(self.path, name)
+    def resume(self, name: str, origin: Origin, image_probe: Mapping[str, Any]) -> list[Response]:
+        """The responses that a benchmark has so far. They must have this origin."""
+        file = responses_file(self.path, name)
         if earlier := self.origins.get(name):
             if changes := listed(origin.changes_since(earlier)):
                 raise UserError(f"{file} was sampled under other settings ({changes}). {ANOTHER_OUT}, or use those.")
@@ -47,16 +47,16 @@ class Folder:
             return []
         with writing_to(file):
             trim_torn_line(file)
-        return read_replies(file)
+        return read_responses(file)
 
     def append(self, name: str, rows: Iterable[dict[str, Any]]) -> None:
         self._record["benchmarks"][name].pop("result", None)
         self._save_record()
-        with writing_to(self.path), replies_file(self.path, name).open("a") as file:
+        with writing_to(self.path), responses_file(self.path, name).open("a") as file:
             file.writelines(as_lines(rows))
 
-    def finish(self, name: str, replies: Iterable[Reply], result: Mapping[str, Any]) -> None:
-        write_whole(replies_file(self.path, name), as_lines(reply.row for reply in replies))
+    def finish(self, name: str, responses: Iterable[Response], result: Mapping[str, Any]) -> None:
+        write_whole(responses_file(self.path, name), as_lines(response.row for response in responses))
         self._record["benchmarks"][name]["result"] = result
         self._save_record()
 
@@ -64,7 +64,7 @@ class Folder:
         write_whole(self.path / RECORD, [json.dumps(self._record, indent=2), "\n"])
 
 
-def replies_file(folder: Path, name: str) -> Path:
+def responses_file(folder: Path, name: str) -> Path:
     return folder / f"{name}.jsonl"
 
 

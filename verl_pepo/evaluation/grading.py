@@ -7,7 +7,7 @@ from typing import Any
 
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import CUSTOM, asks_for_box
-from verl_pepo.evaluation.replies import Reply
+from verl_pepo.evaluation.responses import Response
 from verl_pepo.rewards import graders, options
 from verl_pepo.rewards.coordinates import Coordinates
 from verl_pepo.rewards.question import Grade, Question
@@ -33,18 +33,20 @@ def grader_of(dataset: str, rule: str) -> Grader:
     return published
 
 
-def graded(replies: Iterable[Reply], dataset: str, rule: str, coordinates: Coordinates | None = None) -> list[Reply]:
-    """The replies with their verdicts. `coordinates` outranks a row's own `box_scale`."""
+def graded(
+    responses: Iterable[Response], dataset: str, rule: str, coordinates: Coordinates | None = None
+) -> list[Response]:
+    """The responses with their verdicts. `coordinates` outranks a row's own `box_scale`."""
     grader = grader_of(dataset, rule)
     results = []
-    for reply in replies:
-        response, answer = reply.required("response"), reply.required("answer")
+    for response in responses:
+        text, answer = response.required("response"), response.required("answer")
         try:
-            scale = _box_scale(reply, coordinates) if asks_for_box(dataset, reply.columns) else (1.0, 1.0)
-            grade = _grade(grader, response, Question(answer, reply.columns, scale))
+            scale = _box_scale(response, coordinates) if asks_for_box(dataset, response.columns) else (1.0, 1.0)
+            grade = _grade(grader, text, Question(answer, response.columns, scale))
         except UserError as error:
-            raise UserError(f"{reply.where}: {error}") from None
-        row = {name: value for name, value in reply.row.items() if name.strip().lower() not in _VERDICT_COLUMNS}
+            raise UserError(f"{response.where}: {error}") from None
+        row = {name: value for name, value in response.row.items() if name.strip().lower() not in _VERDICT_COLUMNS}
         row |= {"extracted": grade.extracted, "correct": grade.correct, "rule": rule}
         if grade.iou is not None:
             row["iou"] = grade.iou
@@ -52,7 +54,7 @@ def graded(replies: Iterable[Reply], dataset: str, rule: str, coordinates: Coord
             row["gave_up"] = True
         if grade.unclear and rule == "default" and response is not None:
             row["unclear"] = True
-        results.append(Reply(reply.where, row))
+        results.append(Response(response.where, row))
     return results
 
 
@@ -82,10 +84,10 @@ def _grade(grader: Grader, response: Any, question: Question) -> Grade:
     return Grade(None, False) if response is None else grader(str(response), question)
 
 
-def _box_scale(reply: Reply, coordinates: Coordinates | None) -> tuple[float, float]:
+def _box_scale(response: Response, coordinates: Coordinates | None) -> tuple[float, float]:
     if coordinates:
-        return coordinates.scale(reply.columns)
-    match reply.columns.get("box_scale"):
+        return coordinates.scale(response.columns)
+    match response.columns.get("box_scale"):
         case None:
             return 1.0, 1.0
         case [int() | float() as across, int() | float() as down] if 0 < across < math.inf and 0 < down < math.inf:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from verl_pepo.evaluation.replies import MEDIA_DIGEST, Reply
+from verl_pepo.evaluation.responses import MEDIA_DIGEST, Response
 
 RESAMPLES = 10_000
 _JEFFREYS = 0.5
@@ -41,18 +41,18 @@ class Estimate:
         return Estimate(self.value - other.value, lambda prior: self.resample(prior) - other.resample(prior))
 
 
-def question_of(reply: Reply, number: int) -> tuple[str, str]:
+def question_of(response: Response, number: int) -> tuple[str, str]:
     """Rows with one id and one answer are samples of one question. A row without an id is a question of its own."""
-    name = reply.columns.get("id")
-    return f"(row {number})" if name is None else str(name), json.dumps(reply.required("answer"))
+    name = response.columns.get("id")
+    return f"(row {number})" if name is None else str(name), json.dumps(response.required("answer"))
 
 
-def tally(replies: Iterable[Reply]) -> Tally:
+def tally(responses: Iterable[Response]) -> Tally:
     counts: Tally = {}
-    for number, reply in enumerate(replies, 1):
-        question = question_of(reply, number)
-        correct, responses, _ = counts.get(question, Outcome(0, 0))
-        counts[question] = Outcome(correct + bool(reply.columns["correct"]), responses + 1, _relation(reply))
+    for number, response in enumerate(responses, 1):
+        question = question_of(response, number)
+        correct, total, _ = counts.get(question, Outcome(0, 0))
+        counts[question] = Outcome(correct + bool(response.columns["correct"]), total + 1, _relation(response))
     return counts
 
 
@@ -87,8 +87,8 @@ def average(estimates: Sequence[Estimate]) -> Estimate:
     )
 
 
-def _relation(reply: Reply) -> str | None:
-    columns = reply.columns
+def _relation(response: Response) -> str | None:
+    columns = response.columns
     if "problem_version" in columns and "problem_index" not in columns and str(columns.get("id")).isdecimal():
         return f"problem {(int(columns['id']) - 1) // _MATHVERSE_VERSIONS}"  # MathVerse numbers them in a row from 1
     name = next((name for name in _RELATING_COLUMNS if columns.get(name) not in (None, "", [])), None)

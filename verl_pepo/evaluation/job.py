@@ -1,4 +1,4 @@
-"""One benchmark of an evaluation: which replies it lacks, and the rows that they become."""
+"""One benchmark of an evaluation: which responses it lacks, and the rows that they become."""
 
 import hashlib
 from collections.abc import Collection, Iterator
@@ -10,14 +10,14 @@ from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import CUSTOM, Benchmark, asks_for_box
 from verl_pepo.evaluation.grading import graded
 from verl_pepo.evaluation.questions import Item, read_items
-from verl_pepo.evaluation.replies import (
+from verl_pepo.evaluation.responses import (
     FORMAT_VERSION,
     IMAGE_TOKENS,
     MEDIA_DIGEST,
     QUESTION_DIGEST,
     TOKEN_IDS,
     VERSION_COLUMN,
-    Reply,
+    Response,
 )
 from verl_pepo.evaluation.tools import Tools, graded_text
 from verl_pepo.rewards.tasks import CLASS_NAME, GRADED_AS, could_be_class, is_true_box
@@ -47,9 +47,9 @@ class Job:
         """The ids of the surveyed questions."""
         return self.question_columns.keys()
 
-    def survey(self, saved: list[Reply]) -> None:
+    def survey(self, saved: list[Response]) -> None:
         """Goes through the questions once, so that a bad one stops the run before the model is loaded."""
-        done = {(reply.required("id"), reply.required("sample")) for reply in saved}
+        done = {(response.required("id"), response.required("sample")) for response in saved}
         for item in self._items():
             digest, media_digest = item.digests()
             self.question_columns[item.id] = {QUESTION_DIGEST: digest, MEDIA_DIGEST: media_digest}
@@ -58,7 +58,7 @@ class Job:
                 self._check(item)
 
     def requests(self) -> Iterator[tuple[Row, Request, list[dict]]]:
-        """For each missing reply, its row so far, what to ask the backend, and the question's messages."""
+        """For each missing response, its row so far, what to ask the backend, and the question's messages."""
         for item in self._items():
             if samples := [sample for sample in range(self.protocol.samples) if (item.id, sample) in self.missing]:
                 prompt, row = self.prompter.render(self._told(item)), self._row(item)
@@ -68,14 +68,16 @@ class Job:
                     digest = hashlib.sha256(repr((self.seed, self.benchmark.name, item.id, sample)).encode()).digest()
                     yield row | {"sample": sample}, Request(prompt, int.from_bytes(digest[:4])), item.messages
 
-    def completed(self, row: Row, reply: Sampled) -> Row:
-        text = graded_text(self.prompter.processor.tokenizer, reply)
-        row = row | {"response": text, "tokens": len(reply.token_ids), "truncated": reply.truncated}
-        return row | {TOKEN_IDS: reply.token_ids} if reply.written is None else row  # with tools, each turn has its own
+    def completed(self, row: Row, response: Sampled) -> Row:
+        text = graded_text(self.prompter.processor.tokenizer, response)
+        row = row | {"response": text, "tokens": len(response.token_ids), "truncated": response.truncated}
+        return (
+            row | {TOKEN_IDS: response.token_ids} if response.written is None else row
+        )  # with tools, each turn has its own
 
     def image_tokens(self, item: Item) -> int:
         """Returns the tokens that the question's images and videos take in a prompt of their own."""
-        if not (media := [*item.pictures, *item.videos]):
+        if not (media := [*item.images, *item.videos]):
             return 0
         text = [{"type": "text", "text": "?"}]
         with_media, without = ([{"role": "user", "content": content}] for content in ([*media, *text], text))
@@ -113,7 +115,7 @@ class Job:
             raise UserError(
                 f"{where} cannot be shown to the model. Check it and --processor-kwargs. ({error})"
             ) from None
-        graded([Reply(where, row | {"response": ""})], self.benchmark.dataset, "default")
+        graded([Response(where, row | {"response": ""})], self.benchmark.dataset, "default")
         context = self.prompter.config.get_text_config().max_position_embeddings
         if length + self.protocol.max_tokens > context:
             raise UserError(

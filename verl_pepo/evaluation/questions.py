@@ -16,7 +16,7 @@ from verl_pepo.data_preprocess import rows
 from verl_pepo.data_preprocess.prompts import IMAGE_MARKER, MARKERS, VIDEO_MARKER, instruction_of
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import CUSTOM, PROTOCOLS
-from verl_pepo.models.prompts import picture_parts, prompt_text, video_parts
+from verl_pepo.models.prompts import image_parts, prompt_text, video_parts
 from verl_pepo.origin import joined_digest
 from verl_pepo.rewards.rules import RULES
 from verl_pepo.rewards.tasks import GRADED_AS
@@ -24,7 +24,7 @@ from verl_pepo.rewards.tasks import GRADED_AS
 
 class Item(NamedTuple):
     id: str  # unique in its file
-    messages: list[dict[str, Any]]  # as veRL's dataset builds them, with the pictures and frames not yet decoded
+    messages: list[dict[str, Any]]  # as veRL's dataset builds them, with the images and frames not yet decoded
     answer: str
     details: dict[str, Any]
     stored_prompt: Sequence[dict[str, str]] = ()  # as in the file, with a marker for each image and video
@@ -36,8 +36,8 @@ class Item(NamedTuple):
         return _digest([json.dumps([self.stored_prompt, media_digest]).encode()]), media_digest
 
     @property
-    def pictures(self) -> list[dict[str, Any]]:
-        return picture_parts(self.messages)
+    def images(self) -> list[dict[str, Any]]:
+        return image_parts(self.messages)
 
     @property
     def videos(self) -> list[dict[str, Any]]:
@@ -100,14 +100,14 @@ def _rows(file: Path) -> Iterator[dict[str, Any]]:
 def _messages(row: dict[str, Any]) -> list[dict[str, Any]]:
     if not row["images"] and not row.get("videos"):
         return row["prompt"]
-    pictures = (Image.open(BytesIO(image["bytes"])) for image in row["images"])
+    images = (Image.open(BytesIO(image["bytes"])) for image in row["images"])
     videos = iter(row.get("videos") or ())
     messages = []
     for message in row["prompt"]:
         parts: list[dict[str, Any]] = []
         for text in MARKERS.split(message["content"]):
             if text == IMAGE_MARKER:
-                parts.append({"type": "image", "image": next(pictures)})
+                parts.append({"type": "image", "image": next(images)})
             elif text == VIDEO_MARKER:
                 parts.append({"type": "video", **next(videos)})
             elif text:

@@ -1,4 +1,4 @@
-"""`verl-pepo score`: grade saved replies, without a model."""
+"""`verl-pepo score`: grade saved responses, without a model."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import Benchmark, asks_for_box
 from verl_pepo.evaluation.grading import graded
-from verl_pepo.evaluation.replies import as_lines, read_replies
+from verl_pepo.evaluation.responses import as_lines, read_responses
 from verl_pepo.evaluation.tables import Result, results_table
 from verl_pepo.rewards.coordinates import Coordinates
 from verl_pepo.storage import write_whole
@@ -31,16 +31,16 @@ def score(
         raise UserError("--overwrite has no effect without --out. Name the file to write.")
     if out and out.is_file() and out.stat().st_size and not overwrite:
         raise UserError(f"{out} exists. Choose another --out, or add --overwrite.")
-    if not (replies := read_replies(file, encoding)):
+    if not (responses := read_responses(file, encoding)):
         raise UserError(f"{file} is empty. Give a file with one response on each line.")
-    if coordinates and not any(asks_for_box(benchmark.dataset, reply.columns) for reply in replies):
+    if coordinates and not any(asks_for_box(benchmark.dataset, response.columns) for response in responses):
         raise UserError(f"--coordinates has no effect on {benchmark.dataset}, which has no boxes. Leave it out.")
 
     frame = _frame(coordinates, model, processor_kwargs) if coordinates else None
-    replies = graded(replies, benchmark.dataset, rule, frame)
+    responses = graded(responses, benchmark.dataset, rule, frame)
     if out:
-        write_whole(out, as_lines(reply.row for reply in replies))
-    print(results_table({benchmark_name: Result.of(benchmark.name, replies)}))
+        write_whole(out, as_lines(response.row for response in responses))
+    print(results_table({benchmark_name: Result.of(benchmark.name, responses)}))
 
 
 def _frame(kind: str, model: str | None, processor_kwargs: dict[str, Any] | None) -> Coordinates:

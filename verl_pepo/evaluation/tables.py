@@ -8,7 +8,7 @@ from typing import Any, Self
 from rich.cells import cell_len, set_cell_size
 
 from verl_pepo.evaluation.intervals import Estimate, accuracies, average, tally
-from verl_pepo.evaluation.replies import Reply
+from verl_pepo.evaluation.responses import Response
 from verl_pepo.terminal_text import printable
 
 _NOTES = {
@@ -27,15 +27,15 @@ class Result:
     counts: Mapping[str, int]
 
     @classmethod
-    def of(cls, benchmark: str, replies: Sequence[Reply]) -> Self:
-        questions = tally(replies)
+    def of(cls, benchmark: str, responses: Sequence[Response]) -> Self:
+        questions = tally(responses)
         counts = {
             "questions": len(questions),
-            "replies": len(replies),
-            "truncated": sum(reply.columns.get("truncated") is True for reply in replies),
-            "gave_up": sum("gave_up" in reply.columns for reply in replies),
-            "unclear": sum(reply.columns.get("unclear") is True for reply in replies),
-            "missing": sum(reply.columns["response"] is None for reply in replies),
+            "replies": len(responses),
+            "truncated": sum(response.columns.get("truncated") is True for response in responses),
+            "gave_up": sum("gave_up" in response.columns for response in responses),
+            "unclear": sum(response.columns.get("unclear") is True for response in responses),
+            "missing": sum(response.columns["response"] is None for response in responses),
         }
         return cls(accuracies(benchmark, questions)[0], counts)
 

@@ -1,4 +1,4 @@
-"""Sampling with tools for `eval` and `analyze`, and how such a reply is saved."""
+"""Sampling with tools for `eval` and `analyze`, and how such a response is saved."""
 
 import hashlib
 import sys
@@ -13,7 +13,7 @@ from typing import Any, Self
 from PIL import Image
 
 from verl_pepo.errors import UserError
-from verl_pepo.evaluation.replies import Reply
+from verl_pepo.evaluation.responses import Response
 from verl_pepo.sampling import Protocol, Request, Sampled
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.storage import flush, writing_to
@@ -22,7 +22,7 @@ from verl_pepo.tools.functions import BUILT_IN, file_of
 from verl_pepo.tools.toolbox import Limits, Toolbox, described, sources_in
 
 COLUMN = "tool_use"
-_IMAGES = "tool_images"  # a folder beside the replies
+_IMAGES = "tool_images"  # a folder beside the responses
 _OFF = "none"
 
 
@@ -48,11 +48,11 @@ class Tools:
 
     @property
     def max_images(self) -> int:
-        """The most that come back in one reply."""
+        """The most that come back in one response."""
         return self.toolbox.limits.images if self.toolbox else 0
 
     def settings(self) -> dict[str, Any] | None:
-        """Whatever a reply depends on, besides the user's files."""
+        """Whatever a response depends on, besides the user's files."""
         if not (toolbox := self.toolbox):
             return None
         limits = {name: value for name, value in asdict(toolbox.limits).items() if name != "processes"}
@@ -65,7 +65,7 @@ class Tools:
     def sample(
         self, backend: Any, requests: Sequence[Request], messages: Sequence[list[dict]], protocol: Protocol
     ) -> list[Sampled]:
-        """`messages` has each request's own. All the replies that go on take their next turn in one batch."""
+        """`messages` has each request's own. All the responses that go on take their next turn in one batch."""
         if not (toolbox := self.toolbox):
             return backend.sample(requests, protocol)
         prompter = self._prompter
@@ -96,16 +96,16 @@ class Tools:
             for talk, is_cut in zip(talks, cut, strict=True)
         ]
 
-    def columns(self, reply: Sampled, folder: Path) -> dict[str, Any]:
-        """What a reply's row has in addition with tools. The pictures that came back are written into `folder`."""
-        if reply.written is None or not self.toolbox:
+    def columns(self, response: Sampled, folder: Path) -> dict[str, Any]:
+        """What a response's row has in addition with tools. The images that came back are written into `folder`."""
+        if response.written is None or not self.toolbox:
             return {}
         tokenizer, turns = self._prompter.processor.tokenizer, []
-        for written, run in groupby(zip(reply.written, reply.token_ids, strict=True), lambda pair: pair[0]):
+        for written, run in groupby(zip(response.written, response.token_ids, strict=True), lambda pair: pair[0]):
             token_ids = [token for _, token in run]
             text = tokenizer.decode(token_ids, skip_special_tokens=True)
             turns.append({"role": "assistant" if written else "tool", "text": text, "token_ids": token_ids})
-        images = [_saved(image, folder) for image in reply.images]
+        images = [_saved(image, folder) for image in response.images]
         return {COLUMN: {"description": self.toolbox.description, "turns": turns, "images": images}}
 
     def report(self, name: str) -> None:
@@ -116,22 +116,24 @@ class Tools:
             self.counts.clear()
 
 
-def graded_text(tokenizer: Any, reply: Sampled) -> str:
+def graded_text(tokenizer: Any, response: Sampled) -> str:
     """What a grader gets, as in training: with tools, the last turn."""
-    start = 0 if reply.written is None else answer_start(tokenizer, reply.token_ids, reply.written)
-    return tokenizer.decode(reply.token_ids[start:], skip_special_tokens=True)
+    start = 0 if response.written is None else answer_start(tokenizer, response.token_ids, response.written)
+    return tokenizer.decode(response.token_ids[start:], skip_special_tokens=True)
 
 
-def restored(reply: Reply, folder: Path, messages: list[dict]) -> tuple[list[dict], Sampled] | None:
-    """The prompt and the reply as the model saw them; None for a reply without tools. `folder` holds its file."""
-    if (saved := reply.columns.get(COLUMN)) is None:
+def restored(response: Response, folder: Path, messages: list[dict]) -> tuple[list[dict], Sampled] | None:
+    """The prompt and the response as the model saw them; None for a response without tools. `folder` holds its file."""
+    if (saved := response.columns.get(COLUMN)) is None:
         return None
     try:
         token_ids = [int(token) for turn in saved["turns"] for token in turn["token_ids"]]
         written = [turn["role"] == "assistant" for turn in saved["turns"] for _ in turn["token_ids"]]
         told, files = described(messages, saved["description"] + ""), [folder / name for name in saved["images"]]
     except (LookupError, TypeError, ValueError):
-        raise UserError(f"{reply.where}: {COLUMN} is not as `eval` writes it. Remove or rename the column.") from None
+        raise UserError(
+            f"{response.where}: {COLUMN} is not as `eval` writes it. Remove or rename the column."
+        ) from None
     images = []
     for file in files:
         try:
@@ -139,9 +141,9 @@ def restored(reply: Reply, folder: Path, messages: list[dict]) -> tuple[list[dic
                 images.append(image.convert("RGB"))
         except OSError:
             raise UserError(
-                f"{reply.where}: cannot read {file}, which a tool returned. Keep {_IMAGES}/ beside the responses."
+                f"{response.where}: cannot read {file}, which a tool returned. Keep {_IMAGES}/ beside the responses."
             ) from None
-    return told, Sampled(token_ids, bool(reply.columns.get("truncated")), written, images)
+    return told, Sampled(token_ids, bool(response.columns.get("truncated")), written, images)
 
 
 def _of_the_run(prompter: Prompter) -> Sequence[str]:
@@ -165,7 +167,7 @@ def _next_turn(first: Request, prompt_ids: list[int], talk: Conversation) -> Req
 
 
 def _saved(image: Image.Image, folder: Path) -> str:
-    """Under a name from its content, so that equal pictures share a file. It is whole before a row names it."""
+    """Under a name from its content, so that equal images share a file. It is whole before a row names it."""
     image.save(data := BytesIO(), "PNG", compress_level=3)
     name = f"{_IMAGES}/{hashlib.sha256(data.getvalue()).hexdigest()[:24]}.png"
     if not (file := folder / name).exists():

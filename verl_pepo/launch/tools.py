@@ -12,7 +12,7 @@ from verl_pepo.launch.checks.model import verl_model_config
 from verl_pepo.launch.config import override_key
 from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.methods.loading import chosen
-from verl_pepo.models.prompts import load_picture
+from verl_pepo.models.prompts import load_image
 from verl_pepo.settings import TOOL_DESCRIPTION, Changes
 from verl_pepo.tools.conversation import Template
 from verl_pepo.tools.functions import Result
@@ -78,7 +78,7 @@ def check_tools_reach_the_model(config: DictConfig) -> None:
     model = verl_model_config(config)
     template = Template(model.processor, config.data.apply_chat_template_kwargs)
     template.check(toolbox.description)
-    images = [load_picture({"image": Image.new("RGB", (1, 1))}, model.processor)] * ("zoom" in toolbox.sources)
+    images = [load_image({"image": Image.new("RGB", (1, 1))}, model.processor)] * ("zoom" in toolbox.sources)
     options: Any = OmegaConf.to_container(config.data.mm_processor_kwargs)
     if (least := len(template.tokens(-1, [Result("", images)], options))) >= config.data.max_response_length:
         raise UserError(

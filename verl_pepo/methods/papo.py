@@ -1,4 +1,4 @@
-"""PAPO (arXiv 2507.06448): the loss rewards a response for being less likely when the picture is masked."""
+"""PAPO (arXiv 2507.06448): the loss rewards a response for being less likely when the image is masked."""
 
 from torch import Tensor
 

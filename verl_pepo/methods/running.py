@@ -131,7 +131,7 @@ def blaming(source: str, doing: str) -> Iterator[None]:
 
 
 def _made_up_step(signals: Iterable[Signal]) -> Step:
-    """Two groups, with a response of one token and one that is masked throughout. The second has no picture."""
+    """Two groups, with a response of one token and one that is masked throughout. The second has no image."""
     mask, has_picture = torch.arange(7) < torch.tensor([[7], [1], [0], [4], [5]]), torch.arange(5) < 3
     old, masked, similarity, entropy = torch.rand(4, *mask.shape, generator=torch.Generator().manual_seed(0)) * mask
     answers = {

@@ -46,13 +46,13 @@ class Similarity:
 
 @dataclass(frozen=True)
 class MaskedLogProbs:
-    """Each token's log-prob when random tiles of the prompt's pictures are black. It costs a pass without gradient."""
+    """Each token's log-prob when random tiles of the prompt's images are black. It costs a pass without gradient."""
 
     column: ClassVar[str] = "masked_log_probs"
-    probability: float = 0.5  # of each tile; 1 blackens the whole picture
+    probability: float = 0.5  # of each tile; 1 blackens the whole image
     tile: int = 14  # its side in pixels
     per_response: bool = False  # False draws one mask a step for all the responses to a prompt
-    after_resizing: bool = False  # False masks the picture at its stored size
+    after_resizing: bool = False  # False masks the image at its stored size
 
     def __post_init__(self) -> None:
         if not 0 < self.probability <= 1:
@@ -69,7 +69,7 @@ class Signals:
     """What the actor found before the update, for B responses of up to T tokens. Nothing here has a gradient."""
 
     mask: Tensor  # [B, T] bool: the tokens that the model wrote. Values elsewhere mean nothing
-    has_picture: Tensor  # [B] bool: a picture or a video, in the prompt or from a tool
+    has_picture: Tensor  # [B] bool: an image or a video, in the prompt or from a tool
     old_log_probs: Tensor  # [B, T]
     answers: Mapping[type, Tensor]  # by the kind of signal; read them through the properties
 
@@ -80,12 +80,12 @@ class Signals:
 
     @property
     def similarity(self) -> Tensor:
-        """[B, T], and 0 in a response without a picture."""
+        """[B, T], and 0 in a response without an image."""
         return self._answer(Similarity)
 
     @property
     def masked_log_probs(self) -> Tensor:
-        """[B, T]. In a response without a picture they are `old_log_probs`, up to rounding."""
+        """[B, T]. In a response without an image they are `old_log_probs`, up to rounding."""
         return self._answer(MaskedLogProbs)
 
     def _answer(self, kind: type) -> Tensor:

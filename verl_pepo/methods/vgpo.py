@@ -1,4 +1,4 @@
-"""VGPO (arXiv 2604.09349): favour tokens that are close to the picture, late ones most, and responses with many."""
+"""VGPO (arXiv 2604.09349): favour tokens that are close to the image, late ones most, and responses with many."""
 
 import math
 

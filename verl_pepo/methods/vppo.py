@@ -1,4 +1,4 @@
-"""VPPO (arXiv 2510.09285): train on the tokens that depend most on the picture, and favour responses that do."""
+"""VPPO (arXiv 2510.09285): train on the tokens that depend most on the image, and favour responses that do."""
 
 import math
 
@@ -35,7 +35,7 @@ class Vppo(Method):
         return order.argsort(1) < masked.share(self.fraction, mask).ceil()
 
     def factors(self, dependence: Tensor, step: Step) -> Tensor:
-        """[B], with a mean of 1 over the step's responses that have a picture."""
+        """[B], with a mean of 1 over the step's responses that have an image."""
         counted = step.has_picture & step.mask.any(1)
         z = masked.minmax(masked.mean(dependence, step.mask).squeeze(1), counted, constant_within=1e-6)
         if not z.any():
@@ -46,12 +46,12 @@ class Vppo(Method):
         return {"entropy": -self.entropy_penalty * log_probs}
 
     def metrics(self, step: Step, weights: Tensor) -> dict[str, float]:
-        if not (pictured := step.mask & step.has_picture.unsqueeze(1)).any():
+        if not (with_image := step.mask & step.has_picture.unsqueeze(1)).any():
             return {}
         return {
-            "vppo/dependence_mean": float(_dependence(step)[pictured].mean()),
-            "vppo/kept_fraction": float((weights[pictured] > 0).float().mean()),
-            "vppo/factor_max": float(weights[pictured].max()),
+            "vppo/dependence_mean": float(_dependence(step)[with_image].mean()),
+            "vppo/kept_fraction": float((weights[with_image] > 0).float().mean()),
+            "vppo/factor_max": float(weights[with_image].max()),
         }
 
     def check(self) -> None:

@@ -1,4 +1,4 @@
-"""A checkpoint's own chat template and special tokens: how a prompt is written, and how a reply ends."""
+"""A checkpoint's own chat template and special tokens: how a prompt is written, and how a response ends."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -43,7 +43,7 @@ def end_tokens(tokenizer: Any, generation_config: Any) -> set[int]:
 
 
 def turn_end(processor: Any) -> int:
-    """The token with which the template closes a reply. It need not be the tokenizer's end token."""
+    """The token with which the template closes a response. It need not be the tokenizer's end token."""
     turns = [{"role": role, "content": [{"type": "text", "text": _PROBE}]} for role in ("user", "assistant")]
     tokenizer, after = processor.tokenizer, processor.apply_chat_template(turns).rpartition(_PROBE)[2]
     added = tokenizer.added_tokens_decoder
@@ -52,7 +52,7 @@ def turn_end(processor: Any) -> int:
 
 
 def response_tokens(processor: Any, text: str) -> list[int]:
-    """`text` as the model would sample it: after what the template puts before a reply, and with the turn's end."""
+    """`text` as the model would sample it: after what the template puts before a response, and with the turn's end."""
     turns = [{"role": role, "content": [{"type": "text", "text": _PROBE}]} for role in ("user", "assistant")]
     prompt = processor.apply_chat_template(turns[:1], add_generation_prompt=True)
     before = processor.apply_chat_template(turns).rpartition(_PROBE)[0]
@@ -62,7 +62,7 @@ def response_tokens(processor: Any, text: str) -> list[int]:
 
 
 def banned_tokens(processor: Any, hf_config: Any) -> list[int]:
-    """A placeholder has no picture behind it, and the logits past the tokenizer's last token have no text."""
+    """A placeholder has no image behind it, and the logits past the tokenizer's last token have no text."""
     size, added = hf_config.get_text_config().vocab_size, processor.tokenizer.get_added_vocab()
     placeholders = (added.get(getattr(processor, name, None)) for name in ("image_token", "video_token"))
     # InternVL3's tokenizer has a video placeholder for which the model has no logit.

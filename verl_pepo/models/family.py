@@ -43,7 +43,7 @@ class Family:
     model_types: tuple[str, ...] = ()  # as in a checkpoint's config.json
     # The processor's outputs that `get_image_features` takes.
     picture_fields: tuple[str, ...] = ("pixel_values",)
-    # Passed to the processor wherever a picture is read, under data.mm_processor_kwargs.
+    # Passed to the processor wherever an image is read, under data.mm_processor_kwargs.
     processor_defaults: Mapping[str, Any] = {}
     # The frame of the boxes that the model writes; see verl_pepo.rewards.
     box_coordinates = "thousandths"
@@ -81,22 +81,22 @@ class Family:
     # The prompt
 
     def picture_mark(self, processor: Any) -> str:
-        """What the chat template writes for a picture, and the processor expands."""
+        """What the chat template writes for an image, and the processor expands."""
         return processor.image_token
 
     def expanded_mark(self, processor: Any, size: Size) -> str:
-        """A regular expression for what the processor makes of the mark of a picture of this size."""
+        """A regular expression for what the processor makes of the mark of an image of this size."""
         return f"(?:{re.escape(processor.image_token)})+"
 
     def prompt_tokens(self, processor: Any, text: str, sizes: Sequence[Size], options: Mapping[str, Any]) -> int:
-        """The length of a prompt with pictures of these sizes.
+        """The length of a prompt with images of these sizes.
 
-        Every prompt is measured before a run. This processes blank pictures, so arithmetic is much faster.
+        Every prompt is measured before a run. This processes blank images, so arithmetic is much faster.
         """
         blanks = [Image.new("RGB", (width, height)) for height, width in sizes]
         return len(processor(text=[text], images=blanks, **options).input_ids[0])
 
-    def join_pictures(self, rows: Sequence[Mapping[str, Any]]) -> dict[str, Tensor]:
+    def join_images(self, rows: Sequence[Mapping[str, Any]]) -> dict[str, Tensor]:
         """The processor's outputs for several rows as one batch. Zeros fill up a row with fewer tiles."""
         columns: dict[str, list[Tensor]] = {}
         for row in rows:
@@ -105,12 +105,12 @@ class Family:
                     columns.setdefault(name, []).append(value)
         return {name: _padded_cat(values) for name, values in columns.items()}
 
-    def visual_slots(self, hf_config: Any, pictures: Mapping[str, Tensor]) -> Tensor | None:
-        """For each of a row's image tokens, whether it holds a part of a picture and so counts for VS. None for all."""
+    def visual_slots(self, hf_config: Any, images: Mapping[str, Tensor]) -> Tensor | None:
+        """For each of a row's image tokens, whether it holds a part of an image and so counts for VS. None for all."""
         return None
 
     def probe_picture(self, hf_config: Any) -> dict[str, Tensor]:
-        """The processor's output for a small picture of noise, the same each time."""
+        """The processor's output for a small image of noise, the same each time."""
         side = hf_config.vision_config.image_size
         return {"pixel_values": noise(1, 3, *((side, side) if isinstance(side, int) else side))}
 
@@ -136,9 +136,9 @@ class Family:
         return ""
 
     def as_pictures(self, hf_config: Any, token_ids: Tensor, inputs: Mapping[str, Any]) -> dict[str, Tensor]:
-        """The processor's outputs for one row, with each video as a picture at its place in the row.
+        """The processor's outputs for one row, with each video as an image at its place in the row.
 
-        So the tower runs once for both, and the cache of features and the shared prompts know only pictures.
+        So the tower runs once for both, and the cache of features and the shared prompts know only images.
         """
         if inputs.get("pixel_values_videos") is not None:
             raise ValueError(f"{self.name} takes no videos here. Remove those rows.")
@@ -155,8 +155,8 @@ class Family:
         parts = *model.model.children(), *model.model.parameters(recurse=False)
         return [part for part in parts if part is not self.decoder(model)]
 
-    def encode(self, model: Any, **pictures: Tensor) -> Features:
-        output = model.model.get_image_features(**pictures, return_dict=True)
+    def encode(self, model: Any, **images: Tensor) -> Features:
+        output = model.model.get_image_features(**images, return_dict=True)
         features = output.pooler_output
         first = features.flatten(0, -2) if isinstance(features, Tensor) else torch.cat(list(features))
         return [first, *(output.get("deepstack_features") or [])]
@@ -165,12 +165,12 @@ class Family:
         """What the model must be told about each token, given the [B, S] mask of the image tokens."""
         return {}
 
-    def position_ids(self, model: Any, input_ids: Tensor, mask: Tensor, pictures: Mapping[str, Tensor]) -> Tensor:
+    def position_ids(self, model: Any, input_ids: Tensor, mask: Tensor, images: Mapping[str, Tensor]) -> Tensor:
         """[..., B, S], for prompts that are padded on the left."""
         return (mask.cumsum(1) - 1).clamp(min=0)
 
     def last_states(self, model: Any, input_ids: Tensor, features: Features, **inputs: Any) -> Tensor:
-        """[B, S, D], what the output layer takes, for a model outside veRL and pictures that are already encoded."""
+        """[B, S, D], what the output layer takes, for a model outside veRL and images that are already encoded."""
         embeddings, is_image = self.embed(model, input_ids, features)
         return model.model(inputs_embeds=embeddings, **self.token_inputs(is_image), **inputs).last_hidden_state
 
@@ -187,7 +187,7 @@ class Family:
     def adapt(self, model: Any, sequence_parallel: bool, detour: Detour | None) -> None:
         """Makes a model that veRL has just built fit for training, before LoRA and FSDP wrap it.
 
-        With a `detour`, the model takes its pictures' features from that.
+        With a `detour`, the model takes its images' features from that.
         """
         encode = partial(self.encode, model)
         model.forward = partial(self._forward, model, model.forward, partial(detour, encode) if detour else encode)
@@ -195,13 +195,13 @@ class Family:
             _slice_inputs_of(self.decoder(model).__class__)
 
     def _forward(self, model: Any, forward: Callable, encode: Encode, input_ids: Tensor, **kwargs: Any) -> Any:
-        """Embeds the pictures first, because veRL's fused forward takes the model for a text model and drops them."""
-        pictures = {name: kwargs.pop(name) for name in self.picture_fields if name in kwargs}
-        # FSDP's ranks gather each layer together and in one order, so a rank without pictures must run the tower too.
-        given = pictures or self.probe_picture(model.config)
+        """Embeds the images first, because veRL's fused forward takes the model for a text model and drops them."""
+        images = {name: kwargs.pop(name) for name in self.picture_fields if name in kwargs}
+        # FSDP's ranks gather each layer together and in one order, so a rank without images must run the tower too.
+        given = images or self.probe_picture(model.config)
         features = encode(**{name: value.to(input_ids.device) for name, value in given.items()})
-        embeddings, is_image = self.embed(model, input_ids, features if pictures else [])
-        if not pictures:
+        embeddings, is_image = self.embed(model, input_ids, features if images else [])
+        if not images:
             embeddings = embeddings + 0 * features[0].mean().to(embeddings)
         if "temperature" in kwargs:  # the fused forward, which scores the tokens itself
             kwargs["labels"] = input_ids
@@ -214,10 +214,10 @@ def among(token_ids: Tensor, wanted: Sequence[int]) -> Tensor:
     return reduce(torch.logical_or, (token_ids == token for token in wanted))
 
 
-def order_in_row(hf_config: Any, token_ids: Tensor, pictures: Sequence[int], videos: Sequence[int]) -> list[int]:
-    """Given how many tokens each takes, the indices into pictures and then videos, as they appear in the row."""
+def order_in_row(hf_config: Any, token_ids: Tensor, images: Sequence[int], videos: Sequence[int]) -> list[int]:
+    """Given how many tokens each takes, the indices into images and then videos, as they appear in the row."""
     starts = []
-    for token, counts in ((hf_config.image_token_id, pictures), (hf_config.video_token_id, videos)):
+    for token, counts in ((hf_config.image_token_id, images), (hf_config.video_token_id, videos)):
         (places,) = (token_ids == token).nonzero(as_tuple=True)
         if len(places) != sum(counts):
             raise ValueError(f"The images or videos gave {sum(counts)} features for {len(places)} placeholders.")
@@ -230,7 +230,7 @@ def noise(*shape: int) -> Tensor:
 
 
 def text_tokens(processor: Any, text: str, sizes: Sequence[Size]) -> int:
-    """The length of a prompt without its pictures' marks."""
+    """The length of a prompt without its images' marks."""
     return len(processor.tokenizer(text).input_ids) - len(sizes)
 
 

@@ -1,4 +1,4 @@
-"""A model's pictures as features, kept so that a tower outside veRL encodes each picture once."""
+"""A model's images as features, kept so that a tower outside veRL encodes each image once."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -15,7 +15,7 @@ _KEPT_BYTES = 256 << 20
 
 
 class Encoded(NamedTuple):
-    """One prompt's pictures and videos."""
+    """One prompt's images and videos."""
 
     key: bytes  # the digest of the family's `picture_fields`
     layout: dict[str, Tensor]  # what the family's `as_pictures` gives, without the pixels
@@ -23,14 +23,14 @@ class Encoded(NamedTuple):
 
 
 class SharedFeatures(Protocol):
-    """Features that other processes may have, by the digests of the tower's output for a probe and of the pictures."""
+    """Features that other processes may have, by the digests of the tower's output for a probe and of the images."""
 
-    def take(self, tower: bytes, pictures: Iterable[bytes]) -> dict[bytes, Features]: ...
+    def take(self, tower: bytes, images: Iterable[bytes]) -> dict[bytes, Features]: ...
 
     def put(self, tower: bytes, features: Mapping[bytes, Features]) -> None: ...
 
 
-class PictureEncoder:
+class ImageEncoder:
     """Keeps the latest features, up to 256 MB. Call `forget` when the tower's weights change."""
 
     shelf: SharedFeatures | None = None
@@ -47,7 +47,7 @@ class PictureEncoder:
         videos: Sequence[Any] = (),
         token_ids: Sequence[int] = (),
     ) -> Encoded:
-        """With videos it needs the prompt's `token_ids`, to put their features in order with the pictures'."""
+        """With videos it needs the prompt's `token_ids`, to put their features in order with the images'."""
         ids = torch.tensor(token_ids if videos else [], dtype=torch.long)
         placeholders = ids[among(ids, self._family.visual_ids(self._model.config))]
         name = media_digest((options, placeholders.tolist()), images, videos)
@@ -67,25 +67,23 @@ class PictureEncoder:
         given = {"images": list(images) or None, **processor_arguments(videos)}
         output = processor(text=[marks], return_tensors="pt", **given, **options)
         merged = family.as_pictures(self._model.config, placeholders, output)
-        pictures = {name: merged[name] for name in family.picture_fields if name in merged}
+        inputs = {name: merged[name] for name in family.picture_fields if name in merged}
         layout = {name: value for name, value in merged.items() if not name.startswith("pixel_")}
-        key = digest(list(pictures.values()))
-        return Encoded(
-            key, layout, self._shelved(self.shelf, key, pictures) if self.shelf else self._features(pictures)
-        )
+        key = digest(list(inputs.values()))
+        return Encoded(key, layout, self._shelved(self.shelf, key, inputs) if self.shelf else self._features(inputs))
 
-    def _shelved(self, shelf: SharedFeatures, key: bytes, pictures: Mapping[str, Tensor]) -> Features:
+    def _shelved(self, shelf: SharedFeatures, key: bytes, images: Mapping[str, Tensor]) -> Features:
         self._tower = self._tower or digest(self._features(self._family.probe_picture(self._model.config)))
         if not (found := shelf.take(self._tower, [key])):
-            shelf.put(self._tower, found := {key: self._features(pictures)})
+            shelf.put(self._tower, found := {key: self._features(images)})
         return found[key]
 
     @torch.no_grad()
-    def _features(self, pictures: Mapping[str, Tensor]) -> Features:
+    def _features(self, images: Mapping[str, Tensor]) -> Features:
         model = self._model
         placed = {
             name: value.to(model.device, model.dtype if value.is_floating_point() else None)
-            for name, value in pictures.items()
+            for name, value in images.items()
         }
         return [level.cpu() for level in self._family.encode(model, **placed)]
 

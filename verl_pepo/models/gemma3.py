@@ -1,4 +1,4 @@
-"""Gemma 3. The tokens of one picture attend to each other both ways, but only if the model is told which they are."""
+"""Gemma 3. The tokens of one image attend to each other both ways, but only if the model is told which they are."""
 
 import re
 from collections.abc import Mapping, Sequence

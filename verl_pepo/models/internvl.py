@@ -11,7 +11,7 @@ class InternVL(Family):
     name = "InternVL3 (-hf)"
     model_types = ("internvl",)
     vllm_takes_adapters = True
-    # The processor tiles pictures by default, but vLLM counts the tiles as if it did not.
+    # The processor tiles images by default, but vLLM counts the tiles as if it did not.
     processor_defaults: Mapping[str, Any] = {"crop_to_patches": True}
 
     def refuse_relative(self, model_type: str | None, path: str) -> None:

@@ -1,6 +1,6 @@
-"""LLaVA-OneVision. Every picture is tiled, also beside others, as vLLM does it.
+"""LLaVA-OneVision. Every image is tiled, also beside others, as vLLM does it.
 
-Some of a picture's tokens hold a learned vector that ends a line of patches, and so does a video's last token.
+Some of an image's tokens hold a learned vector that ends a line of patches, and so does a video's last token.
 VS leaves those out.
 """
 
@@ -29,8 +29,8 @@ class LlavaOnevision(Family):
             return super().prompt_tokens(processor, text, sizes, options)
         return text_tokens(processor, text, sizes) + _tokens(processor, sizes)
 
-    def visual_slots(self, hf_config: Any, pictures: Mapping[str, Tensor]) -> Tensor:
-        return torch.cat([_slots(hf_config, size) for size in pictures["image_sizes"].cpu()])
+    def visual_slots(self, hf_config: Any, images: Mapping[str, Tensor]) -> Tensor:
+        return torch.cat([_slots(hf_config, size) for size in images["image_sizes"].cpu()])
 
     def probe_picture(self, hf_config: Any) -> dict[str, Tensor]:
         side = hf_config.vision_config.image_size
@@ -55,42 +55,42 @@ class LlavaOnevision(Family):
         return processor.video_token * (len(video.frames) * _pooled(math.isqrt(processor.num_image_tokens)) + 1)
 
     def as_pictures(self, hf_config: Any, token_ids: Tensor, inputs: Mapping[str, Any]) -> dict[str, Tensor]:
-        """A video's frames stand where a picture has its tiles, and its size is their number by 0."""
-        pictures = super().as_pictures(hf_config, token_ids, {**inputs, "pixel_values_videos": None})
+        """A video's frames stand where an image has its tiles, and its size is their number by 0."""
+        images = super().as_pictures(hf_config, token_ids, {**inputs, "pixel_values_videos": None})
         if (videos := inputs.get("pixel_values_videos")) is None:
-            return pictures
+            return images
         sizes, ones = torch.tensor([[len(video), 0] for video in videos]), torch.ones(len(videos), dtype=torch.long)
-        both = self.join_pictures([pictures, {"pixel_values": videos, "image_sizes": sizes, "batch_num_images": ones}])
+        both = self.join_images([images, {"pixel_values": videos, "image_sizes": sizes, "batch_num_images": ones}])
         tokens = [len(_slots(hf_config, size)) for size in both["image_sizes"]]
         order = order_in_row(hf_config, token_ids, tokens[: -len(videos)], tokens[-len(videos) :])
         return {name: value[order] for name, value in both.items()}
 
-    def encode(self, model: Any, **pictures: Tensor) -> Features:
+    def encode(self, model: Any, **images: Tensor) -> Features:
         from transformers.models.llava_onevision.modeling_llava_onevision import image_size_to_num_patches
 
-        pixels, sizes = pictures["pixel_values"], pictures["image_sizes"]
-        if (is_picture := sizes[:, 1] > 0).all():
-            return super().encode(model, **pictures)
-        # One call of the tower: the pictures, and then all the frames as the pictures of a row that has several,
+        pixels, sizes = images["pixel_values"], images["image_sizes"]
+        if (is_image := sizes[:, 1] > 0).all():
+            return super().encode(model, **images)
+        # One call of the tower: the images, and then all the frames as the images of a row that has several,
         # which the model does not tile.
         grids, side = model.config.image_grid_pinpoints, model.config.vision_config.image_size
-        tiles = [image_size_to_num_patches(size, grids, side) for size in sizes[is_picture]]
-        lengths = sizes[~is_picture, 0].tolist()
-        kept = zip([*pixels[is_picture], *pixels[~is_picture]], tiles + lengths, strict=True)
+        tiles = [image_size_to_num_patches(size, grids, side) for size in sizes[is_image]]
+        lengths = sizes[~is_image, 0].tolist()
+        kept = zip([*pixels[is_image], *pixels[~is_image]], tiles + lengths, strict=True)
         output = model.model.get_image_features(
             torch.cat([own[:count] for own, count in kept]),
-            torch.cat([sizes[is_picture], sizes.new_full((sum(lengths), 2), side)]),
+            torch.cat([sizes[is_image], sizes.new_full((sum(lengths), 2), side)]),
             batch_num_images=[1] * len(tiles) + [max(sum(lengths), 2)],
             return_dict=True,
         ).pooler_output
         frames = torch.stack(output[len(tiles) :])  # each with the end of a line
         pooled = model.model.apply_pooling(frames[:, :-1].contiguous()).split(lengths)
         videos, stills = (torch.cat([video.flatten(0, 1), frames[0, -1:]]) for video in pooled), iter(output)
-        return [torch.cat([next(stills if own else videos) for own in is_picture.tolist()])]
+        return [torch.cat([next(stills if own else videos) for own in is_image.tolist()])]
 
 
 def _slots(hf_config: Any, size: Tensor) -> Tensor:
-    """The model's own layout of one picture or video, in patches that are True and line ends that are False."""
+    """The model's own layout of one image or video, in patches that are True and line ends that are False."""
     from transformers.models.llava_onevision import modeling_llava_onevision as llava
 
     vision = hf_config.vision_config

@@ -1,4 +1,4 @@
-"""Where each picture and video stands in a sequence whose marks the processor has expanded."""
+"""Where each image and video stands in a sequence whose marks the processor has expanded."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,10 +14,10 @@ from verl_pepo.models.videos import FRAME, Video
 
 
 class View(NamedTuple):
-    """A picture, or the least part of a video that has tokens of its own."""
+    """An image, or the least part of a video that has tokens of its own."""
 
     positions: list[int]  # of its placeholders in the sequence
-    picture: Image.Image  # of a pair of frames, the first
+    image: Image.Image  # of a pair of frames, the first
     video: int | None = None  # which of the sequence's videos
     frames: tuple[int, ...] = ()  # which of that video's frames
 
@@ -29,10 +29,10 @@ def collapse_marks(
     videos: Sequence[Any] = (),
     options: Mapping[str, Any] | None = None,
 ) -> list[int]:
-    """The sequence with one mark for each picture and video. Only the tokens that overlap one are written anew."""
+    """The sequence with one mark for each image and video. Only the tokens that overlap one are written anew."""
     tokenizer = processor.tokenizer
     text, ends = _spelt(tokenizer, token_ids)
-    written: list[str | None] = [None] * len(text)  # what takes the place of each character of a picture
+    written: list[str | None] = [None] * len(text)  # what takes the place of each character of an image
     for mark, start, end in _expansions(processor, text, images, videos, options or {}):
         written[start:end] = [mark, *[""] * (end - start - 1)]
 
@@ -50,7 +50,7 @@ def collapse_marks(
 def views_in(
     processor: Any, token_ids: list[int], images: Sequence[Any], videos: Sequence[Any], options: Mapping[str, Any]
 ) -> list[View]:
-    """In the order of the sequence. `images` and `videos` are those of `load_media`, and then a tool's pictures."""
+    """In the order of the sequence. `images` and `videos` are those of `load_media`, and then a tool's images."""
     visual_ids = family_of(processor.config).visual_ids(processor.config)
     text, ends = _spelt(processor.tokenizer, token_ids)
     placeholders = [at for at, token in enumerate(token_ids) if token in visual_ids]
@@ -66,7 +66,7 @@ def views_in(
         size = len(positions) // slices  # which leaves out a token that only ends the video
         for at in range(slices):
             frames = tuple(range(at * pair, (at + 1) * pair))
-            views.append(View(positions[at * size : (at + 1) * size], video.picture(frames[0]), index, frames))
+            views.append(View(positions[at * size : (at + 1) * size], video.image(frames[0]), index, frames))
     return sorted(views, key=lambda view: view.positions[0])
 
 
@@ -79,7 +79,7 @@ def _spelt(tokenizer: Any, token_ids: list[int]) -> tuple[str, list[int]]:
 def _expansions(
     processor: Any, text: str, images: Sequence[Any], videos: Sequence[Any], options: Mapping[str, Any]
 ) -> Iterator[tuple[str, int, int]]:
-    """The mark and the span of text of each picture, and then of each video."""
+    """The mark and the span of text of each image, and then of each video."""
     family, end = family_of(processor.config), 0
     for image in images:
         if not (match := re.compile(family.expanded_mark(processor, (image.height, image.width))).search(text, end)):

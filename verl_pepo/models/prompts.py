@@ -1,4 +1,4 @@
-"""What veRL and a family's processor make of a prompt: its pictures and videos, and its length in tokens."""
+"""What veRL and a family's processor make of a prompt: its images and videos, and its length in tokens."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -33,14 +33,14 @@ def check_processor_options(processor: Any, options: Mapping[str, Any]) -> None:
 
 
 def prompt_length(family: Family, processor: Any, messages: list[dict], data: DictConfig) -> int:
-    """The number of tokens that the rollout will get, from the sizes of the pictures and videos alone."""
+    """The number of tokens that the rollout will get, from the sizes of the images and videos alone."""
     options: Any = OmegaConf.to_container(data.mm_processor_kwargs)
     videos: list[Video] = []
     if video_parts(messages):
         messages, images, videos, options = blank_media(processor, messages, options)
         sizes = [(image.height, image.width) for image in images]
     else:
-        sizes = [_size(part, processor) for part in picture_parts(messages)]
+        sizes = [_size(part, processor) for part in image_parts(messages)]
     text = processor.apply_chat_template(messages, add_generation_prompt=True, **data.apply_chat_template_kwargs)
     tokens = processor.tokenizer(text).input_ids
     mark = family.picture_mark(processor)
@@ -67,14 +67,14 @@ def expand_videos(processor: Any, text: str, videos: Sequence[Video], options: M
 
 def load_media(processor: Any, messages: list[dict], options: Mapping[str, Any]) -> Media:
     """What the agent loop makes of a row."""
-    if loaded := load_videos_and_pictures(messages, _patch_size(processor)):
+    if loaded := load_videos_and_images(messages, _patch_size(processor)):
         return show_videos(processor, messages, *loaded, options)
-    return Media(messages, [load_picture(part, processor) for part in picture_parts(messages)], [], dict(options))
+    return Media(messages, [load_image(part, processor) for part in image_parts(messages)], [], dict(options))
 
 
 def blank_media(processor: Any, messages: list[dict], options: Mapping[str, Any]) -> Media:
     """`load_media` without the pixels, and without decoding them where that is possible."""
-    images = [Image.new("1", _size(part, processor)[::-1]) for part in picture_parts(messages)]
+    images = [Image.new("1", _size(part, processor)[::-1]) for part in image_parts(messages)]
     videos = [load_video(part, _patch_size(processor), blank=True) for part in video_parts(messages)]
     return (
         show_videos(processor, messages, images, videos, options)
@@ -83,12 +83,12 @@ def blank_media(processor: Any, messages: list[dict], options: Mapping[str, Any]
     )
 
 
-def load_videos_and_pictures(messages: list[dict], patch_size: int) -> tuple[list[Image.Image], list[Video]] | None:
-    """The pictures and the videos, or None for a prompt without a video."""
+def load_videos_and_images(messages: list[dict], patch_size: int) -> tuple[list[Image.Image], list[Video]] | None:
+    """The images and the videos, or None for a prompt without a video."""
     from qwen_vl_utils import fetch_image
 
     videos = [load_video(part, patch_size) for part in video_parts(messages)]
-    return ([fetch_image(part, patch_size) for part in picture_parts(messages)], videos) if videos else None
+    return ([fetch_image(part, patch_size) for part in image_parts(messages)], videos) if videos else None
 
 
 def show_videos(
@@ -108,7 +108,7 @@ def show_videos(
     return family.show_videos(processor, Media(messages, list(images), [Video(*own) for own in videos], dict(options)))
 
 
-def picture_parts(messages: list[dict]) -> list[dict[str, Any]]:
+def image_parts(messages: list[dict]) -> list[dict[str, Any]]:
     return _parts(messages, "image")
 
 
@@ -129,21 +129,21 @@ def prompt_text(messages: list[dict]) -> str:
     )
 
 
-def load_picture(part: dict, processor: Any) -> Any:
-    """veRL resizes each picture with qwen_vl_utils before the processor sees it, for every family."""
+def load_image(part: dict, processor: Any) -> Any:
+    """veRL resizes each image with qwen_vl_utils before the processor sees it, for every family."""
     from qwen_vl_utils import fetch_image
 
     return fetch_image(part, _patch_size(processor))
 
 
 def _size(part: dict, processor: Any) -> tuple[int, int]:
-    """Height and width of `load_picture`, without decoding the picture where that is possible."""
+    """Height and width of `load_image`, without decoding the image where that is possible."""
     from qwen_vl_utils import smart_resize
 
     if hasattr(part.get("image"), "height") and part.keys() <= {"type", "image", "bytes", "path"}:
         return smart_resize(part["image"].height, part["image"].width, factor=2 * _patch_size(processor))
-    picture = load_picture(part, processor)
-    return picture.height, picture.width
+    image = load_image(part, processor)
+    return image.height, image.width
 
 
 def _patch_size(processor: Any) -> int:

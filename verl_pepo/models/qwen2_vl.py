@@ -60,10 +60,10 @@ class QwenVL(Family):
         return processor.video_token * (patches // processor.video_processor.merge_size**2)
 
     def as_pictures(self, hf_config: Any, token_ids: Tensor, inputs: Mapping[str, Any]) -> dict[str, Tensor]:
-        """A picture is a video of one slice. `time_steps` has the distance between the positions of each's slices."""
+        """An image is a video of one slice. `time_steps` has the distance between the positions of each's slices."""
         if inputs.get("pixel_values_videos") is None:
-            pictures = super().as_pictures(hf_config, token_ids, inputs)
-            return pictures and pictures | {"time_steps": torch.ones(len(pictures["image_grid_thw"]))}
+            images = super().as_pictures(hf_config, token_ids, inputs)
+            return images and images | {"time_steps": torch.ones(len(images["image_grid_thw"]))}
         pixels, grids = inputs["pixel_values_videos"], inputs["video_grid_thw"]
         steps = self.time_steps(hf_config, inputs)
         if inputs.get("pixel_values") is not None:
@@ -79,20 +79,20 @@ class QwenVL(Family):
     def time_steps(self, hf_config: Any, inputs: Mapping[str, Any]) -> Tensor:
         return torch.ones(len(inputs["video_grid_thw"]))
 
-    def runs(self, pictures: Mapping[str, Tensor]) -> Iterator[tuple[list[int], float]]:
+    def runs(self, images: Mapping[str, Tensor]) -> Iterator[tuple[list[int], float]]:
         """The grid and the time step of each unbroken run of placeholders."""
-        return zip(pictures["image_grid_thw"].tolist(), pictures["time_steps"].tolist(), strict=True)
+        return zip(images["image_grid_thw"].tolist(), images["time_steps"].tolist(), strict=True)
 
-    def position_ids(self, model: Any, input_ids: Tensor, mask: Tensor, pictures: Mapping[str, Tensor]) -> Tensor:
-        """Time, row and column. Whatever follows a picture or video starts after the highest of its positions."""
-        merge, runs = model.config.vision_config.spatial_merge_size, self.runs(pictures) if pictures else iter(())
+    def position_ids(self, model: Any, input_ids: Tensor, mask: Tensor, images: Mapping[str, Tensor]) -> Tensor:
+        """Time, row and column. Whatever follows an image or video starts after the highest of its positions."""
+        merge, runs = model.config.vision_config.spatial_merge_size, self.runs(images) if images else iter(())
         positions = input_ids.new_zeros(3, *input_ids.shape)
         for row, (is_visual, kept) in enumerate(
             zip(among(input_ids, self.visual_ids(model.config)), mask.bool(), strict=True)
         ):
             parts, start = [], 0
-            for in_picture, tokens in groupby(is_visual[kept].tolist()):
-                if in_picture:
+            for in_image, tokens in groupby(is_visual[kept].tolist()):
+                if in_image:
                     (slices, height, width), step = next(runs)
                     times = (torch.arange(slices).double() * step).long()
                     own = torch.cartesian_prod(times, torch.arange(height // merge), torch.arange(width // merge)).T

@@ -43,8 +43,8 @@ class Qwen3VL(QwenVL):
     def video_lead_in(self, processor: Any, video: Video) -> str:
         return _timestamps(processor, video)[0]
 
-    def runs(self, pictures: Mapping[str, Tensor]) -> Iterator[tuple[list[int], float]]:
-        return (([1, *size], step) for (slices, *size), step in super().runs(pictures) for _ in range(slices))
+    def runs(self, images: Mapping[str, Tensor]) -> Iterator[tuple[list[int], float]]:
+        return (([1, *size], step) for (slices, *size), step in super().runs(images) for _ in range(slices))
 
     def last_states(self, model: Any, input_ids: Tensor, features: Features, **inputs: Any) -> Tensor:
         embeddings, is_image = self.embed(model, input_ids, features)

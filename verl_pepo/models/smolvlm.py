@@ -1,6 +1,6 @@
 """SmolVLM, whose architecture is Idefics3, and SmolVLM2.
 
-With splitting, a picture becomes a grid of tiles and one view of the whole. The model drops a tile that is all zeros.
+With splitting, an image becomes a grid of tiles and one view of the whole. The model drops a tile that is all zeros.
 To SmolVLM2 a video is a line of text and then each frame as one tile, after its time in words.
 """
 
@@ -48,21 +48,21 @@ class SmolVLM(Family):
         return hf_config.model_type == "smolvlm"
 
     def show_videos(self, processor: Any, media: Media) -> Media:
-        """As text and pictures, with the tokens and pixels of the processor's own way for one video alone.
+        """As text and images, with the tokens and pixels of the processor's own way for one video alone.
 
-        Splitting is one option for a whole prompt, so a picture beside a video is not split either.
+        Splitting is one option for a whole prompt, so an image beside a video is not split either.
         """
         images, videos = iter(media.images), enumerate(media.videos)
-        pictures: list[Image.Image] = []
+        shown_images: list[Image.Image] = []
 
         def shown(parts: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
             for part in parts:
                 if part["type"] == "video":
                     spelt = list(_spelt_out(processor, *next(videos)))
-                    pictures.extend(own["image"] for own in spelt if "image" in own)
+                    shown_images.extend(own["image"] for own in spelt if "image" in own)
                     yield from spelt
                 else:
-                    pictures.extend([next(images)] if part["type"] == "image" else [])
+                    shown_images.extend([next(images)] if part["type"] == "image" else [])
                     yield part
 
         messages = [
@@ -70,7 +70,7 @@ class SmolVLM(Family):
             for turn in media.messages
         ]
         tile = dict(media.options.get("max_image_size") or processor.image_processor.max_image_size)
-        return Media(messages, pictures, [], media.options | {"do_image_splitting": False, "size": tile})
+        return Media(messages, shown_images, [], media.options | {"do_image_splitting": False, "size": tile})
 
 
 def _spelt_out(processor: Any, index: int, video: Video) -> Iterator[dict[str, Any]]:
@@ -84,10 +84,10 @@ def _spelt_out(processor: Any, index: int, video: Video) -> Iterator[dict[str, A
         video = video._replace(frames=processor.video_processor([video.frames], **only_resize)["pixel_values"][0])
     for place, seconds in enumerate(video.times):
         text += words.FRAME_TIMESTAMP_MESSAGE.format(timestamp="{:02d}:{:02d}".format(*divmod(int(seconds), 60)))
-        picture = Image.new("RGB", (64, 64)) if video.is_blank else video.picture(place)
-        picture.info[FRAME] = index, place
+        image = Image.new("RGB", (64, 64)) if video.is_blank else video.image(place)
+        image.info[FRAME] = index, place
         yield {"type": "text", "text": text}
-        yield {"type": "image", "image": picture}
+        yield {"type": "image", "image": image}
         text = ""
     yield {"type": "text", "text": words.DEFAULT_MEDIA_OUTTRO}
 

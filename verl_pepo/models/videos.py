@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-# In the `info` of a picture that is a frame: which of the prompt's videos, and which of its frames.
+# In the `info` of an image that is a frame: which of the prompt's videos, and which of its frames.
 FRAME = "verl_pepo_frame"
 
 
@@ -31,7 +31,7 @@ class Video(NamedTuple):
         """Whether it only stands for a shape."""
         return not any(self.frames.stride())
 
-    def picture(self, frame: int) -> Image.Image:
+    def image(self, frame: int) -> Image.Image:
         return Image.fromarray(self.frames[frame].float().round().clamp(0, 255).byte().permute(1, 2, 0).numpy())
 
     def filled_to(self, multiple: int) -> "Video":

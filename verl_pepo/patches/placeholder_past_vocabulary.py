@@ -1,4 +1,4 @@
-"""veRL bans the picture and video placeholders by writing to their logits, without a check that they have any.
+"""veRL bans the image and video placeholders by writing to their logits, without a check that they have any.
 
 InternVL3's tokenizer has a video placeholder past the end of the model's vocabulary. SmolVLM2's has none, and the
 unknown token would be banned in its place.

@@ -1,4 +1,4 @@
-"""veRL sends each reply to the least busy server, so every server reads every prompt and encodes every picture.
+"""veRL sends each response to the least busy server, so every server reads every prompt and encodes every image.
 
 With the Transformers rollout, the requests for one prompt that are under way together go to one server.
 """

@@ -1,6 +1,6 @@
 """A micro-batch without an image crashes Qwen2.5-VL, and veRL's own padding rows have no image.
 
-veRL runs the vision tower on a dummy picture to keep FSDP's ranks in step, then calls `.mean()` on the result,
+veRL runs the vision tower on a dummy image to keep FSDP's ranks in step, then calls `.mean()` on the result,
 which in Transformers 5 is an output object and no longer a tensor.
 """
 

@@ -1,7 +1,7 @@
 """veRL reads a video only from a file or from the files of its frames, and hands it to every processor alike.
 
 It cannot read the frames that `prepare` stores, and its filter for long prompts drops such rows. SmolVLM2's processor
-ignores the videos of a row that has a picture, and vLLM takes no video for that model at all. veRL also
+ignores the videos of a row that has an image, and vLLM takes no video for that model at all. veRL also
 builds SGLang's form of each video for every rollout, which doubles a row's pixels and crashes for LLaVA-OneVision.
 """
 
@@ -15,7 +15,7 @@ _MEASURED_WITH = ("mm_processor_kwargs", "apply_chat_template_kwargs")
 
 
 def apply_to_dataset(dataset: Any, load: Callable[..., Any], length: Callable[..., int]) -> None:
-    """`load` gives the pictures and videos of messages, or None if they have no video. `length` counts their tokens."""
+    """`load` gives the images and videos of messages, or None if they have no video. `length` counts their tokens."""
     original, original_filter = dataset._process_multi_modal_info.__func__, dataset.maybe_filter_out_long_prompts
 
     def read(cls: Any, messages: list[dict], image_patch_size: int, config: Any) -> tuple:
@@ -37,7 +37,7 @@ def apply_to_dataset(dataset: Any, load: Callable[..., Any], length: Callable[..
 
 
 def apply_to_loop(agent_loop: Any, show: Callable[..., Any]) -> None:
-    """`show` takes the processor and a prompt's messages, pictures, videos and options, and gives those four anew."""
+    """`show` takes the processor and a prompt's messages, images, videos and options, and gives those four anew."""
     base = agent_loop.AgentLoopBase
     original, for_sglang = base.process_multi_modal_info, base.build_sglang_video_payload
 

@@ -1,8 +1,8 @@
-"""vLLM crashes on a picture or frame that SmolVLM does not split, for which Transformers counts 0 tiles."""
+"""vLLM crashes on an image or frame that SmolVLM does not split, for which Transformers counts 0 tiles."""
 
 from typing import Any
 
 
 def apply(idefics3: Any) -> None:
     original = idefics3.Idefics3ProcessingInfo.get_num_patches
-    idefics3.Idefics3ProcessingInfo.get_num_patches = lambda info, **picture: max(1, original(info, **picture))
+    idefics3.Idefics3ProcessingInfo.get_num_patches = lambda info, **image: max(1, original(info, **image))

@@ -1,4 +1,4 @@
-"""The units in which a model writes boxes, and the way from them to the original picture's pixels."""
+"""The units in which a model writes boxes, and the way from them to the original image's pixels."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from verl_pepo.rewards.markup import plain
 from verl_pepo.rewards.prose import GUESS, MAX_ANSWER_CHARS, REJECTION, THINKS_ON
 from verl_pepo.rewards.question import literal
-from verl_pepo.rewards.replies import BOX, last_box
+from verl_pepo.rewards.responses import BOX, last_box
 
 _ANSWER_KEY = re.compile(r"(?:(?:final|correct)[_ ]?)?(?:answer|答案)", re.IGNORECASE)
 _ANSWER_ENTRY = re.compile(rf"""[{{,]\s*+"?{_ANSWER_KEY.pattern}"?\s*+:\s*+""", re.IGNORECASE)

@@ -11,7 +11,7 @@ from typing import Any
 
 from verl_pepo.errors import UserError
 from verl_pepo.rewards.boxes import Box
-from verl_pepo.rewards.replies import closed_answer, last_box, without_special_tokens
+from verl_pepo.rewards.responses import closed_answer, last_box, without_special_tokens
 from verl_pepo.rewards.votes import accepted
 
 # How a worked solution ends: "#### 16", "The answer is 16." or "Answer: 16".

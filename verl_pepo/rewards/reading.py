@@ -10,7 +10,7 @@ from operator import attrgetter
 
 from verl_pepo.rewards import graders, marks, maths
 from verl_pepo.rewards.question import Grade, Question
-from verl_pepo.rewards.replies import BOX, without_special_tokens
+from verl_pepo.rewards.responses import BOX, without_special_tokens
 
 Grader = Callable[[str, Question], Grade]
 

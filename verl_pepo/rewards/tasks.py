@@ -17,7 +17,7 @@ from verl_pepo.rewards.boxes import is_json_box
 from verl_pepo.rewards.coordinates import Coordinates
 from verl_pepo.rewards.question import Grade, Question
 from verl_pepo.rewards.reading import Grader, grade_response
-from verl_pepo.rewards.replies import closed_answer, follows_boxed_template, follows_template
+from verl_pepo.rewards.responses import closed_answer, follows_boxed_template, follows_template
 from verl_pepo.rewards.rules import RULES
 from verl_pepo.rewards.votes import accepted
 

@@ -16,7 +16,7 @@ class Protocol:
 
 
 class Rendered(NamedTuple):
-    text: str  # with one placeholder for each picture and video
+    text: str  # with one placeholder for each image and video
     images: list[Any]
     videos: Sequence[Any] = ()
     options: Mapping[str, Any] | None = None  # for the processor, if they differ from the prompter's
@@ -33,7 +33,7 @@ class Request(NamedTuple):
 class Sampled(NamedTuple):
     token_ids: list[int]
     truncated: bool
-    # Only with tools: which tokens the model wrote, and the pictures that came back, as the processor takes them.
+    # Only with tools: which tokens the model wrote, and the images that came back, as the processor takes them.
     written: list[bool] | None = None
     images: Sequence[Any] = ()
 
@@ -44,7 +44,7 @@ class Engine:
 
     weights: str  # a Hugging Face folder or hub id
     dtype: str
-    max_length: int  # of any prompt with its reply
+    max_length: int  # of any prompt with its response
     max_images: int
     options: dict[str, Any] = field(default_factory=dict)
     max_videos: int = 0

@@ -1,6 +1,6 @@
 """Batched sampling with a Transformers model, token ids in and token ids out.
 
-Unlike `generate`, it encodes a picture and reads a prompt once for all the replies to it, and a finished reply leaves
+Unlike `generate`, it encodes an image and reads a prompt once for all the responses to it, and a finished response leaves
 the batch. A checkpoint's sampling defaults, such as Qwen2.5-VL's repetition penalty, are not applied.
 """
 
@@ -17,7 +17,7 @@ from verl_pepo.digests import digest
 from verl_pepo.gpus import avoid_cudnn_attention
 from verl_pepo.models import family_of
 from verl_pepo.models.chat import banned_tokens, end_tokens
-from verl_pepo.models.features import Encoded, PictureEncoder, join_features
+from verl_pepo.models.features import Encoded, ImageEncoder, join_features
 from verl_pepo.sampling.decoding import append_rows, decoding
 
 
@@ -52,7 +52,7 @@ class Generator:
         avoid_cudnn_attention()
         self.model, self._prompt_tokens = model.eval(), prompt_tokens
         self._family = family_of(model.config)
-        self.encoder = PictureEncoder(self._family, model, processor)
+        self.encoder = ImageEncoder(self._family, model, processor)
         self.stops = end_tokens(processor.tokenizer, model.generation_config)
         self._banned = torch.tensor(banned_tokens(processor, model.config), dtype=torch.long, device=model.device)
 
@@ -63,7 +63,7 @@ class Generator:
 
     def _complete(self, prompts: Sequence[Prompt], sampling: Sampling, cache: Any) -> list[Completion]:
         stops = set() if sampling.ignore_eos else self.stops
-        # Each reply draws from a random stream of its own, so that it does not depend on its batch.
+        # Each response draws from a random stream of its own, so that it does not depend on its batch.
         streams = (torch.Generator().manual_seed(prompt.seed) for prompt in prompts)
         draws = torch.stack([torch.rand(sampling.max_tokens, generator=stream) for stream in streams])
         completions = [Completion([], []) for _ in prompts]
@@ -99,14 +99,14 @@ class Generator:
             identity = tuple(prompt.token_ids), encoded and (encoded.key, digest([*encoded.layout.values()]))
             places.append(distinct.setdefault(identity, (len(distinct), encoded))[0])
 
-        device, pictures = self.model.device, [encoded for _, encoded in distinct.values()]
+        device, images = self.model.device, [encoded for _, encoded in distinct.values()]
         rows = [torch.tensor(token_ids, device=device) for token_ids, _ in distinct]
         input_ids, mask = _pad_left(rows), _pad_left([torch.ones_like(row) for row in rows])
-        layout = self._family.join_pictures([encoded.layout for encoded in pictures if encoded])
+        layout = self._family.join_images([encoded.layout for encoded in images if encoded])
         positions = self._family.position_ids(self.model, input_ids, mask, layout)
 
         def read(rows: slice, into: Any) -> Tensor:
-            features = join_features(pictures[rows], device)
+            features = join_features(images[rows], device)
             return self._last_state(input_ids[rows], features, mask[rows], positions[..., rows, :], into).clone()
 
         size = max(1, self._prompt_tokens // input_ids.shape[1])

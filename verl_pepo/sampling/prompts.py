@@ -35,11 +35,11 @@ class Prompter:
         )
 
     def length(self, messages: list[dict]) -> int:
-        """In tokens, without decoding a picture."""
+        """In tokens, without decoding an image."""
         return prompt_length(self.family, self.processor, messages, self._data)
 
     def counts(self, messages: list[dict]) -> tuple[int, int]:
-        """The pictures and the videos that a backend will get. To some families a video's frames are pictures."""
+        """The images and the videos that a backend will get. To some families a video's frames are images."""
         media = blank_media(self.processor, messages, self.processor_kwargs)
         return len(media.images), len(media.videos)
 

@@ -49,4 +49,6 @@ class Backend:
             for prompt, seed, token_ids, max_tokens in requests
         ]
         completions = self.generator(prompts, Sampling(protocol.max_tokens, protocol.temperature))
-        return [Sampled(reply.token_ids, reply.token_ids[-1] not in self.generator.stops) for reply in completions]
+        return [
+            Sampled(response.token_ids, response.token_ids[-1] not in self.generator.stops) for response in completions
+        ]

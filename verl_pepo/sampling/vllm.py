@@ -93,8 +93,8 @@ class Backend:
         ]
         prompts = list(map(self._prompt, requests))
         outputs = self._llm.generate(prompts, params, use_tqdm=False, lora_request=self._adapter)
-        replies = [output.outputs[0] for output in outputs]
-        return [Sampled(list(reply.token_ids), reply.finish_reason == "length") for reply in replies]
+        responses = [output.outputs[0] for output in outputs]
+        return [Sampled(list(response.token_ids), response.finish_reason == "length") for response in responses]
 
     def _prompt(self, request: Request) -> dict[str, Any]:
         prompt, processor = request.prompt, self._prompter.processor

@@ -16,7 +16,7 @@ from verl_pepo.data_preprocess import images as stored
 from verl_pepo.errors import UserError
 from verl_pepo.models import family_of
 from verl_pepo.models.chat import turn_end
-from verl_pepo.models.prompts import load_picture, picture_parts
+from verl_pepo.models.prompts import image_parts, load_image
 from verl_pepo.models.special_tokens import escape
 from verl_pepo.tools.functions import Result
 from verl_pepo.tools.toolbox import CALL_FORM, Toolbox, described
@@ -85,7 +85,7 @@ class Conversation:
     ) -> None:
         """`limit` is the response's, in tokens, and `options` are the processor's."""
         self._toolbox, self._template, self._limit, self._options = toolbox, template, limit, options
-        self._pictures = picture_parts(messages)
+        self._images = image_parts(messages)
         self._returned: list[Image.Image] = []  # at their own size
         self._calls: list[str] = []
         self.token_ids: list[int] = []
@@ -131,7 +131,7 @@ class Conversation:
 
         processor, last = self._template.processor, self.token_ids[-1]
         shown = [
-            result._replace(images=[load_picture({"image": image}, processor) for image in result.images])
+            result._replace(images=[load_image({"image": image}, processor) for image in result.images])
             for result in results
         ]
         if len(tokens := self._template.tokens(last, shown, self._options)) >= self.room:
@@ -174,7 +174,7 @@ class Conversation:
 
         # With a patch of half a pixel, veRL's loader neither rounds nor limits the size.
         unlimited = {"min_pixels": 1, "max_pixels": float("inf")}
-        sources = (part.get("image") or part["image_url"] for part in self._pictures)
+        sources = (part.get("image") or part["image_url"] for part in self._images)
         return [*(fetch_image({"image": source, **unlimited}, 0.5) for source in sources), *self._returned]
 
 

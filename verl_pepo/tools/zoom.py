@@ -6,7 +6,7 @@ from PIL import Image
 
 from verl_pepo.tools import BadArguments, tool
 
-_UNITS = 1000  # a box means the same, whatever size the processor has given the picture
+_UNITS = 1000  # a box means the same, whatever size the processor has given the image
 _ENLARGED = 448  # the longer side of a small crop, in pixels
 _MAX_ASPECT_RATIO = 20
 

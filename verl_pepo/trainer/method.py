@@ -112,8 +112,8 @@ class MethodDriver:
 def _similarity_metrics(similarity: Tensor, mask: Tensor) -> dict[str, float]:
     if not mask.any():
         return {}
-    pictured = (mask & (similarity != 0)).any(1)
+    with_image = (mask & (similarity != 0)).any(1)
     return {
-        "pepo/text_only_fraction": 1 - int(pictured.sum()) / int(mask.any(1).sum()),
-        "pepo/vs_mean": float(similarity[mask & pictured.unsqueeze(1)].mean().nan_to_num()),
+        "pepo/text_only_fraction": 1 - int(with_image.sum()) / int(mask.any(1).sum()),
+        "pepo/vs_mean": float(similarity[mask & with_image.unsqueeze(1)].mean().nan_to_num()),
     }

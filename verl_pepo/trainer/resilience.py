@@ -80,14 +80,14 @@ class Resilient(PPOTrainer):
         status.advance(phase, self.global_steps, self._saved_step != self._finished_step)
 
     def _follow_the_rollout(self) -> None:
-        """Each reply that arrives is an advance, and each poll is a chance to stop."""
-        buffer, replies = self.replay_buffer, 0
+        """Each response that arrives is an advance, and each poll is a chance to stop."""
+        buffer, responses = self.replay_buffer, 0
         poll = buffer._sync_metadata_from_transfer_queue
 
         def poll_and_report() -> None:
-            nonlocal replies
+            nonlocal responses
             poll()
-            if replies != (replies := sum(map(len, buffer.partitions.values()))):
+            if responses != (responses := sum(map(len, buffer.partitions.values()))):
                 self._enter(self._phase)
             self._stop_if_asked()
 

@@ -33,7 +33,7 @@ class RewardWatch:
         cut_off: Sequence[bool],
         is_last: bool,
     ) -> None:
-        """Each sequence has a value for every reply. Judges when there are enough groups, or the run ends."""
+        """Each sequence has a value for every response. Judges when there are enough groups, or the run ends."""
         for group, reward in zip(groups, rewards, strict=True):
             self._groups[group].append(reward)
         for name, values in parts.items():
@@ -45,7 +45,7 @@ class RewardWatch:
                 logger.warning(finding)
 
     def _findings(self) -> Iterator[str]:
-        replies = len(self._cut_off)
+        responses = len(self._cut_off)
         for name, values in self._parts.items():
             if name not in _NOT_PARTS and len(values) > 1 and len(set(values)) == 1:
                 remedy = _REMEDIES.get(name, "Check how the reward function computes it.")
@@ -62,8 +62,8 @@ class RewardWatch:
                 "no gradient. Use questions that the model gets right some of the time, or raise "
                 "actor_rollout_ref.rollout.n or .temperature."
             )
-        if (cut := sum(self._cut_off)) > _MOST * replies:
+        if (cut := sum(self._cut_off)) > _MOST * responses:
             yield (
-                f"{cut} of the first {replies} responses were cut off at data.max_response_length={self._limit}, "
+                f"{cut} of the first {responses} responses were cut off at data.max_response_length={self._limit}, "
                 "perhaps before their answer. Raise it, or ask for shorter responses."
             )

@@ -1,4 +1,4 @@
-"""`trainer.shaded_replies_freq`: a page of a few of a step's replies, with the signals of its update."""
+"""`trainer.shaded_replies_freq`: a page of a few of a step's responses, with the signals of its update."""
 
 import logging
 from collections import defaultdict
@@ -10,15 +10,15 @@ from omegaconf import DictConfig
 from torch import Tensor
 from transfer_queue import KVBatchMeta
 
-from verl_pepo.analysis.report.samples import ShadedReply, write_samples
-from verl_pepo.models.prompts import load_picture, picture_parts, prompt_text, video_parts
+from verl_pepo.analysis.report.samples import ShadedResponse, write_samples
+from verl_pepo.models.prompts import image_parts, load_image, prompt_text, video_parts
 from verl_pepo.trainer.batch import group_of, real_keys
 from verl_pepo.workers.signals import SIMILARITY
 
 logger = logging.getLogger(__name__)
 
 FOLDER = "shaded_replies"
-_PROMPTS, _REPLIES = 4, 8
+_PROMPTS, _RESPONSES = 4, 8
 
 
 def save_shaded_replies(config: DictConfig, step: int, batch: KVBatchMeta, factors: Tensor, processor: Any) -> None:
@@ -27,32 +27,32 @@ def save_shaded_replies(config: DictConfig, step: int, batch: KVBatchMeta, facto
     groups = defaultdict(list)
     for key in sorted(real_keys(batch)):
         groups[group_of(key)].append(key)
-    replies = [
-        reply
+    responses = [
+        response
         for keys in list(groups.values())[:_PROMPTS]
-        for reply in _group(keys[:_REPLIES], batch.partition_id, by_key, processor)
+        for response in _group(keys[:_RESPONSES], batch.partition_id, by_key, processor)
     ]
     path = Path(config.trainer.default_local_dir, FOLDER, f"step_{step}.html")
     try:
-        write_samples(path, f"Step {step} of {config.trainer.experiment_name}", replies, processor.tokenizer)
+        write_samples(path, f"Step {step} of {config.trainer.experiment_name}", responses, processor.tokenizer)
     except OSError as error:  # not worth the run
         logger.warning("Cannot write %s: %s.", path, error.strerror)
 
 
-def _group(keys: list[str], partition_id: str, factors: dict[str, Tensor], processor: Any) -> list[ShadedReply]:
+def _group(keys: list[str], partition_id: str, factors: dict[str, Tensor], processor: Any) -> list[ShadedResponse]:
     (messages,) = tq.kv_batch_get(keys[:1], partition_id, select_fields=["raw_prompt"]).pop("raw_prompt").tolist()
-    question, pictures = prompt_text(messages), [load_picture(part, processor) for part in picture_parts(messages)]
+    question, images = prompt_text(messages), [load_image(part, processor) for part in image_parts(messages)]
     videos = [part for part in video_parts(messages) if "frames" in part]  # as `prepare` stores them
     names = ["responses", "response_mask", "rm_scores", SIMILARITY, "entropy"]
     data = tq.kv_batch_get(keys, partition_id, select_fields=[*names, "extra_fields"])
     columns = *(data[name].unbind() for name in names), data.pop("extra_fields").tolist()
-    replies = []
+    responses = []
     for key, tokens, mask, scores, similarity, entropy, extra in zip(keys, *columns, strict=True):
         accuracy = extra.get("reward_extra_info", {}).get("acc")
-        replies.append(
-            ShadedReply(
+        responses.append(
+            ShadedResponse(
                 question,
-                pictures,
+                images,
                 token_ids=tokens.tolist(),
                 similarity=similarity.tolist(),
                 entropy=entropy.tolist(),
@@ -63,4 +63,4 @@ def _group(keys: list[str], partition_id: str, factors: dict[str, Tensor], proce
                 written=None if mask.all() else mask.bool().tolist(),
             )
         )
-    return replies
+    return responses

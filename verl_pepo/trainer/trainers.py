@@ -156,16 +156,16 @@ class _Pepo(Resilient):
         return batch
 
     @property
-    def _shades_replies(self) -> bool:
+    def _shades_responses(self) -> bool:
         steps = shaded_replies_freq(self.config)
         return steps > 0 and (self.global_steps % steps == 0 or self.global_steps == self.total_training_steps)
 
     @property
     def _log_prob_requests(self) -> dict[str, Any]:
-        return self.method.log_prob_requests(self.global_steps, logs_similarity(self.config) or self._shades_replies)
+        return self.method.log_prob_requests(self.global_steps, logs_similarity(self.config) or self._shades_responses)
 
     def _takes_single_pass(self, batch: KVBatchMeta) -> bool:
-        """An agent loop that gives several rows for a reply can make a step of several updates."""
+        """An agent loop that gives several rows for a response can make a step of several updates."""
         workers = self.config.actor_rollout_ref
         return workers.savings.single_pass and len(batch) <= workers.actor.ppo_mini_batch_size * workers.rollout.n
 
@@ -194,7 +194,7 @@ class _Pepo(Resilient):
             step, credit = self.method.give_credit(
                 batch, self.global_steps, self.total_training_steps, measured, metrics, after_update
             )
-            if self._shades_replies:
+            if self._shades_responses:
                 save_shaded_replies(
                     self.config, self.global_steps, batch, checked.factors(step, credit), self.processor
                 )

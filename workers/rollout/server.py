@@ -32,7 +32,7 @@ _QUIET_SECONDS = 0.1
 class _Request:
     prompt: Prompt
     sampling: Sampling
-    group: bytes  # equal for the replies to one prompt
+    group: bytes  # equal for the responses to one prompt
     result: asyncio.Future[Completion]
 
     def settle(self, outcome: Completion | Exception) -> None:
@@ -106,7 +106,7 @@ class TransformersServer:
         )
 
     async def abort_all_requests(self, **_: Any) -> None:
-        """Pauses after the running batch, so that no reply mixes two versions of the weights."""
+        """Pauses after the running batch, so that no response mixes two versions of the weights."""
         if not self._paused:
             await self._turn.acquire()
             self._paused = True
@@ -151,7 +151,7 @@ class TransformersServer:
     def _group_and_seed(
         self, prompt_ids: list[int], images: list, videos: list, sampling: Sampling
     ) -> tuple[bytes, int]:
-        """The n-th reply to a prompt under one version of the weights has one seed, in whatever order they come.
+        """The n-th response to a prompt under one version of the weights has one seed, in whatever order they come.
 
         This digest decides every sample of a seeded run, so it stays apart from the caches', which may change.
         """

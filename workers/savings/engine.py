@@ -19,8 +19,8 @@ from verl_pepo.algorithm.tokens import TokenSet
 from verl_pepo.models.family import Encode, Family, Features
 from verl_pepo.workers.savings import Savings, obstacle_to_holding
 from verl_pepo.workers.savings.attention import SharingAttention
-from verl_pepo.workers.savings.picture_cache import FeatureStore, PictureCache
-from verl_pepo.workers.savings.pictures import RowPictures, pictures_of
+from verl_pepo.workers.savings.images import RowImages, images_of
+from verl_pepo.workers.savings.picture_cache import FeatureStore, ImageCache
 from verl_pepo.workers.savings.response_logits import ResponseLogits, output_from
 from verl_pepo.workers.savings.rounds import Stretch
 from verl_pepo.workers.savings.self_check import sharing_agrees
@@ -32,10 +32,10 @@ from verl_pepo.workers.signals import REQUEST, locate_tokens
 class SavingEngine(FSDPEngineWithLMHead):
     family: Family
     savings = Savings()
-    picture_cache: PictureCache | None = None
+    picture_cache: ImageCache | None = None
     sharing_passed: bool | None = None  # the self-check's verdict, once a pass has had a group to try
     # Of the micro-batch that is running.
-    _pictures: Sequence[RowPictures] = ()
+    _images: Sequence[RowImages] = ()
     _round: Round | None = None
     _logits: ResponseLogits | None = None
 
@@ -43,7 +43,7 @@ class SavingEngine(FSDPEngineWithLMHead):
         """Call before the model is built."""
         self.savings = savings
         if savings.picture_cache:
-            self.picture_cache = PictureCache(store, self.family.probe_picture(self.model_config.hf_config))
+            self.picture_cache = ImageCache(store, self.family.probe_picture(self.model_config.hf_config))
 
     def _build_module(self) -> nn.Module:
         model = super()._build_module()
@@ -67,7 +67,7 @@ class SavingEngine(FSDPEngineWithLMHead):
             return super().forward_backward_batch(data, loss_function, forward_only)
         shared = None
         if self.sharing_passed is not False:
-            shared = SharedPass(data, self._pictures_of(data), self._visual_ids, self.get_data_parallel_group())
+            shared = SharedPass(data, self._images_of(data), self._visual_ids, self.get_data_parallel_group())
             if self.sharing_passed is None and (sample := shared.sample()):
                 self.sharing_passed = self._check_sharing(shared, sample)
         if shared and self.sharing_passed:
@@ -107,7 +107,7 @@ class SavingEngine(FSDPEngineWithLMHead):
             micro_batch = shared.micro_batch(rows).to(get_device_id())
             tu.assign_non_tensor(micro_batch, use_remove_padding=True)
             own = Round(micro_batch, [shared.rows[at].group for at in rows], held)
-            with self._saving(micro_batch, shared.pictures(rows), own):
+            with self._saving(micro_batch, shared.images(rows), own):
                 return self._forward_step(micro_batch, loss, forward_only)
 
         def accumulating(is_last: bool) -> AbstractContextManager:
@@ -155,7 +155,7 @@ class SavingEngine(FSDPEngineWithLMHead):
 
     def forward_step(self, micro_batch: TensorDict, loss_function: Any, forward_only: bool) -> tuple[Tensor, dict]:
         micro_batch = micro_batch.to(get_device_id())
-        with self._saving(micro_batch, self._pictures_of(micro_batch), None):
+        with self._saving(micro_batch, self._images_of(micro_batch), None):
             return self._forward_step(micro_batch, loss_function, forward_only)
 
     def _forward_step(self, micro_batch: TensorDict, loss: Callable | None, forward_only: bool) -> tuple[Tensor, dict]:
@@ -164,14 +164,14 @@ class SavingEngine(FSDPEngineWithLMHead):
     def decoder_tokens(self, micro_batch: TensorDict) -> tuple[TokenSet, TokenSet]:
         """The running micro-batch's image tokens and response tokens, among the decoder's flattened states."""
         images, responses = self._tokens(micro_batch, _padded_width(micro_batch))
-        images = self._holding_pictures(images)
+        images = self._holding_images(images)
         return (self._round.relocate(images), self._round.relocate(responses)) if self._round else (images, responses)
 
     def prepare_model_inputs(self, micro_batch: TensorDict) -> tuple[dict, dict]:
         inputs, output_args = super().prepare_model_inputs(micro_batch.exclude("multi_modal_inputs"))
         own, cache = self._round, self.picture_cache
-        if rows := [self._pictures[row] for row in own.first_rows] if own else self._pictures:
-            inputs |= self.family.join_pictures(cache.inputs_for(rows) if cache else [row.pictures for row in rows])
+        if rows := [self._images[row] for row in own.first_rows] if own else self._images:
+            inputs |= self.family.join_images(cache.inputs_for(rows) if cache else [row.images for row in rows])
         if own:
             inputs |= {name: own.shorten(inputs[name]) for name in ("input_ids", "position_ids")}
         if "shift_labels" in inputs and own and not own.has_responses:
@@ -196,10 +196,10 @@ class SavingEngine(FSDPEngineWithLMHead):
         return {name: logits.in_full_rows(values) for name, values in scores.items()}
 
     @contextmanager
-    def _saving(self, micro_batch: TensorDict, pictures: Sequence[RowPictures], own: Round | None) -> Iterator[None]:
+    def _saving(self, micro_batch: TensorDict, images: Sequence[RowImages], own: Round | None) -> Iterator[None]:
         with ExitStack() as stack:
             stack.callback(self._forget_micro_batch)
-            self._pictures, self._round = pictures, own
+            self._images, self._round = images, own
             wanted = None
             if own:
                 stack.enter_context(own.attending(self._decoder))
@@ -214,25 +214,25 @@ class SavingEngine(FSDPEngineWithLMHead):
                 stack.enter_context(output_from(self._decoder, wanted, own.outputs if own else None))
             yield
 
-    def _features(self, encode: Encode, **pictures: Tensor) -> Features:
-        if self._round and not self._round.has_prompts:  # the model adds 0 times this, for its own dummy picture
-            return [torch.zeros(1, device=pictures["pixel_values"].device)]
-        return self.picture_cache(encode, **pictures) if self.picture_cache else encode(**pictures)
+    def _features(self, encode: Encode, **images: Tensor) -> Features:
+        if self._round and not self._round.has_prompts:  # the model adds 0 times this, for its own dummy image
+            return [torch.zeros(1, device=images["pixel_values"].device)]
+        return self.picture_cache(encode, **images) if self.picture_cache else encode(**images)
 
-    def _holding_pictures(self, images: TokenSet) -> TokenSet:
+    def _holding_images(self, images: TokenSet) -> TokenSet:
         hf_config = self.model_config.hf_config
-        for index, row in enumerate(self._pictures):
-            if row.pictures and (slots := self.family.visual_slots(hf_config, row.pictures)) is not None:
+        for index, row in enumerate(self._images):
+            if row.images and (slots := self.family.visual_slots(hf_config, row.images)) is not None:
                 own = images.rows == index
                 kept = (~own).masked_scatter(own, slots.to(own.device))
                 images = TokenSet(images.positions[kept], images.rows[kept])
         return images
 
     def _forget_micro_batch(self) -> None:
-        self._pictures, self._round, self._logits = (), None, None
+        self._images, self._round, self._logits = (), None, None
 
-    def _pictures_of(self, rows: TensorDict) -> list[RowPictures]:
-        return pictures_of(rows, self.family, self.model_config.hf_config)
+    def _images_of(self, rows: TensorDict) -> list[RowImages]:
+        return images_of(rows, self.family, self.model_config.hf_config)
 
     def _tokens(self, micro_batch: TensorDict, padded_width: int | None) -> tuple[TokenSet, TokenSet]:
         lengths = micro_batch["responses"].offsets().diff()

@@ -1,4 +1,4 @@
-"""A frozen vision tower encodes a picture or video once on each machine, not once per response and pass.
+"""A frozen vision tower encodes an image or video once on each machine, not once per response and pass.
 
 Covers every family and every mode of the FSDP engine but `forward_prefetch`, when the tower is frozen. The features
 wait in host memory.
@@ -15,7 +15,7 @@ from verl.utils.device import get_device_id
 
 from verl_pepo.digests import TensorCache, digest
 from verl_pepo.models.family import Encode, Features
-from verl_pepo.workers.savings.pictures import RowPictures
+from verl_pepo.workers.savings.images import RowImages
 from verl_pepo.workers.savings.shelf import Shelf
 
 _KEPT_BYTES = 256 << 20
@@ -44,7 +44,7 @@ class FeatureStore:
 
     @contextmanager
     def for_one_step(self) -> Iterator[None]:
-        """Pictures within this block will not come again, so they stay off the shelf."""
+        """Images within this block will not come again, so they stay off the shelf."""
         shelf, self._shelf = self._shelf, None
         try:
             yield
@@ -52,10 +52,10 @@ class FeatureStore:
             self._shelf = shelf
 
 
-class PictureCache:
+class ImageCache:
     """Stands between one model and its tower.
 
-    A tower is known by its output for a probe picture. So the actor and the reference share features only if they
+    A tower is known by its output for a probe image. So the actor and the reference share features only if they
     really compute the same ones, whatever their precision, adapters or checkpoint.
     """
 
@@ -75,7 +75,7 @@ class PictureCache:
     def forget_tower(self) -> None:
         self._towers.clear()
 
-    def inputs_for(self, rows: Sequence[RowPictures]) -> list[dict[str, Any]]:
+    def inputs_for(self, rows: Sequence[RowImages]) -> list[dict[str, Any]]:
         """What the next forward pass must be given in place of the rows' `multi_modal_inputs`. All ranks call this."""
         self._rows = [row.key for row in rows if row.key]
         distinct = {row.key: row for row in rows if row.key}
@@ -83,19 +83,19 @@ class PictureCache:
         self._found = self._store.take(tower, distinct) if tower else {}
         self._missing = {key: row.placeholders for key, row in distinct.items() if key not in self._found}
         self._agree(bool(self._missing))
-        return [distinct[key].pictures for key in self._missing] or [self._probe] * bool(self._rows)
+        return [distinct[key].images for key in self._missing] or [self._probe] * bool(self._rows)
 
-    def __call__(self, encode: Encode, **pictures: Tensor) -> Features:
-        """Takes the tower's place: the features of all the rows, given the pictures of `inputs_for`."""
-        device = pictures["pixel_values"].device
+    def __call__(self, encode: Encode, **images: Tensor) -> Features:
+        """Takes the tower's place: the features of all the rows, given the images of `inputs_for`."""
+        device = images["pixel_values"].device
         if self._with_adapters not in self._towers:
             probed = encode(**{name: value.to(device) for name, value in self._probe.items()})
             self._towers[self._with_adapters] = digest(probed)
             self._found = self._store.take(digest(probed), self._missing)
             self._agree(len(self._found) < len(self._missing))
         if self._needs_tower:
-            self._keep(encode(**pictures), self._towers[self._with_adapters])
-        if not self._rows:  # the model adds 0 times this, for its own dummy picture
+            self._keep(encode(**images), self._towers[self._with_adapters])
+        if not self._rows:  # the model adds 0 times this, for its own dummy image
             return [torch.zeros(1, device=device)]
         by_level = zip(*(self._found[key] for key in self._rows), strict=True)
         return [torch.cat(parts).to(device) for parts in by_level]

@@ -19,7 +19,7 @@ MIN_LOGITS = 512
 
 @dataclass(frozen=True)
 class Row:
-    group: int  # equal for a rank's rows with the same prompt and pictures
+    group: int  # equal for a rank's rows with the same prompt and images
     prompt: int  # tokens
     response: int
     whole: bool = False  # the row's prompt and response must be in one round

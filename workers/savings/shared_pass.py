@@ -11,19 +11,17 @@ from verl.utils import tensordict_utils as tu
 
 from verl_pepo.digests import digest
 from verl_pepo.models.family import among
-from verl_pepo.workers.savings.pictures import RowPictures
+from verl_pepo.workers.savings.images import RowImages
 from verl_pepo.workers.savings.rounds import MIN_LOGITS, Limits, Row, Stretch, plan, sharing_order
 
 
 class SharedPass:
     """All ranks of `dp_group` build one together. Its methods count rows in `order`, not as `data` has them."""
 
-    def __init__(
-        self, data: TensorDict, pictures: Sequence[RowPictures], visual_ids: Sequence[int], dp_group: Any
-    ) -> None:
-        self.data, self._pictures = data, pictures
+    def __init__(self, data: TensorDict, images: Sequence[RowImages], visual_ids: Sequence[int], dp_group: Any) -> None:
+        self.data, self._images = data, images
         self._nested = {name: _rows_of(value) for name, value in data.items() if getattr(value, "is_nested", False)}
-        rows = _describe(self._nested, pictures, visual_ids)
+        rows = _describe(self._nested, images, visual_ids)
         self.order = sharing_order(rows)
         self.rows = [rows[at] for at in self.order]
         self._ranks: list[Any] = [None] * dist.get_world_size(dp_group)
@@ -62,8 +60,8 @@ class SharedPass:
     def first_of_each_group(self, rows: range) -> list[int]:
         return [at for at in rows if at == rows.start or self.rows[at].group != self.rows[at - 1].group]
 
-    def pictures(self, rows: Sequence[int]) -> list[RowPictures]:
-        return [self._pictures[self.order[at]] for at in rows]
+    def images(self, rows: Sequence[int]) -> list[RowImages]:
+        return [self._images[self.order[at]] for at in rows]
 
     def micro_batch(self, rows: Sequence[int]) -> TensorDict:
         chosen = [self.order[at] for at in rows]
@@ -78,14 +76,14 @@ def _rows_of(nested: Any) -> Sequence[Tensor]:
 
 
 def _describe(
-    columns: Mapping[str, Sequence[Tensor]], pictures: Sequence[RowPictures], visual_ids: Sequence[int]
+    columns: Mapping[str, Sequence[Tensor]], images: Sequence[RowImages], visual_ids: Sequence[int]
 ) -> list[Row]:
     groups: dict[Hashable, int] = {}
     rows = []
     tokens = (columns[name] for name in ("input_ids", "position_ids", "responses"))
-    for index, (ids, positions, response, own) in enumerate(zip(*tokens, pictures, strict=True)):
+    for index, (ids, positions, response, own) in enumerate(zip(*tokens, images, strict=True)):
         length = len(ids) - len(response)
-        # The features of a picture that comes within a response belong to that row alone.
+        # The features of an image that comes within a response belong to that row alone.
         whole = not len(response) or bool(among(response, visual_ids).any())
         # The same frames at another rate may differ in nothing but their positions.
         identity = index if whole else (digest([ids[:length], positions[..., :length]]), own.key)

@@ -1,4 +1,4 @@
-"""Pictures' features in one machine's memory, for every process of the run on it and for later epochs."""
+"""Images' features in one machine's memory, for every process of the run on it and for later epochs."""
 
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping
@@ -10,8 +10,8 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from verl_pepo.models.family import Features
 
-# An epoch comes round to a picture only after all the others, when a cache of the latest would have dropped it. So this
-# share of the budget stays with the first pictures, and the rest turns over for the steps at hand.
+# An epoch comes round to an image only after all the others, when a cache of the latest would have dropped it. So this
+# share of the budget stays with the first images, and the rest turns over for the steps at hand.
 _LASTING_SHARE = 0.75
 
 
@@ -45,7 +45,7 @@ class Boxes:
 
 
 class Shelf:
-    """A process's way to its machine's `Boxes`. A tower is named by the digest of its output for a probe picture."""
+    """A process's way to its machine's `Boxes`. A tower is named by the digest of its output for a probe image."""
 
     def __init__(self, boxes: Any) -> None:
         self._boxes = boxes
@@ -62,16 +62,16 @@ class Shelf:
         """None if the run keeps no features on this machine."""
         return cls(ray.get_actor(_name())) if ray.is_initialized() and _name() in ray.util.list_named_actors() else None
 
-    def take(self, tower: bytes, pictures: Iterable[bytes]) -> dict[bytes, Features]:
-        wanted = list(pictures)
-        boxes = self._call("take", [tower + picture for picture in wanted])
-        found = {picture: safetensors.torch.load(box) for picture, box in zip(wanted, boxes, strict=True) if box}
-        return {picture: [levels[str(at)] for at in range(len(levels))] for picture, levels in found.items()}
+    def take(self, tower: bytes, images: Iterable[bytes]) -> dict[bytes, Features]:
+        wanted = list(images)
+        boxes = self._call("take", [tower + image for image in wanted])
+        found = {image: safetensors.torch.load(box) for image, box in zip(wanted, boxes, strict=True) if box}
+        return {image: [levels[str(at)] for at in range(len(levels))] for image, levels in found.items()}
 
     def put(self, tower: bytes, features: Mapping[bytes, Features]) -> None:
         boxes = {
-            tower + picture: safetensors.torch.save({str(at): level.clone() for at, level in enumerate(levels)})
-            for picture, levels in features.items()
+            tower + image: safetensors.torch.save({str(at): level.clone() for at, level in enumerate(levels)})
+            for image, levels in features.items()
         }
         self._call("put", boxes)
 

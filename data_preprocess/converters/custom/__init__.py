@@ -10,8 +10,8 @@ from verl_pepo.data_preprocess.converters.custom.boxes import Boxes
 from verl_pepo.data_preprocess.converters.custom.clips import Clips, Decoded
 from verl_pepo.data_preprocess.converters.custom.columns import NAMES, header_names, named_columns
 from verl_pepo.data_preprocess.converters.custom.flags import Flags
+from verl_pepo.data_preprocess.converters.custom.images import Images, UsedFiles
 from verl_pepo.data_preprocess.converters.custom.layouts import find_tables, unused_files
-from verl_pepo.data_preprocess.converters.custom.pictures import Pictures, UsedFiles
 from verl_pepo.data_preprocess.converters.custom.row import RowReader
 from verl_pepo.data_preprocess.converters.custom.survey import SPLIT_NAME, Survey
 from verl_pepo.data_preprocess.rows import Row
@@ -20,7 +20,7 @@ from verl_pepo.errors import UserError
 
 HUB_ID = None
 SPLITS = ()
-_NOT_PICTURES = re.compile(r"extra_info|data_source|ability|history|kto_tag|[a-z]")
+_NOT_IMAGES = re.compile(r"extra_info|data_source|ability|history|kto_tag|[a-z]")
 
 
 def read(
@@ -59,8 +59,8 @@ def read(
     surveys = [Survey(replace(table, split=split or table.split), named, numbering) for table in layout.tables]
     decoded, readers = Decoded(surveys), []
     for survey in surveys:
-        pictures = Pictures(source, survey, used)
-        readers.append(RowReader(survey, pictures, Clips(survey, pictures, decoded, flags), numbering, boxes, flags))
+        images = Images(source, survey, used)
+        readers.append(RowReader(survey, images, Clips(survey, images, decoded, flags), numbering, boxes, flags))
 
     def remarks() -> Iterator[str]:
         flags.check_all_applied()
@@ -92,7 +92,7 @@ def _check_text_only(source: Source, survey: Survey, clips: Clips) -> None:
         return
     known = {name for names in NAMES.values() for name in names} - clips.text_columns
     known |= {name for names in survey.named.values() for name in names}
-    if unknown := [name for name in survey.columns if name not in known and not _NOT_PICTURES.fullmatch(name)]:
+    if unknown := [name for name in survey.columns if name not in known and not _NOT_IMAGES.fullmatch(name)]:
         raise UserError(
             f"{source} has no 'image' column. If one of {', '.join(unknown)} holds the images, name it with "
             "--column image=NAME, and if it holds videos, with --column video=NAME; for rows of text only, add "

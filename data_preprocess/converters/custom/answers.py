@@ -15,7 +15,7 @@ from verl_pepo.data_preprocess.converters.custom.text import tidy, with_backslas
 from verl_pepo.data_preprocess.readers.record import ClassName, Number, is_blank, unfold
 from verl_pepo.errors import UserError
 from verl_pepo.rewards.question import final_answer
-from verl_pepo.rewards.replies import closed_answer, last_box
+from verl_pepo.rewards.responses import closed_answer, last_box
 from verl_pepo.rewards.votes import accepted
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -85,7 +85,7 @@ def unwrapped(answer: Any) -> Any:
         answer = unfold(answer)
     turns = answer if isinstance(answer, list) else [answer]
     if turns and all(isinstance(turn, dict) and turn.keys() & {"role", "from"} for turn in turns):
-        answer = read_chat([{"role": "user", "content": ""}, *turns] if len(turns) == 1 else turns).reply
+        answer = read_chat([{"role": "user", "content": ""}, *turns] if len(turns) == 1 else turns).response
     if isinstance(answer, dict):
         answer = next((answer[key] for key in ("ground_truth", "answer", "text") if key in answer), answer)
     span = closed_answer(answer) if isinstance(answer, str) else None

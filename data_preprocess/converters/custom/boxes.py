@@ -9,7 +9,7 @@ from typing import Any
 from verl_pepo.data_preprocess.conversion import Unsettled
 from verl_pepo.data_preprocess.converters._grounding import Box, box_answer, read_boxes
 from verl_pepo.data_preprocess.converters.custom.flags import Flags
-from verl_pepo.data_preprocess.images import Picture
+from verl_pepo.data_preprocess.images import EmbeddedImage
 from verl_pepo.data_preprocess.readers.record import as_list, as_text, unfold
 from verl_pepo.errors import UserError
 
@@ -67,10 +67,10 @@ class Objects:
     def next_region(self) -> Region:
         return _next(self._regions, BOX)
 
-    def answer(self, reply: str) -> list[Region]:
+    def answer(self, response: str) -> list[Region]:
         """The boxes that the question has left over."""
-        tags = reply.count(BOX)
-        if tags > len(self._regions) or (tags < len(self._regions) and len(self._names) > reply.count(REFERENCE)):
+        tags = response.count(BOX)
+        if tags > len(self._regions) or (tags < len(self._regions) and len(self._names) > response.count(REFERENCE)):
             raise UserError(f"the answer has {tags} {BOX} tag(s) for {len(self._regions)} box(es). Give each box one.")
         return list(self._regions)
 
@@ -83,7 +83,7 @@ class Boxes:
         self._may_be_sizes: bool | None = None  # None until a box speaks for or against it
         self._chance_of_thousandths: float | None = None  # that thousandths would fit all images so far
 
-    def in_pixels(self, regions: list[Region], image: Picture) -> tuple[str, list[str]]:
+    def in_pixels(self, regions: list[Region], image: EmbeddedImage) -> tuple[str, list[str]]:
         """The boxes as a JSON list, and notes on what was assumed."""
         boxes: list[Box] = []
         notes: list[str] = []
@@ -136,7 +136,7 @@ class Boxes:
             self._may_be_sizes = True
         return [_AS_CORNERS]
 
-    def _check_pixels(self, box: Box, given: Box, image: Picture) -> list[str]:
+    def _check_pixels(self, box: Box, given: Box, image: EmbeddedImage) -> list[str]:
         if not _has_area(box):
             return []  # wrong in any units
         if max(box) <= 1 + _OVERHANG:

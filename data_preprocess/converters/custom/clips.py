@@ -21,11 +21,11 @@ from verl_pepo.data_preprocess.conversion import Unsettled
 from verl_pepo.data_preprocess.converters.custom import spans
 from verl_pepo.data_preprocess.converters.custom.columns import NAMES, Cells
 from verl_pepo.data_preprocess.converters.custom.flags import VIDEO_RANGES, Flags
-from verl_pepo.data_preprocess.converters.custom.layouts import PICTURE_SUFFIXES
-from verl_pepo.data_preprocess.converters.custom.pictures import Pictures, decoded, picture_cells
+from verl_pepo.data_preprocess.converters.custom.images import Images, decoded, image_cells
+from verl_pepo.data_preprocess.converters.custom.layouts import IMAGE_SUFFIXES
 from verl_pepo.data_preprocess.converters.custom.survey import Survey
 from verl_pepo.data_preprocess.folder import Folder
-from verl_pepo.data_preprocess.images import starts_like_picture
+from verl_pepo.data_preprocess.images import starts_like_image
 from verl_pepo.data_preprocess.prompts import VIDEO_MARKER
 from verl_pepo.data_preprocess.readers.record import File, is_blank, unfold
 from verl_pepo.data_preprocess.videos import MAX_FRAMES, Clip, Sampling, clip_of
@@ -81,10 +81,10 @@ class Decoded:
 
 
 class Clips:
-    """Those of one table. Their paths start where those of its pictures do."""
+    """Those of one table. Their paths start where those of its images do."""
 
-    def __init__(self, survey: Survey, pictures: Pictures, decoded: Decoded, flags: Flags) -> None:
-        self._survey, self._pictures, self._decoded, self._flags = survey, pictures, decoded, flags
+    def __init__(self, survey: Survey, images: Images, decoded: Decoded, flags: Flags) -> None:
+        self._survey, self._images, self._decoded, self._flags = survey, images, decoded, flags
 
     @cached_property
     def text_columns(self) -> set[str]:
@@ -124,7 +124,7 @@ class Clips:
                 f"the row has one start or end for {len(entries)} videos. Give each its own, as in "
                 f'{{"video": "a.mp4", "start": 1, "end": 3}}, or keep them whole with {spans.WHOLE_VIDEO}.'
             )
-        clips = [self._find(self._pictures.in_own_folder(entry, cells), bounds) for entry in entries]
+        clips = [self._find(self._images.in_own_folder(entry, cells), bounds) for entry in entries]
         return [replace(clip, notes=[*clip.notes, note]) for clip in clips] if note else clips
 
     def _find(self, entry: Any, row_bounds: dict[str, tuple[str, Any]]) -> Clip:
@@ -175,7 +175,7 @@ class Clips:
         return replace(default, **values)
 
     def _holds_video(self, value: Any, needs_one: bool) -> bool:
-        """Beside a picture, a missing file or a folder of frames may only say where that picture came from."""
+        """Beside an image, a missing file or a folder of frames may only say where that image came from."""
         for entry in video_entries([value]):
             content, _ = _unwrapped(entry)
             if not isinstance(content, str) or decoded(content, _starts_like_video, "video"):
@@ -194,10 +194,10 @@ class Clips:
         if re.match(r"(?!file)[a-z][a-z\d+]+://", content, re.IGNORECASE):
             raise UserError(f"{content[:200]} is a web address. Download the video, and give its path.")
         if found := self._file(content) or decoded(content, _starts_like_video, "video"):
-            self._pictures.use(found, content)
+            self._images.use(found, content)
             return found
         raise UserError(
-            f"{self._pictures.folders[0] / content[:200]} does not exist. Correct the path, or give the folder where "
+            f"{self._images.folders[0] / content[:200]} does not exist. Correct the path, or give the folder where "
             "it starts as --image-dir. If the column holds no videos, add --column video= without a name."
         )
 
@@ -205,7 +205,7 @@ class Clips:
         """Many datasets give a video's id, and name its file <id>.mp4."""
         stems = dict.fromkeys([name, name.removesuffix(".0")])  # pandas saves a column with gaps as floats
         names = [name, *(stem + suffix for stem in stems for suffix in decoding.SUFFIXES)]
-        if found := next(filter(None, map(self._pictures.path, names)), None):
+        if found := next(filter(None, map(self._images.path, names)), None):
             return found
         for name in names:
             ending = name.replace(".zip/", "/")
@@ -218,16 +218,16 @@ class Clips:
 
     @cached_property
     def _archives(self) -> list[Folder]:
-        files = {file.resolve(): file for folder in self._pictures.folders for file in sorted(folder.glob("*.zip"))}
+        files = {file.resolve(): file for folder in self._images.folders for file in sorted(folder.glob("*.zip"))}
         return [Folder(file) for file in files.values() if zipfile.is_zipfile(file)]
 
     def _frame(self, item: Any) -> Any:
         try:
-            return self._pictures.picture(item)
+            return self._images.image(item)
         except UserError:
             if not isinstance(item, str) or not (member := self._file(item)):
                 raise
-        self._pictures.use(member, item)
+        self._images.use(member, item)
         return member
 
     def _frames_in(self, folder: Path) -> list[Path]:
@@ -239,14 +239,14 @@ class Clips:
         if not frames:
             raise UserError(f"{folder} is a folder without frames. Give a video file, or a folder of its frames.")
         for frame in frames:
-            self._pictures.use(frame, str(frame.absolute()))
+            self._images.use(frame, str(frame.absolute()))
         return sorted(frames, key=lambda frame: re.sub(r"\d+", lambda digits: digits[0].zfill(20), frame.name))
 
 
 def video_entries(values: list[Any]) -> Iterator[Any]:
-    """One for each video, from columns that hold none, one or a list. A list of pictures is one video."""
+    """One for each video, from columns that hold none, one or a list. A list of images is one video."""
     for value in values:
-        cells = picture_cells([value])
+        cells = image_cells([value])
         if cells and isinstance(unfold(value), list) and all(map(_is_still, cells)):
             yield cells
         else:
@@ -254,11 +254,11 @@ def video_entries(values: list[Any]) -> Iterator[Any]:
 
 
 def is_video_file(cell: Any) -> bool:
-    """For a cell among the pictures, such as the file_name of a Hugging Face video folder. A GIF stays a picture."""
+    """For a cell among the images, such as the file_name of a Hugging Face video folder. A GIF stays an image."""
     with suppress(UserError):
         content, _ = _unwrapped(cell)
         if isinstance(content, bytes):
-            return decoding.demuxer_of(content[:16]) not in (None, "gif") and not starts_like_picture(content[:16])
+            return decoding.demuxer_of(content[:16]) not in (None, "gif") and not starts_like_image(content[:16])
         return isinstance(content, str) and content[-5:].lower().endswith(decoding.SUFFIXES)
     return False
 
@@ -283,17 +283,15 @@ def _is_still(cell: Any) -> bool:
     with suppress(UserError):
         content = cell.get("image") if isinstance(cell, dict) and cell.get("image") else _unwrapped(cell)[0]
         if isinstance(content, str):
-            content = decoded(content, starts_like_picture, "image") or content
+            content = decoded(content, starts_like_image, "image") or content
         if isinstance(content, bytes):
-            return starts_like_picture(content[:16]) and not _starts_like_video(content[:16])
-        return (
-            isinstance(content, str) and content.lower().endswith(PICTURE_SUFFIXES) and content[-4:].lower() != ".gif"
-        )
+            return starts_like_image(content[:16]) and not _starts_like_video(content[:16])
+        return isinstance(content, str) and content.lower().endswith(IMAGE_SUFFIXES) and content[-4:].lower() != ".gif"
     return False
 
 
 def _is_frame(file: File) -> bool:
-    return file.suffix.lower() in PICTURE_SUFFIXES and not file.name.startswith(".")
+    return file.suffix.lower() in IMAGE_SUFFIXES and not file.name.startswith(".")
 
 
 def _starts_like_video(start: bytes) -> bool:

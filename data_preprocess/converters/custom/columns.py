@@ -10,8 +10,8 @@ from verl_pepo.errors import UserError
 
 Named = dict[str, list[str]]  # by purpose, the columns that the user or the dataset has named for it
 
-# A chat's own reply outranks these, and is outranked by the other names of an answer.
-REPLIES = (
+# A chat's own response outranks these, and is outranked by the other names of an answer.
+RESPONSES = (
     "answers",
     "correct_answer",
     "gt_answer",
@@ -40,7 +40,7 @@ NAMES = {  # of several columns for one purpose, the first that has a value is r
         "instruction",
         "input",
     ),
-    "answer": ("answer", "ground_truth", "reward_model", "solution", "label", *REPLIES, "labels", *BOXES),
+    "answer": ("answer", "ground_truth", "reward_model", "solution", "label", *RESPONSES, "labels", *BOXES),
     "image": (
         "decoded_image",
         "image",
@@ -63,9 +63,9 @@ NAMES = {  # of several columns for one purpose, the first that has a value is r
     "split": ("split",),
 }
 _MAY_BE_SPLITS = ("subset", "set", "partition", "data_split", "dataset_split")  # if they hold one of those words
-_NOTHING = ("[]", "nan", "NaN", "None", "null", "NA", "N/A")  # how a table spells no picture, video or list of options
+_NOTHING = ("[]", "nan", "NaN", "None", "null", "NA", "N/A")  # how a table spells no image, video or list of options
 _TAKE_SEVERAL = ("question", "image", "video", "options")
-_NUMBERED_PICTURE = re.compile(r"image_?(\d{1,3})|\w+_file_names?")
+_NUMBERED_IMAGE = re.compile(r"image_?(\d{1,3})|\w+_file_names?")
 _NUMBERINGS = [range(27), range(1, 27)]
 _OPTION_SERIES = [
     [f"{prefix}{mark}" for mark in marks]
@@ -124,7 +124,7 @@ class Cells:
         if purpose == "question" and found == ["instruction"]:
             return ["instruction", "input"]
         if purpose == "image" and found in ([], ["file_name"]):
-            numbered = {name: int(match[1] or 0) for name in fields if (match := _NUMBERED_PICTURE.fullmatch(name))}
+            numbered = {name: int(match[1] or 0) for name in fields if (match := _NUMBERED_IMAGE.fullmatch(name))}
             return [*found, *sorted(numbered, key=numbered.__getitem__)]
         if purpose == "options" and not found:
             series = next((names for names in _OPTION_SERIES if names[0] in fields and names[1] in fields), [])

@@ -20,8 +20,8 @@ from verl_pepo.data_preprocess.source import Source, is_prepared, is_saved_datas
 from verl_pepo.errors import UserError
 
 _ALSO_RESULTS = {"training", "testing", "eval", "evaluation"}  # a file of such a name may be a run's, and no table
-PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".gif", ".bmp", ".tif", ".tiff", ".avif", ".jp2", ".ppm", ".ico")
-_CLASS_SUFFIXES = {"image": PICTURE_SUFFIXES, "video": (*VIDEO_SUFFIXES, ".gif")}
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".gif", ".bmp", ".tif", ".tiff", ".avif", ".jp2", ".ppm", ".ico")
+_CLASS_SUFFIXES = {"image": IMAGE_SUFFIXES, "video": (*VIDEO_SUFFIXES, ".gif")}
 _DESCRIPTIONS = (llama_factory.INDEX, "dataset_infos.json")
 _SHARD = re.compile(r"-\d+(-of-.*)?$")
 _NAMED_FILES = 20  # of those that cannot be tables
@@ -34,7 +34,7 @@ class Table:
     split: str | None = None  # that its name or place gives it
     default_split: str = "train"
     file: Path | None = None
-    picture_folders: Sequence[Path] = ()  # where a relative path may start
+    image_folders: Sequence[Path] = ()  # where a relative path may start
     named: Named = field(default_factory=dict)
 
 
@@ -55,7 +55,7 @@ def find_tables(source: Source, header: Collection[str], encoding: str | None) -
     def table(file: Path, split: str | None) -> Table:
         folders = [file.parent, root, file.parent / "images" / file.stem]  # the last is VLMEvalKit's
         records = partial(read_records, file, header, encoding)
-        return Table(str(file), records, split, file=file, picture_folders=list(dict.fromkeys(folders)))
+        return Table(str(file), records, split, file=file, image_folders=list(dict.fromkeys(folders)))
 
     if path and path.is_file() and path.name != llama_factory.INDEX:
         entries = [entry for entry in llama_factory.entries(root) if entry.path == path]
@@ -73,10 +73,10 @@ def find_tables(source: Source, header: Collection[str], encoding: str | None) -
     if tables:
         return Layout(tables)
     splits = source.tables(instead="a table, nor folders of classes,")
-    return Layout([Table(f"{source}, {name}", rows, name, picture_folders=[root]) for name, rows in splits.items()])
+    return Layout([Table(f"{source}, {name}", rows, name, image_folders=[root]) for name, rows in splits.items()])
 
 
-def unused_files(source: Source, layout: Layout, pictures: Container[Path]) -> Iterator[str]:
+def unused_files(source: Source, layout: Layout, images: Container[Path]) -> Iterator[str]:
     """Of a source that is a folder: every table, and the first of its other files."""
     if not (root := source.path) or not root.is_dir() or is_saved_dataset(root):
         return
@@ -88,7 +88,7 @@ def unused_files(source: Source, layout: Layout, pictures: Container[Path]) -> I
     others: list[str] = []
     more = 0
     for file in _files(root):
-        if file in used or file in pictures or (file.suffix.lower() == ".parquet" and is_prepared(file)):
+        if file in used or file in images or (file.suffix.lower() == ".parquet" and is_prepared(file)):
             continue
         if _is_table(file):
             tables.append(str(file.relative_to(root)))
@@ -142,9 +142,9 @@ def _other_files(root: Path, table: _Open) -> list[Table]:
     def folder_split(file: Path) -> str | None:
         return _split_in(*reversed(file.relative_to(root).parts[:-1]))
 
-    if metadata := [file for file in files if file.stem.lower() == "metadata" and _names_pictures(table(file, None))]:
+    if metadata := [file for file in files if file.stem.lower() == "metadata" and _names_images(table(file, None))]:
         tables = [table(file, folder_split(file)) for file in metadata]
-        return [table for table in tables if table.split] or [_split_by_picture(table) for table in tables]
+        return [table for table in tables if table.split] or [_split_by_image(table) for table in tables]
     if parquet := [file for file in files if file.suffix.lower() == ".parquet"]:
         tables = []
         for file in parquet:
@@ -169,12 +169,12 @@ def _check_one_for_each_split(tables: Sequence[Table]) -> None:
             raise UserError(f"{other} and {file} are both a {split} split. Give one of them as --source.")
 
 
-def _names_pictures(table: Table) -> bool:
+def _names_images(table: Table) -> bool:
     """Whether a file named metadata is an image folder's, and not a note about the dataset."""
     return not table.name.lower().endswith(".json") or any("file_name" in row for row in islice(table.records(), 1))
 
 
-def _split_by_picture(table: Table) -> Table:
+def _split_by_image(table: Table) -> Table:
     """One metadata file may stand above the folders of all splits."""
 
     def place(record: Record) -> str | None:
@@ -189,7 +189,7 @@ def _split_by_picture(table: Table) -> Table:
 
 
 def _class_folders(root: Path, column: str) -> list[Table]:
-    """[split/]class/picture or [split/]class/video, with no table."""
+    """[split/]class/image or [split/]class/video, with no table."""
     classes: dict[str | None, list[Path]] = defaultdict(list)
     for folder, names in folders_in(root):
         parts = folder.relative_to(root).parts
@@ -201,7 +201,7 @@ def _class_folders(root: Path, column: str) -> list[Table]:
     if len({folder.name for folders in classes.values() for folder in folders}) < 2:
         return []
     return [
-        Table(str(root), partial(_class_records, root, folders, column), split, picture_folders=[root])
+        Table(str(root), partial(_class_records, root, folders, column), split, image_folders=[root])
         for split, folders in classes.items()
     ]
 
@@ -223,7 +223,7 @@ def _llama_factory(
         if not (found := [file for file in files if file and file.is_file()]):
             absent.append(entry.name)
         for file in found:
-            own = replace(table(file, _split_in(file.stem, entry.name)), picture_folders=[root, file.parent])
+            own = replace(table(file, _split_in(file.stem, entry.name)), image_folders=[root, file.parent])
             tables.setdefault(file, _described(own, entry, header, encoding))
     remark = f"{index} lists datasets whose files are not here: {', '.join(absent)}."
     if not tables:

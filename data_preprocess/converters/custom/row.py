@@ -12,12 +12,12 @@ from verl_pepo.data_preprocess.converters._grounding import read_boxes, side_key
 from verl_pepo.data_preprocess.converters.custom import answers, markers
 from verl_pepo.data_preprocess.converters.custom.boxes import BOX, REFERENCE, Boxes, Objects, Region, read_region
 from verl_pepo.data_preprocess.converters.custom.clips import Clips, is_video_file, video_entries
-from verl_pepo.data_preprocess.converters.custom.columns import BOXES, NAMES, REPLIES, Cells, is_empty
+from verl_pepo.data_preprocess.converters.custom.columns import BOXES, NAMES, RESPONSES, Cells, is_empty
 from verl_pepo.data_preprocess.converters.custom.flags import Flags
-from verl_pepo.data_preprocess.converters.custom.pictures import Pictures, picture_cells
+from verl_pepo.data_preprocess.converters.custom.images import Images, image_cells
 from verl_pepo.data_preprocess.converters.custom.survey import Survey
 from verl_pepo.data_preprocess.converters.custom.text import tidy, with_backslashes
-from verl_pepo.data_preprocess.images import Picture, embed
+from verl_pepo.data_preprocess.images import EmbeddedImage, embed
 from verl_pepo.data_preprocess.readers.record import ClassName, Record, as_list, as_text, is_blank, unfold
 from verl_pepo.data_preprocess.rows import MAX_VIDEOS, Row
 from verl_pepo.errors import UserError
@@ -25,7 +25,7 @@ from verl_pepo.rewards.boxes import seems_box
 from verl_pepo.rewards.tasks import ALSO_CORRECT, CLASS_NAME, GRADED_AS
 
 _WHICH_CLASS = "What does the {} show? Give the name of its class."
-_INLINE_PICTURE = re.compile(r"<img>([^<>]+)</img>")
+_INLINE_IMAGE = re.compile(r"<img>([^<>]+)</img>")
 _INLINE_VIDEO = re.compile(r"<video>([^<>\n]+\.(?:mp4|m4v|mov|webm|mkv|avi|gif))</video>", re.IGNORECASE)
 _LEADING_MARKERS = re.compile(rf"(?:{prompts.MARKERS.pattern}\s*)*")
 _PHRASE_TOKENS = re.compile(r"<\|object_ref_(?:start|end)\|>")
@@ -34,7 +34,7 @@ _PHRASE_TOKENS = re.compile(r"<\|object_ref_(?:start|end)\|>")
 @dataclass(frozen=True)
 class RowReader:
     survey: Survey
-    pictures: Pictures
+    images: Images
     clips: Clips
     numbering: answers.Numbering
     boxes: Boxes
@@ -91,17 +91,17 @@ class RowReader:
 
     def _answer(self, cells: Cells, chat: Chat, verdict: str | None) -> tuple[str | None, Any]:
         passed_over = [verdict or "", *(() if self.flags.instruction == "grounding" else BOXES)]
-        if chat.reply is not None:
-            passed_over += [*REPLIES, *BOXES]
+        if chat.response is not None:
+            passed_over += [*RESPONSES, *BOXES]
         column = next(iter(cells.names("answer", without=passed_over)), None)
-        answer = cells.take(column) if column else chat.reply
+        answer = cells.take(column) if column else chat.response
         answer = with_backslashes(unfold(answer) if column == "reward_model" else answer, self.flags)
         return column, answers.unwrapped(answer)
 
     def _asked(self, cells: Cells, chat: Chat, options: list[str], is_class: bool) -> tuple[Row, list[Any]]:
         """The row without its answer and its videos, and the entries of those."""
         question, notes = _PHRASE_TOKENS.sub("", tidy(chat.question, "question")), []
-        given = picture_cells(cells.values("image")) or chat.images
+        given = image_cells(cells.values("image")) or chat.images
         columns = cells.names("video", without=self.clips.text_columns)
         videos = [*video_entries([cells.take(name) for name in columns])] or chat.videos
         videos, given = [*videos, *filter(is_video_file, given)], [cell for cell in given if not is_video_file(cell)]
@@ -117,24 +117,24 @@ class RowReader:
         if options and not answers.lists_options(question, options):
             question = prompts.list_options(question, options)
         if not given:
-            given, question = _INLINE_PICTURE.findall(question), _INLINE_PICTURE.sub(prompts.IMAGE_MARKER, question)
+            given, question = _INLINE_IMAGE.findall(question), _INLINE_IMAGE.sub(prompts.IMAGE_MARKER, question)
         inline = [] if videos or "video" in cells.named else _INLINE_VIDEO.findall(question)
         if inline and (_INLINE_VIDEO.match(question) or self.clips.exists(inline[0])):  # or it is a question on HTML
             videos, question = inline, _INLINE_VIDEO.sub(prompts.VIDEO_MARKER, question)
         self._check_videos(question, videos)
-        if videos and not given and prompts.VIDEO_MARKER not in question:  # LLaVA marks a video as it does a picture
+        if videos and not given and prompts.VIDEO_MARKER not in question:  # LLaVA marks a video as it does an image
             question = question.replace(prompts.IMAGE_MARKER, prompts.VIDEO_MARKER)
-        pictures = [one for cell in given for one in self.pictures.find(self.pictures.in_own_folder(cell, cells))]
-        if len(pictures) == 1 and not self.survey.has_several_images:  # or this row has lost some of its images
+        images = [one for cell in given for one in self.images.find(self.images.in_own_folder(cell, cells))]
+        if len(images) == 1 and not self.survey.has_several_images:  # or this row has lost some of its images
             is_listed = any(isinstance(unfold(value), list) for value in cells.values("image")) or bool(chat.images)
             if (joined := markers.with_one_marker(question, is_listed)) != question:
                 question, notes = joined, [*notes, markers.NOTE]
-        question, pictures = prompts.place_images(question, pictures)
+        question, images = prompts.place_images(question, images)
         question, videos = prompts.place_videos(question, videos)
         if not videos and question.startswith(prompts.VIDEO_MARKER):
             notes.append(f"the question starts with {prompts.VIDEO_MARKER}, which is plain text without a video")
         row_id, details = _identity(cells)
-        return Row(row_id, question, pictures, "", details, chat.system, notes), videos
+        return Row(row_id, question, images, "", details, chat.system, notes), videos
 
     def _check_videos(self, question: str, videos: list[Any]) -> None:
         if len(videos) > MAX_VIDEOS:
@@ -146,25 +146,25 @@ class RowReader:
         """The row and the answer with their tags filled, and the true boxes if the answer has some."""
         row = replace(row, prompt=self._text(objects.with_names(row.prompt), "question"))
         while BOX in row.prompt:
-            picture = _only_picture(row)
-            boxes, _ = self.boxes.in_pixels([objects.next_region()], picture)
+            image = _only_image(row)
+            boxes, _ = self.boxes.in_pixels([objects.next_region()], image)
             note = "a box is written into the question, in the image's pixels"
-            row = replace(row, prompt=row.prompt.replace(BOX, boxes[1:-1], 1), images=[picture], notes=[note])
+            row = replace(row, prompt=row.prompt.replace(BOX, boxes[1:-1], 1), images=[image], notes=[note])
         if answer is None or (isinstance(answer, str) and BOX in answer):
             return row, answer, objects.answer(answer or "")
         return row, objects.with_names(answer) if isinstance(answer, str) else answer, None
 
     def _grounded(self, cells: Cells, row: Row, column: str | None, answer: Any, regions: list[Region] | None) -> Row:
-        picture = _only_picture(row)
+        image = _only_image(row)
         if answer is None and not regions:
             answer = {name: cells.take(name) for name in side_keys(cells.record.fields)}
         if not regions and is_blank(answer):
             raise cells.missing("answer")
         was_prepared = {"width", "height"} <= row.details.keys()
         regions = regions or [Region(read_boxes(answer), "pixels") if was_prepared else read_region(answer, column)]
-        answer, notes = self.boxes.in_pixels(regions, picture)
-        size = {"width": picture.width, "height": picture.height}
-        return replace(row, images=[picture], answer=answer, details=size, notes=[*row.notes, *notes])
+        answer, notes = self.boxes.in_pixels(regions, image)
+        size = {"width": image.width, "height": image.height}
+        return replace(row, images=[image], answer=answer, details=size, notes=[*row.notes, *notes])
 
     def _answered(self, cells: Cells, row: Row, column: str | None, answer: Any, options: list[str]) -> Row:
         if is_blank(answer):
@@ -194,7 +194,7 @@ def _has_tags(text: Any) -> bool:
     return isinstance(text, str) and (REFERENCE in text or (BOX in text and "</bbox>" not in text))
 
 
-def _only_picture(row: Row) -> Picture:
+def _only_image(row: Row) -> EmbeddedImage:
     if len(row.images) != 1:
         raise UserError(f"a row with a box needs one image, and this has {len(row.images)}.")
     return embed(row.images[0])
@@ -212,14 +212,16 @@ def _refuse_unsupported(cells: Cells) -> None:
 
 
 def _verdict_column(cells: Cells, chat: Chat) -> str | None:
-    """In unpaired preference data, a flag beside the reply says whether that is a good one."""
+    """In unpaired preference data, a flag beside the response says whether that is a good one."""
     if "kto_tag" in cells.record:
         return "kto_tag"
-    has_reply = chat.reply is not None or any(name in cells.record for name in ("completion", "response", "output"))
+    has_response = chat.response is not None or any(
+        name in cells.record for name in ("completion", "response", "output")
+    )
     is_flag = str(cells.record.fields.get("label")).lower() in ("true", "false")
     return (
         "label"
-        if has_reply and is_flag and cells.names("answer") == ["label"] and "answer" not in cells.named
+        if has_response and is_flag and cells.names("answer") == ["label"] and "answer" not in cells.named
         else None
     )
 
@@ -252,7 +254,7 @@ def _unused_columns(cells: Cells, text_columns: set[str]) -> list[str]:
 
 
 def _instructed(row: Row, name: str | None) -> Row:
-    """A prompt that already asks for a form of reply is never asked for it again, or for a second one."""
+    """A prompt that already asks for a form of response is never asked for it again, or for a second one."""
     instruction = prompts.INSTRUCTIONS[name or "geometry"]
     asked = [form for form in ("<answer>", "\\boxed{}") if form in row.system + row.prompt]
     if not instruction:

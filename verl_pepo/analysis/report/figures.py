@@ -1,4 +1,4 @@
-"""The plots of the token report. Each takes replies as `Measured.counted` leaves them."""
+"""The plots of the token report. Each takes responses as `Measured.counted` leaves them."""
 
 from collections.abc import Sequence
 
@@ -36,31 +36,31 @@ def right_against_wrong(contrast: Contrast, axes: Axes) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
 
 
-def shift(replies: Sequence[Measured], axes: Axes) -> None:
-    _require_tokens(replies)
+def shift(responses: Sequence[Measured], axes: Axes) -> None:
+    _require_tokens(responses)
     width = 100 / BINS
     for signal, label, colour, hatch, offset in (
         ("similarity", "Ranked by VS", BLUE, "", 0.3),
         ("entropy", "Ranked by entropy", PURPLE, "////", 0.7),
     ):
-        centres, means = (np.arange(BINS) + offset) * width, shift_by_percentile(replies, signal)[0]
+        centres, means = (np.arange(BINS) + offset) * width, shift_by_percentile(responses, signal)[0]
         axes.bar(centres, means, 0.4 * width, color=colour, hatch=hatch, edgecolor="white", linewidth=0, label=label)
     axes.set(xlabel="Percentile", ylabel="Mean shift (L2)", xlim=(0, 100))
 
 
-def layers(replies: Sequence[Measured], used: range, axes: Axes) -> None:
-    _require_tokens(replies)
+def layers(responses: Sequence[Measured], used: range, axes: Axes) -> None:
+    _require_tokens(responses)
     axes.axvspan(used.start - 0.5, used.stop - 0.5, color="#e9ebef", label="Layers in VS")
     for correct, label, colour, line in ((True, "Right", BLUE, "o-"), (False, "Wrong", VERMILION, "s--")):
-        if profiles := [reply.signals.by_layer for reply in replies if reply.correct == correct]:
+        if profiles := [response.signals.by_layer for response in responses if response.correct == correct]:
             axes.plot(np.mean(profiles, 0), line, color=colour, markersize=3.5, label=label)
     axes.set(xlabel="Layer (0 is the embeddings)", ylabel="Mean VS")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def weights(replies: Sequence[Measured], axes: Axes) -> None:
-    _require_tokens(replies)
-    values = pooled(replies, "weight")
+def weights(responses: Sequence[Measured], axes: Axes) -> None:
+    _require_tokens(responses)
+    values = pooled(responses, "weight")
     reach = max(float(np.percentile(np.abs(values - 1), 99.9)), 2.5 * UNIFORM_WITHIN)
     edges = np.linspace(max(1 - reach, 0), 1 + reach, 52)
     shares = 100 * np.histogram(values.clip(edges[0], edges[-1]), edges)[0] / len(values)
@@ -71,6 +71,6 @@ def weights(replies: Sequence[Measured], axes: Axes) -> None:
     axes.set(xlabel="Weight", ylabel="% of tokens")
 
 
-def _require_tokens(replies: Sequence[Measured]) -> None:
-    if (count := sum(len(reply.token_ids) for reply in replies)) < MIN_TOKENS:
+def _require_tokens(responses: Sequence[Measured]) -> None:
+    if (count := sum(len(response.token_ids) for response in responses)) < MIN_TOKENS:
         raise TooLittleData(f"Too little data: {count} tokens follow an image or a video. This needs {MIN_TOKENS}.")

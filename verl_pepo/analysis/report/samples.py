@@ -1,4 +1,4 @@
-"""A page of a few shaded replies, which the trainer saves as it goes."""
+"""A page of a few shaded responses, which the trainer saves as it goes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,13 +12,13 @@ from PIL import Image
 
 from verl_pepo.analysis.pieces import Speller
 from verl_pepo.analysis.report.page import write_page
-from verl_pepo.analysis.report.view import Entry, frame_entries, image_entry, question_entry, reply_entry, view_data
+from verl_pepo.analysis.report.view import Entry, frame_entries, image_entry, question_entry, response_entry, view_data
 
 
 @dataclass
-class ShadedReply:
+class ShadedResponse:
     question: str
-    pictures: list[Image.Image]
+    images: list[Image.Image]
     token_ids: list[int]
     similarity: list[float]
     entropy: list[float]
@@ -29,19 +29,19 @@ class ShadedReply:
     written: list[bool] | None = None  # with tools: False for their tokens
 
 
-def write_samples(path: Path, title: str, replies: Sequence[ShadedReply], tokenizer: Any) -> None:
-    """Writes or replaces one self-contained page. Successive replies to one question are shown together."""
+def write_samples(path: Path, title: str, responses: Sequence[ShadedResponse], tokenizer: Any) -> None:
+    """Writes or replaces one self-contained page. Successive responses to one question are shown together."""
     speller = Speller(tokenizer)
     questions = [
-        question_entry("", question, _visuals(pictures, videos), [_entry(reply, speller) for reply in group])
-        for (question, pictures, videos), group in groupby(replies, attrgetter("question", "pictures", "videos"))
+        question_entry("", question, _visuals(images, videos), [_entry(response, speller) for response in group])
+        for (question, images, videos), group in groupby(responses, attrgetter("question", "images", "videos"))
     ]
     path.parent.mkdir(parents=True, exist_ok=True)
     write_page(path, "samples", title=title, view=view_data(questions))
 
 
-def _visuals(pictures: Sequence[Image.Image], videos: Sequence[dict[str, Any]]) -> list[Entry]:
-    entries = [image_entry(f"Image {number}", picture) for number, picture in enumerate(pictures, 1)]
+def _visuals(images: Sequence[Image.Image], videos: Sequence[dict[str, Any]]) -> list[Entry]:
+    entries = [image_entry(f"Image {number}", image) for number, image in enumerate(images, 1)]
     total = sum(len(video["frames"]) for video in videos)
     for number, video in enumerate(videos, 1):
         spans = (range(at, at + 1) for at in range(len(video["frames"])))
@@ -49,13 +49,13 @@ def _visuals(pictures: Sequence[Image.Image], videos: Sequence[dict[str, Any]]) 
     return entries
 
 
-def _entry(reply: ShadedReply, speller: Speller) -> Entry:
-    signals = {"similarity": reply.similarity, "entropy": reply.entropy, "weight": reply.weights}
+def _entry(response: ShadedResponse, speller: Speller) -> Entry:
+    signals = {"similarity": response.similarity, "entropy": response.entropy, "weight": response.weights}
     for name, values in signals.items():
-        if len(values) != len(reply.token_ids):
-            raise ValueError(f"a response of {len(reply.token_ids)} tokens has {len(values)} values of {name}")
-    written = np.array(reply.written or [True] * len(reply.token_ids), bool)
+        if len(values) != len(response.token_ids):
+            raise ValueError(f"a response of {len(response.token_ids)} tokens has {len(values)} values of {name}")
+    written = np.array(response.written or [True] * len(response.token_ids), bool)
     # Training gives a VS of exactly 0 to a token with no image before it.
-    sighted = written & (bool(reply.pictures or reply.videos) | (np.cumsum(np.array(reply.similarity) != 0) > 0))
-    pieces, note = speller.pieces(reply.token_ids, reply.written), f"reward {reply.reward:.3g}"
-    return reply_entry(pieces, signals, reply.correct, note, written=written, sighted=sighted)
+    sighted = written & (bool(response.images or response.videos) | (np.cumsum(np.array(response.similarity) != 0) > 0))
+    pieces, note = speller.pieces(response.token_ids, response.written), f"reward {response.reward:.3g}"
+    return response_entry(pieces, signals, response.correct, note, written=written, sighted=sighted)

@@ -1,4 +1,4 @@
-"""The replies that the report shows: whole questions, drawn at random until the page is full."""
+"""The responses that the report shows: whole questions, drawn at random until the page is full."""
 
 import random
 from collections import defaultdict
@@ -16,22 +16,22 @@ from verl_pepo.analysis.report.view import (
     frame_entries,
     image_entry,
     question_entry,
-    reply_entry,
+    response_entry,
 )
 from verl_pepo.evaluation.questions import Item
 
 PAGE_BYTES = 8_000_000
-_TOKEN_BYTES, _PICTURE_BYTES, _REPLY_BYTES, _QUESTION_BYTES = 30, 30_000, 150, 1000
+_TOKEN_BYTES, _IMAGE_BYTES, _RESPONSE_BYTES, _QUESTION_BYTES = 30, 30_000, 150, 1000
 _RETURNED_BYTES, _FRAME_BYTES, _LEAST_FRAME_BYTES, _COMPARISON_BYTES = 15_000, 5000, 400, 10
-ReturnedTo = Callable[[Item, int], Sequence[Image.Image]]  # the tools' pictures in a question's reply, by its sample
+ReturnedTo = Callable[[Item, int], Sequence[Image.Image]]  # the tools' images in a question's response, by its sample
 
 
-def shown_questions(items: Iterable[Item], replies: Sequence[Measured], returned_to: ReturnedTo) -> list[Entry]:
+def shown_questions(items: Iterable[Item], responses: Sequence[Measured], returned_to: ReturnedTo) -> list[Entry]:
     """In the order of `items`."""
     groups = defaultdict(list)
-    for reply in replies:
-        groups[reply.id].append(reply)
-    # Only the questions that are expected to fit are built. Pictures that compress badly then push out the last.
+    for response in responses:
+        groups[response.id].append(response)
+    # Only the questions that are expected to fit are built. Images that compress badly then push out the last.
     drawn = random.Random(0).sample(list(groups), len(groups))
     drawn = drawn[: _fitting(_expected_bytes(groups[name]) for name in drawn)]
     wanted = set(drawn)
@@ -45,33 +45,37 @@ def _fitting(sizes: Iterable[int]) -> int:
     return max(sum(total <= PAGE_BYTES for total in accumulate(sizes)), 1)
 
 
-def _expected_bytes(replies: Sequence[Measured]) -> int:
-    visuals = replies[0].signals.visuals
+def _expected_bytes(responses: Sequence[Measured]) -> int:
+    visuals = responses[0].signals.visuals
     frames = sum(visual.frames for visual in visuals if visual.source == VIDEO)
-    size = _QUESTION_BYTES + _PICTURE_BYTES * sum(visual.source == IMAGE for visual in visuals)
+    size = _QUESTION_BYTES + _IMAGE_BYTES * sum(visual.source == IMAGE for visual in visuals)
     size += _FRAME_BYTES * min(frames, MAX_VISUALS) + _LEAST_FRAME_BYTES * frames
-    for reply in replies:
-        visuals = reply.signals.visuals
+    for response in responses:
+        visuals = response.signals.visuals
         compared = min(len(visuals), MAX_VISUALS) if len(visuals) > 1 else 0
-        size += _REPLY_BYTES + _TOKEN_BYTES * len(reply.token_ids) + _COMPARISON_BYTES * compared * reply.written.sum()
+        size += (
+            _RESPONSE_BYTES
+            + _TOKEN_BYTES * len(response.token_ids)
+            + _COMPARISON_BYTES * compared * response.written.sum()
+        )
         size += _RETURNED_BYTES * sum(visual.source == TOOL for visual in visuals)
     return size
 
 
-def _question(item: Item, replies: Sequence[Measured], returned_to: ReturnedTo) -> Entry:
-    turns = [(turn["role"], _text(turn["content"], len(item.pictures + item.videos) > 1)) for turn in item.messages]
+def _question(item: Item, responses: Sequence[Measured], returned_to: ReturnedTo) -> Entry:
+    turns = [(turn["role"], _text(turn["content"], len(item.images + item.videos) > 1)) for turn in item.messages]
     text = turns[0][1] if len(turns) == 1 else "\n\n".join(f"{role}: {words}" for role, words in turns)
     label = f"Question {item.id} · true answer: {item.answer}"
-    entries = [_reply(reply, returned_to(item, reply.sample)) for reply in replies]
-    return question_entry(label, text, _visuals(item, replies[0]), entries)
+    entries = [_response(response, returned_to(item, response.sample)) for response in responses]
+    return question_entry(label, text, _visuals(item, responses[0]), entries)
 
 
-def _visuals(item: Item, reply: Measured) -> list[Entry]:
+def _visuals(item: Item, response: Measured) -> list[Entry]:
     """The prompt's."""
     entries, total = [], sum(len(video["frames"]) for video in item.videos)
-    for (source, number), run in groupby(reply.signals.visuals, lambda visual: (visual.source, visual.number)):
+    for (source, number), run in groupby(response.signals.visuals, lambda visual: (visual.source, visual.number)):
         if source == IMAGE:
-            entries.append(image_entry(f"Image {number + 1}", item.pictures[number]["image"]))
+            entries.append(image_entry(f"Image {number + 1}", item.images[number]["image"]))
         elif source == VIDEO:
             frames, fps = item.videos[number]["frames"], item.videos[number]["fps"]
             # A family that reads frames in pairs repeats an odd last one.
@@ -80,25 +84,25 @@ def _visuals(item: Item, reply: Measured) -> list[Entry]:
     return entries
 
 
-def _reply(reply: Measured, images: Sequence[Image.Image]) -> Entry:
+def _response(response: Measured, images: Sequence[Image.Image]) -> Entry:
     returned = [
         Returned(
             image_entry(f"Tool image {visual.number + 1}", images[visual.number], returned=True),
             visual.start,
             visual.stop,
         )
-        for visual in reply.signals.visuals
+        for visual in response.signals.visuals
         if visual.source == TOOL
     ]
-    return reply_entry(
-        reply.pieces,
-        {name: getattr(reply.signals, name) for name in ("similarity", "entropy", "weight")},
-        reply.correct,
-        f"sample {reply.sample}",
-        written=reply.written,
-        sighted=reply.sighted,
+    return response_entry(
+        response.pieces,
+        {name: getattr(response.signals, name) for name in ("similarity", "entropy", "weight")},
+        response.correct,
+        f"sample {response.sample}",
+        written=response.written,
+        sighted=response.sighted,
         returned=returned,
-        by_visual=reply.signals.by_visual,
+        by_visual=response.signals.by_visual,
     )
 
 

@@ -15,14 +15,14 @@ from verl_pepo.analysis.words import Word
 
 FORMAT_VERSION = 1
 VERSION_KEY, SETTINGS_KEY = "verl_pepo_analysis_version", "verl_pepo_analysis_settings"
-_REPLY = {"id": pa.string(), "sample": pa.int32()}
+_RESPONSE = {"id": pa.string(), "sample": pa.int32()}
 _VISUAL = {"source": pa.string()} | dict.fromkeys(("number", "first_frame", "frames"), pa.int32())
 _SCHEMAS = {
-    "tokens": _REPLY
+    "tokens": _RESPONSE
     | {"position": pa.int32(), "token_id": pa.int32(), "text": pa.string()}
     | dict.fromkeys(("similarity", "entropy", "weight", "shift"), pa.float32())
     | {"written": pa.bool_(), "vs_by_visual": pa.list_(pa.float32()), "closest": pa.int32()},
-    "replies": _REPLY
+    "replies": _RESPONSE
     | {"correct": pa.bool_(), "has_picture": pa.bool_(), "tokens": pa.int32()}
     | dict.fromkeys(AGGREGATES, pa.float32())
     | {"vs_by_layer": pa.list_(pa.float32()), "tool_tokens": pa.int32(), "visuals": pa.list_(pa.struct(_VISUAL))},
@@ -33,7 +33,7 @@ _SCHEMAS = {
 
 def write_tables(
     out: Path,
-    replies: Sequence[Measured],
+    responses: Sequence[Measured],
     counted: Sequence[Measured],
     words: Sequence[Word],
     settings: Mapping[str, Any],
@@ -41,50 +41,54 @@ def write_tables(
     metadata = {VERSION_KEY: str(FORMAT_VERSION), SETTINGS_KEY: json.dumps(settings)}
     schemas = {name: pa.schema(columns, metadata) for name, columns in _SCHEMAS.items()}
     rows = {
-        "replies": map(_reply_row, replies),
+        "replies": map(_response_row, responses),
         "shift": _shift_rows(counted),
         "words": (word._asdict() for word in words),
     }
     tables = {name: pa.Table.from_pylist(list(part), schemas[name]) for name, part in rows.items()}
-    tables["tokens"] = pa.concat_tables(pa.table(_token_columns(reply), schemas["tokens"]) for reply in replies)
+    tables["tokens"] = pa.concat_tables(pa.table(_token_columns(response), schemas["tokens"]) for response in responses)
     for name, table in tables.items():
         pq.write_table(table, out / f"{name}.parquet")
 
 
-def _token_columns(reply: Measured) -> dict[str, Any]:
-    length, signals, unseen = len(reply.token_ids), reply.signals, ~reply.sighted
-    texts = {piece.start: piece.text for piece in reply.pieces}
-    before = ~np.isnan(signals.by_visual) & reply.sighted[:, None]
+def _token_columns(response: Measured) -> dict[str, Any]:
+    length, signals, unseen = len(response.token_ids), response.signals, ~response.sighted
+    texts = {piece.start: piece.text for piece in response.pieces}
+    before = ~np.isnan(signals.by_visual) & response.sighted[:, None]
     offsets = pa.array(np.append(0, before.sum(1).cumsum()), pa.int32())
     closest = np.where(before, signals.by_visual, -np.inf).argmax(1) if signals.visuals else np.zeros(length, int)
     return {
-        "id": [reply.id] * length,
-        "sample": [reply.sample] * length,
+        "id": [response.id] * length,
+        "sample": [response.sample] * length,
         "position": range(length),
-        "token_id": reply.token_ids,
+        "token_id": response.token_ids,
         "text": [texts.get(position, "") for position in range(length)],
         "similarity": pa.array(signals.similarity, mask=unseen),
-        "entropy": pa.array(signals.entropy, mask=~reply.written),
-        "weight": pa.array(signals.weight, mask=~reply.written),
+        "entropy": pa.array(signals.entropy, mask=~response.written),
+        "weight": pa.array(signals.weight, mask=~response.written),
         "shift": pa.array(signals.shift, mask=unseen),
-        "written": reply.written,
+        "written": response.written,
         "vs_by_visual": pa.ListArray.from_arrays(offsets, signals.by_visual[before], mask=pa.array(unseen)),
         "closest": pa.array(closest, mask=unseen),
     }
 
 
-def _reply_row(reply: Measured) -> dict[str, Any]:
-    row = {name: getattr(reply, name) for name in ("id", "sample", "correct")}
-    row |= {"tokens": reply.written.sum(), "tool_tokens": (~reply.written).sum(), "has_picture": reply.sighted.any()}
-    row["visuals"] = [visual._asdict() for visual in reply.signals.visuals]
+def _response_row(response: Measured) -> dict[str, Any]:
+    row = {name: getattr(response, name) for name in ("id", "sample", "correct")}
+    row |= {
+        "tokens": response.written.sum(),
+        "tool_tokens": (~response.written).sum(),
+        "has_picture": response.sighted.any(),
+    }
+    row["visuals"] = [visual._asdict() for visual in response.signals.visuals]
     if row["has_picture"]:
-        row |= aggregates(reply.signals.similarity[reply.sighted]) | {"vs_by_layer": reply.signals.by_layer}
+        row |= aggregates(response.signals.similarity[response.sighted]) | {"vs_by_layer": response.signals.by_layer}
     return row
 
 
-def _shift_rows(pictured: Sequence[Measured]) -> Iterable[dict[str, Any]]:
+def _shift_rows(with_image: Sequence[Measured]) -> Iterable[dict[str, Any]]:
     for signal in ("similarity", "entropy"):
-        for at, (mean, count) in enumerate(zip(*shift_by_percentile(pictured, signal), strict=True)):
+        for at, (mean, count) in enumerate(zip(*shift_by_percentile(with_image, signal), strict=True)):
             yield {
                 "ranked_by": signal,
                 "percentile": at * 100 // BINS,

@@ -1,4 +1,4 @@
-"""The token report's files, from measured replies."""
+"""The token report's files, from measured responses."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -17,23 +17,23 @@ from verl_pepo.storage import flush, flush_tree
 _TITLES = dict(zip(statistics.AGGREGATES, ("Mean VS", "Top-K VS", "Bottom-K VS"), strict=True))
 
 
-def write_report(out: Path, replies: Sequence[Measured], shown: list[Entry], settings: Mapping[str, Any]) -> None:
+def write_report(out: Path, responses: Sequence[Measured], shown: list[Entry], settings: Mapping[str, Any]) -> None:
     """The page comes last, so a folder that has one is complete."""
-    pictured = [reply.counted() for reply in replies if reply.sighted.any()]
-    frequent = words.frequent_words(pictured)
-    write_tables(out, replies, pictured, frequent, settings)
+    with_image = [response.counted() for response in responses if response.sighted.any()]
+    frequent = words.frequent_words(with_image)
+    write_tables(out, responses, with_image, frequent, settings)
 
-    contrasts = {name: statistics.Contrast.of(pictured, name) for name in _TITLES}
+    contrasts = {name: statistics.Contrast.of(with_image, name) for name in _TITLES}
     charts = {
         name: draw(out, name, _TITLES[name], partial(figures.right_against_wrong, contrast))
         for name, contrast in contrasts.items()
     }
     used = range(settings["pepo"]["first_layer"], settings["pepo"]["last_layer"] + 1)
-    charts["shift"] = draw(out, "shift", "Shift without the image", partial(figures.shift, pictured))
-    charts["layers"] = draw(out, "layers", "VS by layer", partial(figures.layers, pictured, used), legend_columns=3)
-    charts["weights"] = draw(out, "weights", "Spread of the weights", partial(figures.weights, pictured))
+    charts["shift"] = draw(out, "shift", "Shift without the image", partial(figures.shift, with_image))
+    charts["layers"] = draw(out, "layers", "VS by layer", partial(figures.layers, with_image, used), legend_columns=3)
+    charts["weights"] = draw(out, "weights", "Spread of the weights", partial(figures.weights, with_image))
 
-    weights = statistics.pooled(pictured, "weight")
+    weights = statistics.pooled(with_image, "weight")
     draft = out / f".{PAGE}"
     write_page(
         draft,
@@ -41,16 +41,16 @@ def write_report(out: Path, replies: Sequence[Measured], shown: list[Entry], set
         title="Token report",
         settings=settings,
         counts={
-            "replies": len(replies),
-            "questions": len({reply.id for reply in replies}),
-            "tokens": sum(int(reply.written.sum()) for reply in replies),
-            "with_tools": sum(not reply.written.all() for reply in replies),
-            "tool_tokens": sum(int((~reply.written).sum()) for reply in replies),
+            "responses": len(responses),
+            "questions": len({response.id for response in responses}),
+            "tokens": sum(int(response.written.sum()) for response in responses),
+            "with_tools": sum(not response.written.all() for response in responses),
+            "tool_tokens": sum(int((~response.written).sum()) for response in responses),
             "before_images": sum(
-                int((reply.written ^ reply.sighted).sum()) for reply in replies if reply.sighted.any()
+                int((response.written ^ response.sighted).sum()) for response in responses if response.sighted.any()
             ),
-            "right": sum(reply.correct for reply in replies),
-            "text_only": len(replies) - len(pictured),
+            "right": sum(response.correct for response in responses),
+            "text_only": len(responses) - len(with_image),
             "words": len(frequent),
         },
         charts=charts,

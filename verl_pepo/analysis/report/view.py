@@ -1,4 +1,4 @@
-"""The data behind the view of shaded replies, as templates/replies.js reads it."""
+"""The data behind the view of shaded responses, as templates/responses.js reads it."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,7 +12,7 @@ from PIL import Image
 from verl_pepo.analysis.pieces import Piece
 from verl_pepo.analysis.report.page import data_url
 
-_PICTURE_SIDE, _RETURNED_SIDE, _FRAME_SIDE = 560, 280, 160
+_IMAGE_SIDE, _RETURNED_SIDE, _FRAME_SIDE = 560, 280, 160
 # A token keeps its VS against this many images and frames, the closest. More frames than this share its pixels.
 MAX_VISUALS = 32
 # Weights that differ from 1 by much less than this stay pale, as they change little in training.
@@ -21,7 +21,7 @@ Entry = dict[str, Any]
 
 
 class Returned(NamedTuple):
-    """A tool's image, and the tokens of the reply whose place it takes."""
+    """A tool's image, and the tokens of the response whose place it takes."""
 
     entry: Entry
     start: int
@@ -29,7 +29,7 @@ class Returned(NamedTuple):
 
 
 def image_entry(label: str, image: Image.Image, *, returned: bool = False) -> Entry:
-    return {"label": label, "urls": [_thumbnail(image, _RETURNED_SIDE if returned else _PICTURE_SIDE)]}
+    return {"label": label, "urls": [_thumbnail(image, _RETURNED_SIDE if returned else _IMAGE_SIDE)]}
 
 
 def frame_entries(name: str, frames: Sequence[bytes], fps: float, spans: Iterable[range], total: int) -> list[Entry]:
@@ -43,7 +43,7 @@ def frame_entries(name: str, frames: Sequence[bytes], fps: float, spans: Iterabl
     return entries
 
 
-def reply_entry(
+def response_entry(
     pieces: Sequence[Piece],
     signals: Mapping[str, Any],
     correct: bool | None,
@@ -82,17 +82,17 @@ def reply_entry(
     return entry
 
 
-def question_entry(label: str, text: str, visuals: list[Entry], replies: list[Entry]) -> Entry:
-    return {"label": label, "text": text, "pictures": visuals, "replies": replies}
+def question_entry(label: str, text: str, visuals: list[Entry], responses: list[Entry]) -> Entry:
+    return {"label": label, "text": text, "images": visuals, "responses": responses}
 
 
 def view_data(questions: list[Entry]) -> Entry:
-    replies = [reply for question in questions for reply in question["replies"]]
-    low, high = _bulk((reply["weight"] for reply in replies if reply["blind"] < len(reply["weight"])), 1)
+    responses = [response for question in questions for response in question["responses"]]
+    low, high = _bulk((response["weight"] for response in responses if response["blind"] < len(response["weight"])), 1)
     reach = max(1 - low, high - 1, _MIN_WEIGHT_REACH)
     scales = {
-        "similarity": _bulk((reply["similarity"][reply["blind"] :] for reply in replies), 0),
-        "entropy": (0, _bulk((reply["entropy"] for reply in replies), 0)[1]),
+        "similarity": _bulk((response["similarity"][response["blind"] :] for response in responses), 0),
+        "entropy": (0, _bulk((response["entropy"] for response in responses), 0)[1]),
         "weight": (max(1 - reach, 0), 1 + reach),
     }
     return {"questions": questions, "scales": scales, "max_visuals": MAX_VISUALS}
@@ -133,8 +133,8 @@ def _short(value: float) -> float | None:
     return float(f"{value:.4g}") if math.isfinite(value) else None
 
 
-def _thumbnail(picture: Image.Image, side: int) -> str:
-    small = picture.convert("RGBA")
+def _thumbnail(image: Image.Image, side: int) -> str:
+    small = image.convert("RGBA")
     small.thumbnail((side, side))
     small.save(file := BytesIO(), "WEBP", quality=80, method=2)
     return data_url("image/webp", file.getvalue())

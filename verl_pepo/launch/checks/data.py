@@ -39,7 +39,7 @@ class _Row:
 
     @property
     def forms(self) -> list[str]:
-        """Those of a reply that the prompt asks for."""
+        """Those of a response that the prompt asks for."""
         return [form for form, mark in ((_TAGS, "<answer>"), (_BOXED, "\\boxed")) if mark in self.prompt]
 
     @property

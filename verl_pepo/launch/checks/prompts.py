@@ -109,7 +109,7 @@ def _check_takes_videos(config: DictConfig, trained: bool) -> None:
 
 
 def _limits_for(config: DictConfig, length: int, hf_config: Any) -> Changes:
-    """Empty if the model cannot hold such a prompt with its reply."""
+    """Empty if the model cannot hold such a prompt with its response."""
     rollout, total = "actor_rollout_ref.rollout", length + config.data.max_response_length
     if total > hf_config.get_text_config().max_position_embeddings:
         return {}

@@ -12,7 +12,7 @@ import sys
 import threading
 from pathlib import Path
 
-_REPLY_LIMIT_SECONDS = 30
+_RESPONSE_LIMIT_SECONDS = 30
 _START_LIMIT_SECONDS = 120
 
 
@@ -29,7 +29,7 @@ class _Grader:
                 self._start()
             assert self._child and self._child.stdin
             self._child.stdin.write(json.dumps([library, answer, truth]).encode() + b"\n")
-            verdict = self._read(_REPLY_LIMIT_SECONDS)
+            verdict = self._read(_RESPONSE_LIMIT_SECONDS)
             if verdict:
                 return json.loads(verdict)
             self._stop()

@@ -33,7 +33,7 @@ _TRANSFORMATIONS = (*sympy_parser.standard_transformations, sympy_parser.implici
 
 
 def parse(text: str) -> Any:
-    """Stands in for mathruler's parser, which passes the reply to `eval`. This one builds arithmetic and no more."""
+    """Stands in for mathruler's parser, which passes the response to `eval`. This one builds arithmetic and no more."""
     source = sympy_parser.stringify_expr(text.replace("^", "**"), {}, dict(_NAMES), _TRANSFORMATIONS)
     return _build(ast.parse(source.strip(), mode="eval").body)
 
@@ -83,7 +83,7 @@ def serve() -> None:
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_LIMIT_BYTES, MEMORY_LIMIT_BYTES))
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGPROF, signal.SIG_DFL)
-    logging.disable()  # pylatexenc warns of each malformed command in a reply
+    logging.disable()  # pylatexenc warns of each malformed command in a response
     _mathruler()
     print("ready", flush=True)
     for line in sys.stdin:

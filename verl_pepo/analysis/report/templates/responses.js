@@ -1,5 +1,5 @@
 "use strict";
-// Questions and replies reach the page through textContent only.
+// Questions and responses reach the page through textContent only.
 const byId = (id) => document.getElementById(id);
 const { questions, scales } = JSON.parse(byId("view").textContent);
 const controls = byId("controls");
@@ -11,7 +11,7 @@ const VERDICTS = { true: ["right", "✓ Right"], false: ["wrong", "✗ Wrong"], 
 // From the Okabe-Ito palette. Black text is legible on each at full strength.
 const BLUE = "66 160 225", ORANGE = "230 159 0", PURPLE = "204 121 167";
 
-const tokens = new WeakMap(); // a span -> its reply, the range of the reply's tokens that it spells, and its figures
+const tokens = new WeakMap(); // a span -> its response, the range of the response's tokens that it spells, and its figures
 let matching = [];
 let current = null;
 let compared = []; // the figures that show a value for the current token
@@ -28,13 +28,13 @@ function colour(signal, value) {
 }
 
 function valuesOf(span, signal) {
-  const { reply, start, stop } = tokens.get(span);
-  return reply[signal].slice(start, stop);
+  const { response, start, stop } = tokens.get(span);
+  return response[signal].slice(start, stop);
 }
 
 function isBlind(span) {
-  const { reply, start } = tokens.get(span);
-  return start < reply.blind;
+  const { response, start } = tokens.get(span);
+  return start < response.blind;
 }
 
 function shade() {
@@ -73,36 +73,36 @@ function toolBlock({ size, parts }, figures) {
   return block;
 }
 
-function replyBlock(reply, promptFigures) {
-  const [verdict, label] = VERDICTS[reply.correct];
+function responseBlock(response, promptFigures) {
+  const [verdict, label] = VERDICTS[response.correct];
   const heading = element("div", "muted");
-  heading.append(element("b", verdict, label), ` · ${reply.entropy.length} tokens · ${reply.note}`);
+  heading.append(element("b", verdict, label), ` · ${response.entropy.length} tokens · ${response.note}`);
   const text = Object.assign(element("div", "text"), { tabIndex: 0, dir: "auto" });
   const figures = [...promptFigures];
   let start = 0, skipped = 0;
-  for (let at = 0; at <= reply.texts.length; at++) {
-    if (reply.tools[at]) {
-      text.append(toolBlock(reply.tools[at], figures));
-      skipped += reply.tools[at].size;
+  for (let at = 0; at <= response.texts.length; at++) {
+    if (response.tools[at]) {
+      text.append(toolBlock(response.tools[at], figures));
+      skipped += response.tools[at].size;
     }
-    if (at === reply.texts.length) break;
-    const kind = reply.special.includes(at) ? "token special" : "token";
-    const span = element("span", kind, reply.texts[at].replaceAll("\n", "↵\n"));
-    const stop = start + (reply.sizes[at] ?? 1);
-    tokens.set(span, { reply, start, stop, skipped, figures });
+    if (at === response.texts.length) break;
+    const kind = response.special.includes(at) ? "token special" : "token";
+    const span = element("span", kind, response.texts[at].replaceAll("\n", "↵\n"));
+    const stop = start + (response.sizes[at] ?? 1);
+    tokens.set(span, { response, start, stop, skipped, figures });
     text.append(span);
     start = stop;
   }
-  const block = element("div", "reply");
+  const block = element("div", "response");
   block.append(heading, text);
   return block;
 }
 
 function card(question) {
-  const figures = question.pictures.map(figure);
+  const figures = question.images.map(figure);
   const prompt = element("div", "prompt");
-  question.pictures.forEach(({ video, urls }, at) => {
-    if (video && video !== question.pictures[at - 1]?.video) {
+  question.images.forEach(({ video, urls }, at) => {
+    if (video && video !== question.images[at - 1]?.video) {
       prompt.append(element("div", "muted", video), element("div", urls.length > 1 ? "strip pairs" : "strip"));
     }
     (video ? prompt.lastElementChild : prompt).append(figures[at]);
@@ -112,11 +112,11 @@ function card(question) {
     element("p", "muted", question.label),
   );
   if (!figures.length) prompt.append(element("p", "muted", "The question has no image, and VS needs one before the token."));
-  const replies = element("div", "replies");
-  replies.append(...question.replies.map((reply) => replyBlock(reply, figures)));
+  const responses = element("div", "responses");
+  responses.append(...question.responses.map((response) => responseBlock(response, figures)));
   const article = element("article", "card");
-  article.classList.toggle("single", figures.length === 1 && !question.replies.some((reply) => reply.closest));
-  article.append(prompt, replies);
+  article.classList.toggle("single", figures.length === 1 && !question.responses.some((response) => response.closest));
+  article.append(prompt, responses);
   return article;
 }
 
@@ -130,11 +130,11 @@ function showMore() {
 
 function filter() {
   const wanted = controls.verdict.value;
-  const keep = (reply) => wanted === "all" || VERDICTS[reply.correct][0] === wanted;
+  const keep = (response) => wanted === "all" || VERDICTS[response.correct][0] === wanted;
   matching = questions
-    .map((question) => ({ ...question, replies: question.replies.filter(keep) }))
-    .filter((question) => question.replies.length);
-  const count = matching.reduce((sum, question) => sum + question.replies.length, 0);
+    .map((question) => ({ ...question, responses: question.responses.filter(keep) }))
+    .filter((question) => question.responses.length);
+  const count = matching.reduce((sum, question) => sum + question.responses.length, 0);
   const kind = wanted === "all" ? "" : `${wanted} `;
   byId("count").textContent = count
     ? `${count} ${kind}${count === 1 ? "response" : "responses"} to ${matching.length} question${matching.length === 1 ? "" : "s"}`
@@ -151,8 +151,8 @@ function compare(span) {
     block.style.removeProperty("--share");
     block.querySelector(".value").textContent = "";
   }
-  const { reply, stop, figures } = tokens.get(span) ?? {};
-  const [order, values] = reply?.closest?.[stop - 1] ?? [[], []]; // of a split character, its last token
+  const { response, stop, figures } = tokens.get(span) ?? {};
+  const [order, values] = response?.closest?.[stop - 1] ?? [[], []]; // of a split character, its last token
   compared = order.map((at) => figures[at]);
   if (!compared.length) return [];
   const [high, low] = [values[0], values.at(-1)];

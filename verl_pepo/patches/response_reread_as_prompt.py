@@ -1,7 +1,7 @@
-"""To get a finished row's pixel values, veRL decodes prompt and reply and hands the text to the processor again.
+"""To get a finished row's pixel values, veRL decodes prompt and response and hands the text to the processor again.
 
-Decoding drops the pictures' marks, which most processors insist on, and a reply that spells one out as ordinary text
-would be taken for a further picture. Only the pixel values are kept, so the marks alone will do as text.
+Decoding drops the images' marks, which most processors insist on, and a response that spells one out as ordinary text
+would be taken for a further image. Only the pixel values are kept, so the marks alone will do as text.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from typing import Any
 
 
 def apply(agent_loop: Any, mark_of: Callable[[Any], str]) -> None:
-    """`mark_of` gives a processor's mark for a picture."""
+    """`mark_of` gives a processor's mark for an image."""
     original = agent_loop.build_multimodal_processor_inputs
 
     def pixel_values(processor: Any, *, text: list[str], images: Any = None, **kwargs: Any) -> Any:

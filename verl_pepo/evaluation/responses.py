@@ -1,4 +1,4 @@
-"""Saved replies: JSON Lines with one reply a line, or a JSON array. docs/evaluation.md lists the columns."""
+"""Saved responses: JSON Lines with one response a line, or a JSON array. docs/evaluation.md lists the columns."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -19,7 +19,7 @@ _REMEDY = 'Write each response as {"response": "...", "answer": "..."}, on a lin
 
 
 @dataclass(frozen=True)
-class Reply:
+class Response:
     where: str  # the file, and the line or entry
     row: dict[str, Any]  # as it is in the file
 
@@ -35,15 +35,15 @@ class Reply:
         return self.columns[name]
 
 
-def read_replies(path: Path, encoding: str | None = None) -> list[Reply]:
+def read_responses(path: Path, encoding: str | None = None) -> list[Response]:
     if not path.exists() or path.is_dir():
         raise UserError(f"{path} is not a file. Give a file of responses, as JSON Lines or a JSON array.")
     lines = list(read_lines(path, encoding))
     if next(filter(None, map(str.strip, lines)), "").startswith("["):
         rows = _parsed("".join(lines), path)
-        return [_reply(f"{path}, entry {number}", row) for number, row in enumerate(rows, 1)]
+        return [_response(f"{path}, entry {number}", row) for number, row in enumerate(rows, 1)]
     numbered = ((number, line.rstrip("\n")) for number, line in enumerate(lines, 1) if line.strip())
-    return [_reply(f"{path}, line {number}", _parsed(line, path, number)) for number, line in numbered]
+    return [_response(f"{path}, line {number}", _parsed(line, path, number)) for number, line in numbered]
 
 
 def as_lines(rows: Iterable[dict[str, Any]]) -> Iterator[str]:
@@ -64,10 +64,10 @@ def _parsed(text: str, path: Path, line: int | None = None) -> Any:
         raise UserError(f"{where}: a value is too long a number, or is nested too deeply. Write it as text.") from None
 
 
-def _reply(where: str, row: Any) -> Reply:
+def _response(where: str, row: Any) -> Response:
     if not isinstance(row, dict):
         raise UserError(f"{where}: this is not a JSON object. {_REMEDY}")
-    reply = Reply(where, row)
-    if (version := reply.columns.get(VERSION_COLUMN)) is not None:
+    response = Response(where, row)
+    if (version := response.columns.get(VERSION_COLUMN)) is not None:
         check_format(f"{where}: the response", version, FORMAT_VERSION)
-    return reply
+    return response

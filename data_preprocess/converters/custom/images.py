@@ -1,4 +1,4 @@
-"""A picture as a user's file gives it: a path, a file: or data: address, Base64, bytes, or another row's index."""
+"""An image as a user's file gives it: a path, a file: or data: address, Base64, bytes, or another row's index."""
 
 import base64
 import os
@@ -21,9 +21,9 @@ from verl_pepo.data_preprocess.conversion import Unsettled
 from verl_pepo.data_preprocess.converters.custom.columns import Cells
 from verl_pepo.data_preprocess.converters.custom.survey import Survey
 from verl_pepo.data_preprocess.folder import as_on_disk
-from verl_pepo.data_preprocess.images import ImageSource, starts_like_picture
+from verl_pepo.data_preprocess.images import ImageSource, starts_like_image
 from verl_pepo.data_preprocess.readers.record import SPLIT_WORDS, Record, as_list, is_blank
-from verl_pepo.data_preprocess.source import Source, unwrap_picture
+from verl_pepo.data_preprocess.source import Source, unwrap_image
 from verl_pepo.errors import UserError
 
 _LONGEST_INDEX = 64  # as in VLMEvalKit
@@ -53,28 +53,28 @@ class UsedFiles:
         return np.sort(self._hashes)
 
 
-class Pictures:
+class Images:
     """Those of one table. Nothing is searched for or downloaded."""
 
     def __init__(self, source: Source, survey: Survey, used: UsedFiles) -> None:
         self._source, self._survey, self._used = source, survey, used
-        self.folders = folders = [source.image_dir] if source.image_dir else survey.table.picture_folders
+        self.folders = folders = [source.image_dir] if source.image_dir else survey.table.image_folders
         self._has_folder = cache(lambda place: any(os.path.isdir(folder / place) for folder in folders))
 
     def find(self, cell: Any) -> list[ImageSource]:
-        """One picture, unless the cell is the index of a row with several."""
+        """One image, unless the cell is the index of a row with several."""
         cell = str(cell) if isinstance(cell, int | float) else cell
         try:
-            return [self.picture(cell)]
+            return [self.image(cell)]
         except UserError:
             if not _may_be_index(cell) or not (lent := self._lent(_index(cell))):
                 raise
-        return [self.picture(item) for item in lent]
+        return [self.image(item) for item in lent]
 
-    def picture(self, cell: Any) -> ImageSource:
-        name = unwrap_picture(cell)
+    def image(self, cell: Any) -> ImageSource:
+        name = unwrap_image(cell)
         if isinstance(name, bytes):
-            return name if starts_like_picture(name[:16]) else decoded(name.decode("latin-1")) or name
+            return name if starts_like_image(name[:16]) else decoded(name.decode("latin-1")) or name
         if name.lower().startswith(("http://", "https://")):
             raise UserError(f"{name[:200]} is a web address. Download the image, and give its path.")
         if found := self.path(name) or decoded(name):
@@ -131,7 +131,7 @@ class Pictures:
             self._used.add(found if isinstance(found, Path) else Path(str(found.root.filename)))
 
     def _lent(self, index: str) -> list[Any]:
-        """The pictures of the row with this index, which may in turn have them from another."""
+        """The images of the row with this index, which may in turn have them from another."""
         seen, cells = set(), [index]
         while len(cells) == 1 and _may_be_index(key := cells[0]) and key not in seen:
             seen.add(key)
@@ -166,13 +166,13 @@ class Pictures:
 
     def _cells(self, record: Record) -> list[Any]:
         with suppress(UserError):
-            cells = picture_cells(self._survey.cells(record).values("image"))
+            cells = image_cells(self._survey.cells(record).values("image"))
             return [_index(cell) if isinstance(cell, int | float | str) else cell for cell in cells]
         return []
 
 
-def picture_cells(values: list[Any]) -> list[Any]:
-    """One item for each picture, from columns that hold none, one or a list."""
+def image_cells(values: list[Any]) -> list[Any]:
+    """One item for each image, from columns that hold none, one or a list."""
     return [cell for value in values if not is_blank(value) for cell in as_list(value)]
 
 
@@ -193,7 +193,7 @@ def _may_be_index(cell: Any) -> bool:
     return isinstance(cell, str) and len(cell) <= _LONGEST_INDEX and cell.isprintable()
 
 
-def decoded(text: str, is_start: Callable[[bytes], bool] = starts_like_picture, noun: str = "image") -> bytes | None:
+def decoded(text: str, is_start: Callable[[bytes], bool] = starts_like_image, noun: str = "image") -> bytes | None:
     """None for a text that is not Base64, going by its start."""
     if printed := _PRINTED_BYTES.fullmatch(text):
         text = printed[2].replace("\\n", "")

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from benchmarks import comparison_task, runs
 from verl_pepo.analysis.curves import write_curves
 from verl_pepo.checkpoints.run_folder import read_metrics
-from verl_pepo.storage import write_whole
+from verl_pepo.storage import write_atomically
 
 METHODS = {"GRPO": "grpo", "PEPO": "pepo_grpo"}
 SEEDS = 1, 2, 3
@@ -35,7 +35,7 @@ def prepare(out: Path) -> None:
     """Writes the data, and refuses a folder whose runs had other settings, since they would be taken as finished."""
     record, settings = out / "settings.txt", "\n".join([comparison_task.QUESTION, *SETTINGS, ""])
     if not any(out.glob("[!.]*")):
-        write_whole(record, [settings])
+        write_atomically(record, [settings])
     if not record.exists() or record.read_text() != settings:
         raise SystemExit(f"{out} holds something other than this comparison. Give --out a new folder.")
     if not (out / "data").exists():

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import runs
-from verl_pepo.storage import write_whole
+from verl_pepo.storage import write_atomically
 
 MODEL = "HuggingFaceTB/SmolVLM-256M-Instruct"
 PROCESSOR = "--processor-kwargs", '{"do_image_splitting": false}'
@@ -92,7 +92,7 @@ def _read_lines(file: Path) -> list[dict[str, Any]]:
 
 
 def _write_lines(file: Path, rows: list[dict[str, Any]]) -> None:
-    write_whole(file, (json.dumps(row) + "\n" for row in rows))
+    write_atomically(file, (json.dumps(row) + "\n" for row in rows))
 
 
 class Estimate(NamedTuple):

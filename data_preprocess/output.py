@@ -16,7 +16,7 @@ import xxhash
 
 from verl_pepo.data_preprocess.source import is_prepared
 from verl_pepo.errors import UserError
-from verl_pepo.storage import flush, locked, read_versioned, write_whole, writing_to
+from verl_pepo.storage import flush, locked, read_versioned, write_atomically, writing_to
 
 MANIFEST = ".splits.json"
 _FORMAT_VERSION = 1
@@ -127,7 +127,7 @@ class Output:
 
     def _write_manifest(self, entries: Sequence[_Entry]) -> None:
         content = {"format_version": _FORMAT_VERSION, "splits": {"files": [asdict(entry) for entry in entries]}}
-        write_whole(self.folder / MANIFEST, [json.dumps(content, indent=2), "\n"])
+        write_atomically(self.folder / MANIFEST, [json.dumps(content, indent=2), "\n"])
 
 
 def refuse_existing(folder: Path, splits: Collection[str]) -> None:

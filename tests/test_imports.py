@@ -27,7 +27,7 @@ LAYERS = (
     "__init__ settings",
     "rewards algorithm",
     "origin",
-    "storage network gpus digests redaction",
+    "storage network gpus digests redaction options",
     "errors versions trainer_configs terminal_text",
 )
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}

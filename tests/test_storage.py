@@ -5,7 +5,7 @@ import pytest
 
 from verl_pepo.checkpoints.run_folder import read_record
 from verl_pepo.errors import UserError
-from verl_pepo.storage import locked, trim_torn_line, write_whole
+from verl_pepo.storage import locked, trim_torn_line, write_atomically
 
 
 def test_a_lock_keeps_a_second_writer_out_until_it_is_released(tmp_path):
@@ -29,9 +29,9 @@ def test_an_interrupted_write_leaves_only_the_old_file(tmp_path):
         yield "new"
         raise KeyboardInterrupt
 
-    write_whole(tmp_path / "file", ["old"])
+    write_atomically(tmp_path / "file", ["old"])
     with pytest.raises(KeyboardInterrupt):
-        write_whole(tmp_path / "file", pieces())
+        write_atomically(tmp_path / "file", pieces())
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 

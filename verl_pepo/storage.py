@@ -25,7 +25,7 @@ def writing_to(path: Path, remedy: str = ANOTHER_OUT) -> Iterator[None]:
         raise UserError(f"Cannot write to {path}: {error.strerror or error}. {remedy}.") from None
 
 
-def write_whole(path: Path, pieces: Iterable[str], remedy: str = ANOTHER_OUT) -> None:
+def write_atomically(path: Path, pieces: Iterable[str], remedy: str = ANOTHER_OUT) -> None:
     """An interruption, even a power cut, leaves the old file or the new one."""
     with writing_to(path, remedy):
         if path.exists() and not path.is_file():  # a pipe or a device must not be replaced

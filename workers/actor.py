@@ -21,8 +21,8 @@ from verl_pepo.workers.engine import MODEL_TYPE
 from verl_pepo.workers.loss import LOSS, with_terms
 from verl_pepo.workers.masking import MASKING, Masker
 from verl_pepo.workers.savings import Savings
-from verl_pepo.workers.savings.picture_cache import FeatureStore
-from verl_pepo.workers.savings.shelf import Shelf
+from verl_pepo.workers.savings.image_cache import FeatureCache
+from verl_pepo.workers.savings.shelf import MachineCache
 from verl_pepo.workers.savings.single_pass import MEASURED, SINGLE_PASS, SinglePass
 from verl_pepo.workers.signals import REQUEST
 
@@ -34,7 +34,7 @@ class PepoTrainingWorker(TrainingWorker):
         self,
         config: TrainingWorkerConfig,
         savings: Savings,
-        store: FeatureStore,
+        store: FeatureCache,
         freeze_vision_tower: bool = False,
         rollout_dtype: str = "bfloat16",
     ) -> None:
@@ -115,7 +115,7 @@ class PepoActorRolloutRefWorker(ActorRolloutRefWorker):
         super().__init__(config, role, **kwargs)
         savings = Savings.chosen(config)
         shelves = savings.picture_cache and savings.picture_cache_megabytes and ray.is_initialized()
-        store = FeatureStore(Shelf.open(savings.picture_cache_megabytes) if shelves else None)
+        store = FeatureCache(MachineCache.open(savings.picture_cache_megabytes) if shelves else None)
         self.ref_worker_cls = partial(PepoTrainingWorker, savings=savings, store=store)
         self.actor_worker_cls = partial(
             self.ref_worker_cls,

@@ -127,7 +127,7 @@ class PepoEngine(SavingEngine):
         self, output: Any, output_args: dict, micro_batch: TensorDict, logits_processor_func: Any
     ) -> dict:
         columns = super().prepare_model_outputs(output, output_args, micro_batch, logits_processor_func)
-        if self._measuring and (not self._round or self._round.has_responses):
+        if self._measuring and (not self._shared or self._shared.has_responses):
             # One value per response token, at the token's own position: unlike the log-probs, it needs no shift.
             with self._stopwatch.running():
                 offsets = micro_batch["responses"].offsets()
@@ -136,7 +136,7 @@ class PepoEngine(SavingEngine):
 
     def _meter(self, micro_batch: TensorDict, measure: str) -> SimilarityMeter:
         images, responses = self.decoder_tokens(micro_batch)
-        held = self._round.held if self._round else None
+        held = self._shared.held if self._shared else None
         if held and held.meter:
             return held.meter.for_responses(responses)
         shard = self._ulysses_shard(len(micro_batch["input_ids"].values())) if self.use_ulysses_sp else None

@@ -13,7 +13,7 @@ from wrapt import register_post_import_hook, when_imported
 
 from verl_pepo.checkpoints.pickles import load_state
 from verl_pepo.models import family_of, load_processor
-from verl_pepo.models.marks import collapse_marks
+from verl_pepo.models.placeholders import collapse_placeholders
 from verl_pepo.models.prompts import load_videos_and_images, prompt_length, show_videos
 from verl_pepo.models.special_tokens import escape_in_messages
 from verl_pepo.patches import (
@@ -40,7 +40,7 @@ from verl_pepo.workers.rollout import GIVEN_RESPONSE, TOOL_LOOP
 
 _VLLM_SERVER = "verl.workers.rollout.vllm_rollout.vllm_async_server"
 
-register_post_import_hook(partial(expanded_vllm_prompt.apply, collapse=collapse_marks), _VLLM_SERVER)
+register_post_import_hook(partial(expanded_vllm_prompt.apply, collapse=collapse_placeholders), _VLLM_SERVER)
 register_post_import_hook(placeholder_past_vocabulary.apply, _VLLM_SERVER)
 register_post_import_hook(repeated_processing.apply, "verl.utils.tokenizer.continuous_token")
 register_post_import_hook(scattered_groups.apply, "verl.workers.rollout.llm_server")

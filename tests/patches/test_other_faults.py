@@ -21,7 +21,7 @@ from PIL import Image
 from tests.processes import RankFailed, isolated
 from tests.tiny_models import load
 from verl_pepo.models import families, load_processor
-from verl_pepo.models.marks import collapse_marks
+from verl_pepo.models.placeholders import collapse_placeholders
 
 
 def patch(name):
@@ -130,7 +130,7 @@ def test_expanded_vllm_prompt(tiny, family, text):
         return module.TokensPrompt(prompt_token_ids=token_ids, multi_modal_data={"image": images})["prompt_token_ids"]
 
     assert (sent() == marked) == (family == "qwen2_5_vl")
-    patch("expanded_vllm_prompt").apply(module, collapse_marks)
+    patch("expanded_vllm_prompt").apply(module, collapse_placeholders)
     assert sent() == marked
 
 

@@ -32,7 +32,7 @@ _CALLS = {
     "shards": ("verl.utils.checkpoint.fsdp_checkpoint_manager", "FSDPCheckpointManager.get_rng_state"),
     "data": ("torchdata.stateful_dataloader", "StatefulDataLoader.state_dict"),
     "flush": (_RUN_FOLDER, "flush_tree"),
-    "marker": (_RUN_FOLDER, "write_whole"),
+    "marker": (_RUN_FOLDER, "write_atomically"),
     "marked": (_RUN_FOLDER, "prune"),
     "validation": (_TRAINER, "PPOTrainer._validate"),
 }

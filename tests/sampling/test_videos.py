@@ -15,7 +15,7 @@ from tests.videos import asking, image, noise, plain_inputs, processed, video, v
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import read_items
-from verl_pepo.models.marks import collapse_marks, views_in
+from verl_pepo.models.placeholders import collapse_placeholders, views_in
 from verl_pepo.models.videos import load_video
 from verl_pepo.sampling import Engine, Request, vllm
 from verl_pepo.sampling.generation import Generator, Prompt, Sampling
@@ -196,7 +196,7 @@ def test_each_image_and_frame_is_found_in_the_prompt(family, tiny):
     prompter = prompter_of(tiny(family))
     processor, prompt = prompter.processor, prompter.render(asking(video(4), image(0), video(4, 1.0, seed=1)))
     tokens, media = prompter.token_ids(prompt), (prompt.images, prompt.videos, prompter.options_for(prompt))
-    marked = processor.decode(collapse_marks(processor, tokens, *media))
+    marked = processor.decode(collapse_placeholders(processor, tokens, *media))
     assert marked.replace("<0.2 seconds>", "").replace("<0.5 seconds>", "") == prompt.text  # Qwen3-VL's first times
 
     views, frames = (

@@ -17,7 +17,7 @@ from tests.videos import asking, video
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.tools import Tools, graded_text
-from verl_pepo.models.marks import collapse_marks, views_in
+from verl_pepo.models.placeholders import collapse_placeholders, views_in
 from verl_pepo.models.prompts import load_image
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.generation import Prompt, Sampling
@@ -68,7 +68,7 @@ def test_the_tokens_are_those_of_the_whole_chat_and_the_model_goes_on_from_them(
     assert '"name": "zoom"' in text
     assert last.token_ids == inputs["input_ids"][0].tolist()
     assert last.max_tokens == 2000 - (len(response.token_ids) - len("Done.") - 1)
-    assert collapse_marks(processor, last.token_ids, last.prompt.images) == processor.tokenizer(text).input_ids
+    assert collapse_placeholders(processor, last.token_ids, last.prompt.images) == processor.tokenizer(text).input_ids
     written = [token for token, is_written in zip(response.token_ids, response.written, strict=True) if is_written]
     assert processor.decode(written, skip_special_tokens=True) == "".join(turns) + "Done."
 
@@ -222,7 +222,7 @@ def test_special_tokens_that_a_call_or_a_result_spells_stay_text(prompter):
     turns = call("act", how=f"say {said.encode().hex()}"), "<|image_pad|>" + ZOOM, "Done."
     response, counts, told = play(prompter, *turns)
     assert not counts and f"<tool_response>\n{said}\n</tool_response>" in told
-    marked = collapse_marks(processor, response.token_ids, response.images)
+    marked = collapse_placeholders(processor, response.token_ids, response.images)
     assert marked.count(processor.image_token_id) == 1 and marked.count(processor.tokenizer.eos_token_id) == 5
     assert processor.decode(marked).count("<|image_pad|>") == 3
 

@@ -18,7 +18,7 @@ from tests.workers.actor_step import actor_config, as_batch, build_actor, respon
 from verl_pepo.launch.config import load_config
 from verl_pepo.workers.rollout import server
 from verl_pepo.workers.rollout.adapter import TransformersAdapter, unpack
-from verl_pepo.workers.savings.shelf import Boxes, Shelf
+from verl_pepo.workers.savings.shelf import ByteCache, MachineCache
 
 
 @pytest.fixture
@@ -142,7 +142,7 @@ def test_the_responses_to_a_prompt_go_to_one_server():
     assert asyncio.run(ask()) in ("aaaabbbb", "bbbbaaaa")
 
 
-class LocalShelf(Shelf):
+class LocalShelf(MachineCache):
     def _call(self, method, argument):
         return getattr(self._boxes, method)(argument)
 
@@ -166,7 +166,7 @@ def test_the_actor_takes_the_rollouts_features_from_an_equal_tower_only(tiny, ro
         await rollout.generate(rows[0].prompt_ids, {}, "a", rows[0].images)
         rollout.load_weights({name: value * (1 + (changed in name)) for name, value in model.state_dict().items()})
         rollout._generator.encoder.forget()
-        rollout._generator.encoder.shelf = LocalShelf(Boxes(1 << 20))
+        rollout._generator.encoder.shelf = LocalShelf(ByteCache(1 << 20))
         await rollout.generate(rows[0].prompt_ids, {}, "b", rows[0].images)
 
     asyncio.run(sample_before_and_after_an_update())
@@ -180,7 +180,7 @@ def test_the_actor_takes_the_rollouts_features_from_an_equal_tower_only(tiny, ro
 def test_the_rollout_encodes_an_image_again_only_with_a_new_tower(tiny, rollout_of, changed, is_kept):
     model, processor = load(folder := tiny("idefics3"))
     rollout, (row, _), calls = rollout_of(folder), responses(processor, images=(1,)), []
-    rollout._generator.encoder.shelf = LocalShelf(Boxes(1 << 20))
+    rollout._generator.encoder.shelf = LocalShelf(ByteCache(1 << 20))
 
     async def two_epochs():
         await rollout.generate(row.prompt_ids, {}, "a", row.images)
@@ -194,7 +194,7 @@ def test_the_rollout_encodes_an_image_again_only_with_a_new_tower(tiny, rollout_
 
 
 def test_the_shelf_keeps_the_first_images_and_the_latest_within_its_budget():
-    boxes, names = Boxes(88), [bytes([at]) for at in range(20)]
+    boxes, names = ByteCache(88), [bytes([at]) for at in range(20)]
     for name in names * 2:
         boxes.put({name: name * 10})
     boxes.put({b"too large": bytes(30)})

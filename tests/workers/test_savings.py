@@ -145,7 +145,7 @@ def test_the_store_keeps_the_latest_features_within_its_budget(monkeypatch):
     from verl_pepo.workers.savings import picture_cache
 
     monkeypatch.setattr(picture_cache, "_KEPT_BYTES", 350_000)
-    store, images = picture_cache.FeatureStore(), [bytes([at]) for at in range(10)]
+    store, images = picture_cache.FeatureCache(), [bytes([at]) for at in range(10)]
     store.put(b"tower", {image: [torch.zeros(25_000)] for image in images})
     assert list(store.take(b"tower", images)) == images[-3:] and not store.take(b"another tower", images)
 

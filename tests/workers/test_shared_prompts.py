@@ -28,7 +28,7 @@ from tests.workers.actor_step import (
     run_steps,
     update_error,
 )
-from verl_pepo.workers.savings.rounds import Limits, Row, Stretch, plan, sharing_order
+from verl_pepo.workers.savings.micro_batches import Limits, Row, RowSpan, plan, sharing_order
 
 ONE_AT_ONCE = (f"{ACTOR}.ppo_micro_batch_size_per_gpu=1",)
 AS_ON_GPUS = (
@@ -116,7 +116,7 @@ def _broken(fault, log):
     if fault == "the mask of FlashAttention 2.0":
         gpu_stand_ins.attention = top_left
     elif fault == "held keys are wrong" and os.environ["RANK"] == "1":
-        shared_prompts.HeldPrompts.cut = staticmethod(lambda tensor: tensor / 2)
+        shared_prompts.PrefixCache.cut = staticmethod(lambda tensor: tensor / 2)
     elif fault == "another attention":
         attention._ATTENTION = "sdpa"
         attention.AttentionInterface.register = lambda *args: None
@@ -220,12 +220,12 @@ def group(number, prompt, *responses, whole=False):
 
 def test_groups_that_fit_take_one_round_and_others_are_held():
     rows = group(0, 100, *[10] * 4) + group(1, 100, *[10] * 4) + group(2, 100, *[90] * 4)
-    assert plan([rows], Limits(300, 1000)) == [Stretch(range(8)), Stretch(range(8, 12), (range(8, 10), range(10, 12)))]
-    assert plan([rows], Limits(300, 1000, hold=False))[1:] == [Stretch(range(8, 10)), Stretch(range(10, 12))]
+    assert plan([rows], Limits(300, 1000)) == [RowSpan(range(8)), RowSpan(range(8, 12), (range(8, 10), range(10, 12)))]
+    assert plan([rows], Limits(300, 1000, hold=False))[1:] == [RowSpan(range(8, 10)), RowSpan(range(10, 12))]
 
 
 def test_a_short_prompt_gets_no_round_of_its_own():
-    assert not any(stretch.tails for stretch in plan([group(0, 10, *[200] * 8)], Limits(420, 1000)))
+    assert not any(span.micro_batches for span in plan([group(0, 10, *[200] * 8)], Limits(420, 1000)))
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -239,13 +239,13 @@ def test_any_plan_takes_each_row_once_within_the_limits(seed):
             rows += group(len(rows), rng.randint(1, 400), *lengths, whole=whole)
         ranks.append([rows[at] for at in sharing_order(rows[:24])])
     limits = Limits(rng.randint(600, 2000), rng.randint(200, 1000))
-    stretches = plan(ranks, limits)
+    row_spans = plan(ranks, limits)
 
-    assert [at for own in stretches for rows in own.tails or [own.rows] for at in rows] == list(range(24))
+    assert [at for own in row_spans for rows in own.micro_batches or [own.rows] for at in rows] == list(range(24))
     for rows in ranks:
-        for stretch in stretches:
-            prompts = sum({rows[at].group: rows[at].prompt for at in stretch.rows}.values())
-            assert not (stretch.tails and any(rows[at].whole for at in stretch.rows))
-            for tail in stretch.tails or [stretch.rows]:
+        for span in row_spans:
+            prompts = sum({rows[at].group: rows[at].prompt for at in span.rows}.values())
+            assert not (span.micro_batches and any(rows[at].whole for at in span.rows))
+            for tail in span.micro_batches or [span.rows]:
                 responses = sum(rows[at].response for at in tail)
                 assert prompts + responses <= limits.tokens and responses <= limits.logits

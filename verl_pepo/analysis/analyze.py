@@ -44,7 +44,7 @@ from verl_pepo.redaction import redacted
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
-from verl_pepo.storage import write_whole, writing_to
+from verl_pepo.storage import write_atomically, writing_to
 from verl_pepo.terminal_text import inform
 
 RESPONSES = "replies.jsonl"
@@ -105,7 +105,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
             responses = sources.sampled(job, tools, backend, out, sampling, progress)
             if not quiet:
                 tools.report("sampling")
-            write_whole(out / RESPONSES, as_lines(response.source.row for response in responses))
+            write_atomically(out / RESPONSES, as_lines(response.source.row for response in responses))
         probe = Probe(backend.generator, prompter, pepo.similarity(), checked.signals, protocol.temperature)
         speller = Speller(prompter.processor.tokenizer)
         measured = weighed(_measured(items(), responses, probe, speller, measuring, progress), checked)

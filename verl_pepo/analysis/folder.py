@@ -12,7 +12,7 @@ from verl_pepo.checkpoints.inputs import WEIGHTS
 from verl_pepo.checkpoints.migrations import earlier_sampling_origin, say_unchecked
 from verl_pepo.errors import UserError
 from verl_pepo.origin import Origin, listed
-from verl_pepo.storage import ANOTHER_OUT, locked, read_versioned, write_whole, writing_to
+from verl_pepo.storage import ANOTHER_OUT, locked, read_versioned, write_atomically, writing_to
 
 UNFINISHED = "unfinished-analysis"
 _RECORD, _FORMAT_VERSION = "settings.json", 1
@@ -62,7 +62,7 @@ def working_in(out: Path, origin: Origin) -> Iterator[tuple[Journal, Journal]]:
         if any(file.is_file() and file.stat().st_size for file in files):
             _check_same(out, origin)
         record = {"format_version": _FORMAT_VERSION, "settings": origin.settings, "inputs": origin.stored_inputs()}
-        write_whole(work / _RECORD, [json.dumps(record, indent=2), "\n"])
+        write_atomically(work / _RECORD, [json.dumps(record, indent=2), "\n"])
         yield Journal(files[0]), Journal(files[1])
         with writing_to(out):
             shutil.rmtree(work)

@@ -6,7 +6,7 @@ from itertools import count, groupby
 import numpy as np
 
 from verl_pepo.analysis.measured import IMAGE, TOOL, VIDEO, Visual
-from verl_pepo.models.marks import collapse_marks, views_in
+from verl_pepo.models.placeholders import collapse_placeholders, views_in
 from verl_pepo.models.special_tokens import decode_escaped
 from verl_pepo.sampling import Rendered, Sampled
 from verl_pepo.sampling.prompts import Prompter
@@ -51,7 +51,7 @@ def blind_response(prompter: Prompter, response: Sampled, visuals: Sequence[Visu
         places = list(run)
         turn = [response.token_ids[at] for at in places]
         if images := [image for image, start in zip(response.images, starts, strict=True) if start in places]:
-            text = decode_escaped(processor.tokenizer, collapse_marks(processor, turn, images))
+            text = decode_escaped(processor.tokenizer, collapse_placeholders(processor, turn, images))
             text = text.replace(mark, "").replace(prompter.family.picture_mark(processor), "")
             turn = processor.tokenizer(text, add_special_tokens=False).input_ids
         token_ids += turn

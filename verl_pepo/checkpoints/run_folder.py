@@ -20,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from verl_pepo.errors import UserError
 from verl_pepo.origin import Origin
 from verl_pepo.redaction import redacted
-from verl_pepo.storage import flush, flush_tree, locked, read_versioned, trim_torn_line, write_whole, writing_to
+from verl_pepo.storage import flush, flush_tree, locked, read_versioned, trim_torn_line, write_atomically, writing_to
 from verl_pepo.versions import installed_version
 
 logger = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ def record(config: DictConfig, origin: Origin | None = None) -> None:
         **({"inputs": origin.stored_inputs()} if origin else {}),
         "earlier": [*previous.pop("earlier", []), previous] if previous else [],
     }
-    write_whole(folder / RECORD, [json.dumps(content, indent=2), "\n"], NEW_FOLDER)
+    write_atomically(folder / RECORD, [json.dumps(content, indent=2), "\n"], NEW_FOLDER)
 
 
 def read_record(folder: Path, remedy: str = "Restore it, or remove it") -> dict[str, Any]:
@@ -114,7 +114,7 @@ def saving(run: Path, step: int, metrics: dict[str, Any] | None) -> Iterator[Pat
         (checkpoint / UNFINISHED).unlink()
         for path in filter(Path.exists, (checkpoint, run / METRICS, run)):
             flush(path)
-        write_whole(run / _MARKER, [str(step)], f"Make room. {how_to_go_on(run)}".rstrip("."))
+        write_atomically(run / _MARKER, [str(step)], f"Make room. {how_to_go_on(run)}".rstrip("."))
     except Exception:
         _discard(checkpoint)
         raise
@@ -138,7 +138,7 @@ def _discard(checkpoint: Path) -> None:
 
 def _repair_marker(run: Path) -> None:
     if (checkpoint := latest_checkpoint(run)) and not (run / _MARKER).read_text().strip():
-        write_whole(run / _MARKER, [str(step_of(checkpoint))], NEW_FOLDER)
+        write_atomically(run / _MARKER, [str(step_of(checkpoint))], NEW_FOLDER)
 
 
 def _mend_metrics(folder: Path) -> None:
@@ -169,7 +169,7 @@ def _end_metrics_at(checkpoint: Path) -> None:
     if last not in steps and own.exists():
         kept.append(own.read_text())
     if kept != lines:
-        write_whole(path, kept, NEW_FOLDER)
+        write_atomically(path, kept, NEW_FOLDER)
 
 
 def step_of(checkpoint: Path) -> int:

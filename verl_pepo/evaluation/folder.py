@@ -10,7 +10,7 @@ from verl_pepo.checkpoints.migrations import earlier_sampling_origin, say_unchec
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.responses import Response, as_lines, read_responses
 from verl_pepo.origin import Content, Origin, listed
-from verl_pepo.storage import ANOTHER_OUT, read_versioned, trim_torn_line, write_whole, writing_to
+from verl_pepo.storage import ANOTHER_OUT, read_versioned, trim_torn_line, write_atomically, writing_to
 
 FORMAT_VERSION = 1
 RECORD = "eval.json"
@@ -56,12 +56,12 @@ class Folder:
             file.writelines(as_lines(rows))
 
     def finish(self, name: str, responses: Iterable[Response], result: Mapping[str, Any]) -> None:
-        write_whole(responses_file(self.path, name), as_lines(response.row for response in responses))
+        write_atomically(responses_file(self.path, name), as_lines(response.row for response in responses))
         self._record["benchmarks"][name]["result"] = result
         self._save_record()
 
     def _save_record(self) -> None:
-        write_whole(self.path / RECORD, [json.dumps(self._record, indent=2), "\n"])
+        write_atomically(self.path / RECORD, [json.dumps(self._record, indent=2), "\n"])
 
 
 def responses_file(folder: Path, name: str) -> Path:

@@ -9,7 +9,7 @@ from verl_pepo.evaluation.grading import graded
 from verl_pepo.evaluation.responses import as_lines, read_responses
 from verl_pepo.evaluation.tables import Result, results_table
 from verl_pepo.rewards.coordinates import Coordinates
-from verl_pepo.storage import write_whole
+from verl_pepo.storage import write_atomically
 
 
 def score(
@@ -39,7 +39,7 @@ def score(
     frame = _frame(coordinates, model, processor_kwargs) if coordinates else None
     responses = graded(responses, benchmark.dataset, rule, frame)
     if out:
-        write_whole(out, as_lines(response.row for response in responses))
+        write_atomically(out, as_lines(response.row for response in responses))
     print(results_table({benchmark_name: Result.of(benchmark.name, responses)}))
 
 

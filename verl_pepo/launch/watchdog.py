@@ -26,7 +26,7 @@ from verl_pepo.launch.ledger import Ledger
 from verl_pepo.launch.stacks import worker_stacks
 from verl_pepo.launch.terminal import Terminal
 from verl_pepo.settings import stall_timeout, stop_grace
-from verl_pepo.storage import write_whole
+from verl_pepo.storage import write_atomically
 from verl_pepo.workers import status
 
 _POLL_SECONDS, _TICK_SECONDS = 0.5, 0.1
@@ -187,7 +187,9 @@ class Watchdog:
         stacks = _within(_STACK_SECONDS + 2, self._stacks) or []
         stopped = "".join(f" A worker was stopped ({heading})." for heading, _ in stacks if ", stopped" in heading)
         try:
-            write_whole(self._folder / STACKS, [what, "\n", *(f"\n== {head}\n{text}" for head, text in stacks)], "")
+            write_atomically(
+                self._folder / STACKS, [what, "\n", *(f"\n== {head}\n{text}" for head, text in stacks)], ""
+            )
             found = f"The stacks of {len(stacks)} workers are in {self._folder / STACKS}."
         except UserError as error:
             found = str(error).removesuffix(" .")

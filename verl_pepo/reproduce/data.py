@@ -14,7 +14,7 @@ from verl_pepo.errors import UserError
 from verl_pepo.origin import Content
 from verl_pepo.reproduce.request import Request
 from verl_pepo.reproduce.tables import DATA, Data, Split
-from verl_pepo.storage import read_versioned, write_whole
+from verl_pepo.storage import read_versioned, write_atomically
 
 FORMAT_VERSION = 1
 RECORD = "reproduce.json"  # in the folder of a dataset, and in that of a run
@@ -96,7 +96,7 @@ class Dataset:
     def recording(self) -> Iterator[None]:
         """Around `prepare`. A failure leaves no record, which data that is then prepared by hand would inherit."""
         content = {"format_version": FORMAT_VERSION, "data": {"source": self.source}}
-        write_whole(self.folder / RECORD, [json.dumps(content, indent=2), "\n"])
+        write_atomically(self.folder / RECORD, [json.dumps(content, indent=2), "\n"])
         try:
             yield
         finally:

@@ -24,7 +24,7 @@ from verl_pepo.origin import Content, Origin, listed
 from verl_pepo.reproduce.data import RECORD, DataFile
 from verl_pepo.reproduce.request import Request
 from verl_pepo.reproduce.tables import DATA, Recipe, Split, Training
-from verl_pepo.storage import read_versioned, write_whole
+from verl_pepo.storage import read_versioned, write_atomically
 
 FORMAT_VERSION = 2
 _TRAINING_ROWS = "data.train_files"
@@ -136,7 +136,7 @@ class Run:
         origin = self._origin()
         content = {"format_version": FORMAT_VERSION, "settings": origin.settings, "inputs": origin.stored_inputs()}
         content["trained"] = trained
-        write_whole(self.folder / RECORD, [json.dumps(content, indent=2), "\n"])
+        write_atomically(self.folder / RECORD, [json.dumps(content, indent=2), "\n"])
 
     def check_folder(self) -> None:
         """Refuses to add to, or report, what was made under other settings. A run that has made nothing is free."""

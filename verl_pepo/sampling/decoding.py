@@ -16,7 +16,7 @@ _ATTENTION = "pepo_decoding"
 _SPARE_TOKENS = 64
 
 
-class _RoomyLayer(DynamicLayer):
+class _PreallocatedLayer(DynamicLayer):
     """Its keys and values are the start of longer tensors, so that a new token is written in place."""
 
     keys: Tensor
@@ -72,7 +72,7 @@ def append_rows(cache: DynamicCache, more: DynamicCache) -> None:
 def decoding(decoder: Any) -> Iterator[DynamicCache]:
     """An empty cache, for use within this block. Sliding windows and attentions other than SDPA stay as they are."""
     cache = DynamicCache(config=decoder.config)
-    cache.layers = [_RoomyLayer() if type(layer) is DynamicLayer else layer for layer in cache.layers]
+    cache.layers = [_PreallocatedLayer() if type(layer) is DynamicLayer else layer for layer in cache.layers]
     attention = decoder.config._attn_implementation
     decoder.config._attn_implementation = _ATTENTION if attention == "sdpa" else attention
     try:

@@ -12,7 +12,7 @@ from verl_pepo.errors import UserError
 from verl_pepo.gpus import INSTALL_GPU, check_vllm_can_compile, usable_gpus
 from verl_pepo.models.chat import banned_tokens
 from verl_pepo.models.lora import VLLM_RANKS
-from verl_pepo.models.marks import collapse_marks
+from verl_pepo.models.placeholders import collapse_placeholders
 from verl_pepo.models.prompts import expand_videos
 from verl_pepo.patches import loopback_rendezvous, patch_vllm_models, vllm_cpu_distribution
 from verl_pepo.sampling import Engine, Protocol, Request, Sampled
@@ -102,9 +102,9 @@ class Backend:
         if request.token_ids is None:
             token_ids = processor.tokenizer(expand_videos(processor, prompt.text, prompt.videos, options)).input_ids
             if prompt.videos:
-                token_ids = collapse_marks(processor, token_ids, [], prompt.videos, options)
+                token_ids = collapse_placeholders(processor, token_ids, [], prompt.videos, options)
         else:
-            token_ids = collapse_marks(processor, request.token_ids, prompt.images, prompt.videos, options)
+            token_ids = collapse_placeholders(processor, request.token_ids, prompt.images, prompt.videos, options)
         media = {kind: own for kind, own in (("image", prompt.images), ("video", list(prompt.videos))) if own}
         given = {"multi_modal_data": media, "mm_processor_kwargs": prompt.options}
         return {"prompt_token_ids": token_ids} | {name: value for name, value in given.items() if value}

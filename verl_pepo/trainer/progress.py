@@ -36,6 +36,10 @@ class Progress:
         say("  ".join([f"step {step:{len(str(total))}d}/{total}", *figures, f"{left} left"]))
 
 
+def say_resumed(step: int) -> None:
+    say(f"Resuming after step {step}")
+
+
 def say_validation(step: int, metrics: Mapping[str, Any]) -> None:
     results = [
         f"{found['source']} {value:.1%}" if found["name"] == "acc" else f"{found['source']} reward {value:.2f}"

@@ -24,7 +24,6 @@ from verl_pepo.launch.checks.method import check_method
 from verl_pepo.launch.checks.workers import check_workers
 from verl_pepo.launch.data_settings import given_response
 from verl_pepo.launch.resolve import apply, fit_to_model, shown_as
-from verl_pepo.launch.terminal import say
 from verl_pepo.launch.tools import check_tools_reach_the_model, tool_settings
 from verl_pepo.models.chat import end_tokens, response_tokens
 from verl_pepo.patches import file_logger_truncation, printed_secrets
@@ -48,7 +47,7 @@ from verl_pepo.trainer.batch import (
 )
 from verl_pepo.trainer.grouping import grouped_order
 from verl_pepo.trainer.method import MethodDriver
-from verl_pepo.trainer.progress import Progress, say_validation
+from verl_pepo.trainer.progress import Progress, say_resumed, say_validation
 from verl_pepo.trainer.resilience import Resilient
 from verl_pepo.trainer.reward_watch import RewardWatch
 from verl_pepo.trainer.sampler import replace_buffer
@@ -126,7 +125,7 @@ class _Pepo(Resilient):
         super().on_init_end()
         if self.global_steps:
             file_logger_truncation.apply()
-            say(f"Resuming after step {self.global_steps}")
+            say_resumed(self.global_steps)
         if self.global_steps >= self.total_training_steps:
             logger.warning("The run has already taken its %d steps. Nothing is left to train.", self.global_steps)
 

@@ -22,7 +22,7 @@ from verl_pepo.sampling.decoding import cache_bytes_per_token
 from verl_pepo.sampling.generation import Completion, Generator, Prompt, Sampling
 from verl_pepo.workers.rollout.adapter import Packed, unpack
 from verl_pepo.workers.rollout.weights import RolloutWeights
-from verl_pepo.workers.savings.shelf import Shelf
+from verl_pepo.workers.savings.shelf import MachineCache
 
 # A batch starts when no request has arrived for this long.
 _QUIET_SECONDS = 0.1
@@ -57,7 +57,7 @@ class TransformersServer:
         takes_adapter = model_config.lora_rank > 0 and not model_config.lora.get("merge")
         self._weights = RolloutWeights(model, get_device_name(), takes_adapter, config.free_cache_engine)
         self._generator = Generator(model, model_config.processor, config.max_num_batched_tokens)
-        self._generator.encoder.shelf = Shelf.find()
+        self._generator.encoder.shelf = MachineCache.find()
         share = config.gpu_memory_utilization * get_torch_device().mem_get_info()[1]
         self._cache_tokens = (share - self._weights.nbytes) / cache_bytes_per_token(model)
         self._replica_rank = replica_rank

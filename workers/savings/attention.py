@@ -102,7 +102,7 @@ class SharingAttention:
 
     @contextmanager
     def installed(self) -> Iterator[None]:
-        """Within this block the decoder runs only in a `Round`. Backward passes belong inside it too."""
+        """Within this block the decoder runs only in a `SharedMicroBatch`. Backward passes belong inside it too."""
         configs = [owner.config for owner in self._owners]
         for owner in self._owners:
             owner.config = self._config

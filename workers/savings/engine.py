@@ -19,13 +19,13 @@ from verl_pepo.algorithm.tokens import TokenSet
 from verl_pepo.models.family import Encode, Family, Features
 from verl_pepo.workers.savings import Savings, obstacle_to_holding
 from verl_pepo.workers.savings.attention import SharingAttention
+from verl_pepo.workers.savings.image_cache import FeatureCache, ImageCache
 from verl_pepo.workers.savings.images import RowImages, images_of
-from verl_pepo.workers.savings.picture_cache import FeatureStore, ImageCache
+from verl_pepo.workers.savings.micro_batches import RowSpan
 from verl_pepo.workers.savings.response_logits import ResponseLogits, output_from
-from verl_pepo.workers.savings.rounds import Stretch
 from verl_pepo.workers.savings.self_check import sharing_agrees
 from verl_pepo.workers.savings.shared_pass import SharedPass
-from verl_pepo.workers.savings.shared_prompts import HeldPrompts, Round
+from verl_pepo.workers.savings.shared_prompts import PrefixCache, SharedMicroBatch
 from verl_pepo.workers.signals import REQUEST, locate_tokens
 
 
@@ -36,10 +36,10 @@ class SavingEngine(FSDPEngineWithLMHead):
     sharing_passed: bool | None = None  # the self-check's verdict, once a pass has had a group to try
     # Of the micro-batch that is running.
     _images: Sequence[RowImages] = ()
-    _round: Round | None = None
+    _shared: SharedMicroBatch | None = None
     _logits: ResponseLogits | None = None
 
-    def use_savings(self, savings: Savings, store: FeatureStore) -> None:
+    def use_savings(self, savings: Savings, store: FeatureCache) -> None:
         """Call before the model is built."""
         self.savings = savings
         if savings.picture_cache:
@@ -85,28 +85,28 @@ class SavingEngine(FSDPEngineWithLMHead):
         n_tokens = data["loss_mask"].sum().to(get_device_id())
         dist.all_reduce(n_tokens, group=self.get_data_parallel_group())
         tu.assign_non_tensor(data, sp_size=1, batch_num_tokens=n_tokens.item(), dp_size=self.get_data_parallel_size())
-        stretches = shared.stretches(
+        row_spans = shared.row_spans(
             self.savings.response_length if self.savings.response_logits else None,
             hold=forward_only or not obstacle_to_holding(self.engine_config, self.model_config),
         )
         outputs = []
         with self._attention.installed(), torch.set_grad_enabled(not forward_only):
-            for stretch in stretches:
-                outputs += self._run(shared, stretch, loss, forward_only, is_last=stretch is stretches[-1])
+            for span in row_spans:
+                outputs += self._run(shared, span, loss, forward_only, is_last=span is row_spans[-1])
         # veRL puts the rows back in order if it takes the micro-batches for dynamic ones.
         result = postprocess_batch_func(outputs, [shared.order], tu.get_tensordict({}, {"use_dynamic_bsz": True}))
-        computed = sum(shared.rows[at].prompt for own in stretches for at in shared.first_of_each_group(own.rows))
+        computed = sum(shared.rows[at].prompt for own in row_spans for at in shared.first_of_each_group(own.rows))
         return result, (sum(row.prompt for row in shared.rows) - computed) / len(data["input_ids"].values())
 
     def _run(
-        self, shared: SharedPass, stretch: Stretch, loss: Callable | None, forward_only: bool, is_last: bool = False
+        self, shared: SharedPass, span: RowSpan, loss: Callable | None, forward_only: bool, is_last: bool = False
     ) -> list[dict]:
-        held = HeldPrompts() if stretch.tails else None
+        held = PrefixCache() if span.micro_batches else None
 
         def forward(rows: Sequence[int], loss: Callable | None) -> tuple[Tensor, dict]:
             micro_batch = shared.micro_batch(rows).to(get_device_id())
             tu.assign_non_tensor(micro_batch, use_remove_padding=True)
-            own = Round(micro_batch, [shared.rows[at].group for at in rows], held)
+            own = SharedMicroBatch(micro_batch, [shared.rows[at].group for at in rows], held)
             with self._saving(micro_batch, shared.images(rows), own):
                 return self._forward_step(micro_batch, loss, forward_only)
 
@@ -118,9 +118,9 @@ class SavingEngine(FSDPEngineWithLMHead):
                 (self.scaler.scale(value) if self.scaler else value).backward()
 
         if held:
-            anchor, _ = forward(shared.first_of_each_group(stretch.rows), _no_loss)
+            anchor, _ = forward(shared.first_of_each_group(span.rows), _no_loss)
         outputs = []
-        for rows in stretch.tails or [stretch.rows]:
+        for rows in span.micro_batches or [span.rows]:
             with accumulating(is_last and not held):
                 value, output = forward(rows, loss)
                 backward(value)
@@ -140,15 +140,15 @@ class SavingEngine(FSDPEngineWithLMHead):
             responses = shared.micro_batch(own)["responses"]
             return response_from_nested(output["model_output"]["log_probs"], responses).unbind()
 
-        def sharing(stretch: Stretch) -> list[Tensor]:
+        def sharing(span: RowSpan) -> list[Tensor]:
             with self._attention.installed():
-                return log_probs(rows, *self._run(shared, stretch, None, forward_only=True))
+                return log_probs(rows, *self._run(shared, span, None, forward_only=True))
 
         with ExitStack() as stack:
             stack.callback(self.module.train, self.module.training)
             self.module.eval()
             plain = [log_probs([at], self.forward_step(shared.micro_batch([at]), None, True)[1])[0] for at in rows]
-            ways = [partial(sharing, stretch) for stretch in (Stretch(rows), Stretch(rows, (rows,)))]
+            ways = [partial(sharing, span) for span in (RowSpan(rows), RowSpan(rows, (rows,)))]
             return sharing_agrees(self._attention, plain, ways, self._autocast_dtype, self.get_data_parallel_group())
 
     # A micro-batch
@@ -165,11 +165,13 @@ class SavingEngine(FSDPEngineWithLMHead):
         """The running micro-batch's image tokens and response tokens, among the decoder's flattened states."""
         images, responses = self._tokens(micro_batch, _padded_width(micro_batch))
         images = self._holding_images(images)
-        return (self._round.relocate(images), self._round.relocate(responses)) if self._round else (images, responses)
+        return (
+            (self._shared.relocate(images), self._shared.relocate(responses)) if self._shared else (images, responses)
+        )
 
     def prepare_model_inputs(self, micro_batch: TensorDict) -> tuple[dict, dict]:
         inputs, output_args = super().prepare_model_inputs(micro_batch.exclude("multi_modal_inputs"))
-        own, cache = self._round, self.picture_cache
+        own, cache = self._shared, self.picture_cache
         if rows := [self._images[row] for row in own.first_rows] if own else self._images:
             inputs |= self.family.join_images(cache.inputs_for(rows) if cache else [row.images for row in rows])
         if own:
@@ -184,7 +186,7 @@ class SavingEngine(FSDPEngineWithLMHead):
         self, output: Any, output_args: dict, micro_batch: TensorDict, logits_processor_func: Any
     ) -> dict:
         fused = tu.get_non_tensor_data(micro_batch, "use_fused_kernels", default=False)
-        if self._round and not self._round.has_responses:
+        if self._shared and not self._shared.has_responses:
             return {"anchor": output.log_probs if fused else output.logits}
         if not (logits := self._logits):
             return super().prepare_model_outputs(output, output_args, micro_batch, logits_processor_func)
@@ -196,10 +198,12 @@ class SavingEngine(FSDPEngineWithLMHead):
         return {name: logits.in_full_rows(values) for name, values in scores.items()}
 
     @contextmanager
-    def _saving(self, micro_batch: TensorDict, images: Sequence[RowImages], own: Round | None) -> Iterator[None]:
+    def _saving(
+        self, micro_batch: TensorDict, images: Sequence[RowImages], own: SharedMicroBatch | None
+    ) -> Iterator[None]:
         with ExitStack() as stack:
             stack.callback(self._forget_micro_batch)
-            self._images, self._round = images, own
+            self._images, self._shared = images, own
             wanted = None
             if own:
                 stack.enter_context(own.attending(self._decoder))
@@ -215,7 +219,7 @@ class SavingEngine(FSDPEngineWithLMHead):
             yield
 
     def _features(self, encode: Encode, **images: Tensor) -> Features:
-        if self._round and not self._round.has_prompts:  # the model adds 0 times this, for its own dummy image
+        if self._shared and not self._shared.has_prompts:  # the model adds 0 times this, for its own dummy image
             return [torch.zeros(1, device=images["pixel_values"].device)]
         return self.picture_cache(encode, **images) if self.picture_cache else encode(**images)
 
@@ -229,7 +233,7 @@ class SavingEngine(FSDPEngineWithLMHead):
         return images
 
     def _forget_micro_batch(self) -> None:
-        self._images, self._round, self._logits = (), None, None
+        self._images, self._shared, self._logits = (), None, None
 
     def _images_of(self, rows: TensorDict) -> list[RowImages]:
         return images_of(rows, self.family, self.model_config.hf_config)

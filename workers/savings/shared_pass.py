@@ -12,7 +12,7 @@ from verl.utils import tensordict_utils as tu
 from verl_pepo.digests import digest
 from verl_pepo.models.family import among
 from verl_pepo.workers.savings.images import RowImages
-from verl_pepo.workers.savings.rounds import MIN_LOGITS, Limits, Row, Stretch, plan, sharing_order
+from verl_pepo.workers.savings.micro_batches import MIN_LOGITS, Limits, Row, RowSpan, plan, sharing_order
 
 
 class SharedPass:
@@ -27,7 +27,7 @@ class SharedPass:
         self._ranks: list[Any] = [None] * dist.get_world_size(dp_group)
         dist.all_gather_object(self._ranks, self.rows, dp_group)
 
-    def stretches(self, response_length: int | None, hold: bool) -> list[Stretch]:
+    def row_spans(self, response_length: int | None, hold: bool) -> list[RowSpan]:
         """No round needs more memory than the largest micro-batch that the settings allow without sharing.
 
         Args:

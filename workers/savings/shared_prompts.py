@@ -1,7 +1,7 @@
 """One round of a pass that shares prompts: a single sequence, in which each prompt stands at most once.
 
 A response attends to its prompt and to itself, and keeps its own position ids. Its prompt is earlier in the sequence,
-or an earlier round has left its keys and values in `HeldPrompts`.
+or an earlier round has left its keys and values in `PrefixCache`.
 
 Covers every family, padded or packed, with or without fused kernels, LoRA and gradient checkpointing. Not Ulysses,
 static batch shapes, or sliding-window attention.
@@ -23,7 +23,7 @@ class NotSharing(RuntimeError):
     """The decoder ran, but not with our attention."""
 
 
-class HeldPrompts:
+class PrefixCache:
     """What the responses of later rounds need of some groups' prompts.
 
     The tensors are cut from the prompts' graph. The responses' gradients add up in them, in float32, and join that
@@ -45,7 +45,7 @@ class HeldPrompts:
         return leaf
 
 
-class Round:
+class SharedMicroBatch:
     """A position is "packed" if it counts the tokens of the micro-batch's rows end to end, every prompt included.
 
     Args:
@@ -53,7 +53,7 @@ class Round:
         held: if empty, the round computes the prompts alone and fills it. If filled, it computes the responses alone.
     """
 
-    def __init__(self, micro_batch: TensorDict, groups: Sequence[int], held: HeldPrompts | None = None) -> None:
+    def __init__(self, micro_batch: TensorDict, groups: Sequence[int], held: PrefixCache | None = None) -> None:
         self.held = held
         self.has_prompts = not (held and held.lengths)
         self.has_responses = not (held and self.has_prompts)

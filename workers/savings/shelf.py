@@ -15,7 +15,7 @@ from verl_pepo.models.family import Features
 _LASTING_SHARE = 0.75
 
 
-class Boxes:
+class ByteCache:
     """Bytes by name, within a budget."""
 
     def __init__(self, budget: int) -> None:
@@ -44,21 +44,21 @@ class Boxes:
                 self._room += _size(*self._latest.popitem(last=False))
 
 
-class Shelf:
-    """A process's way to its machine's `Boxes`. A tower is named by the digest of its output for a probe image."""
+class MachineCache:
+    """A process's way to its machine's `ByteCache`. A tower is named by the digest of its output for a probe image."""
 
     def __init__(self, boxes: Any) -> None:
         self._boxes = boxes
 
     @classmethod
-    def open(cls, megabytes: int) -> "Shelf":
+    def open(cls, megabytes: int) -> "MachineCache":
         """The first call on a machine starts the Ray actor, which ends with the caller."""
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
         options = {"name": _name(), "get_if_exists": True, "num_cpus": 0, "scheduling_strategy": here}
-        return cls(ray.remote(Boxes).options(**options).remote(megabytes << 20))
+        return cls(ray.remote(ByteCache).options(**options).remote(megabytes << 20))
 
     @classmethod
-    def find(cls) -> "Shelf | None":
+    def find(cls) -> "MachineCache | None":
         """None if the run keeps no features on this machine."""
         return cls(ray.get_actor(_name())) if ray.is_initialized() and _name() in ray.util.list_named_actors() else None
 

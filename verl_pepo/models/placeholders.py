@@ -22,7 +22,7 @@ class View(NamedTuple):
     frames: tuple[int, ...] = ()  # which of that video's frames
 
 
-def collapse_marks(
+def collapse_placeholders(
     processor: Any,
     token_ids: list[int],
     images: Sequence[Any],

@@ -33,11 +33,11 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """Successive rows: one round, or with `tails` a round for their prompts and one for each tail's responses."""
+class RowSpan:
+    """Successive rows: one round, or with `micro_batches` a round for their prompts and one for each tail's responses."""
 
     rows: range
-    tails: tuple[range, ...] = ()
+    micro_batches: tuple[range, ...] = ()
 
 
 def sharing_order(rows: Sequence[Row]) -> list[int]:
@@ -49,13 +49,13 @@ def sharing_order(rows: Sequence[Row]) -> list[int]:
     return [at for own in ranked for at in sorted(own, key=lambda at: rows[at].response)]
 
 
-def plan(ranks: Sequence[Sequence[Row]], limits: Limits) -> list[Stretch]:
+def plan(ranks: Sequence[Sequence[Row]], limits: Limits) -> list[RowSpan]:
     """For ranks with equally many rows, each in `sharing_order`. A single row always fits."""
-    planner, stretches, start = _Planner(ranks, limits), [], 0
+    planner, row_spans, start = _Planner(ranks, limits), [], 0
     while start < len(ranks[0]):
-        stretches.append(planner.stretch_from(start))
-        start = stretches[-1].rows.stop
-    return stretches
+        row_spans.append(planner.span_from(start))
+        start = row_spans[-1].rows.stop
+    return row_spans
 
 
 class _Rank:
@@ -84,17 +84,19 @@ class _Planner:
         self._groups_ending = [sum(rank.starts_group[at] for rank in self._ranks) for at in range(self._count + 1)]
         self._end_of_holding = min(sum(not row.whole for row in rows) for rows in ranks) * limits.hold
 
-    def stretch_from(self, start: int) -> Stretch:
+    def span_from(self, start: int) -> RowSpan:
         together = self._together(start, self._count)
         if self._groups_ending[together.stop] == len(self._ranks) or start >= self._end_of_holding:
-            return Stretch(together)
+            return RowSpan(together)
         held = self._held(start)
         if held.stop <= together.stop or not self._saves_enough(held):
-            return Stretch(together)
-        tails = [self._longest(start, held.stop, lambda rank, rows: self._fits(rank, rows, held))]
-        while tails[-1].stop < held.stop:
-            tails.append(self._longest(tails[-1].stop, held.stop, lambda rank, rows: self._fits(rank, rows, held)))
-        return Stretch(held, tuple(tails))
+            return RowSpan(together)
+        micro_batches = [self._longest(start, held.stop, lambda rank, rows: self._fits(rank, rows, held))]
+        while micro_batches[-1].stop < held.stop:
+            micro_batches.append(
+                self._longest(micro_batches[-1].stop, held.stop, lambda rank, rows: self._fits(rank, rows, held))
+            )
+        return RowSpan(held, tuple(micro_batches))
 
     def _together(self, start: int, end: int) -> range:
         """The rows for one round with their prompts, cut where that parts the fewest groups."""

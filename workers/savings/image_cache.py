@@ -16,15 +16,15 @@ from verl.utils.device import get_device_id
 from verl_pepo.digests import TensorCache, digest
 from verl_pepo.models.family import Encode, Features
 from verl_pepo.workers.savings.images import RowImages
-from verl_pepo.workers.savings.shelf import Shelf
+from verl_pepo.workers.savings.shelf import MachineCache
 
 _KEPT_BYTES = 256 << 20
 
 
-class FeatureStore:
+class FeatureCache:
     """Features by tower and image, for one process's models: the latest 256 MB, and then the machine's shelf."""
 
-    def __init__(self, shelf: Shelf | None = None) -> None:
+    def __init__(self, shelf: MachineCache | None = None) -> None:
         self._shelf = shelf
         self._kept = TensorCache(_KEPT_BYTES)
 
@@ -59,7 +59,7 @@ class ImageCache:
     really compute the same ones, whatever their precision, adapters or checkpoint.
     """
 
-    def __init__(self, store: FeatureStore, probe: dict[str, Any]) -> None:
+    def __init__(self, store: FeatureCache, probe: dict[str, Any]) -> None:
         self._store, self._probe = store, probe
         self._towers: dict[bool, bytes] = {}  # with LoRA's adapters and without
         self._with_adapters = True

@@ -20,6 +20,8 @@ Size = tuple[int, int]  # height and width
 
 # A processor's outputs with a value for each token. veRL takes them from another text than the row's.
 _TOKEN_FIELDS = ("input_ids", "attention_mask", "token_type_ids", "mm_token_type_ids")
+# The entries of a config's `layer_types` that keep no key and value for each token.
+_LAYERS_WITHOUT_KEYS = ("linear_attention", "conv", "mamba", "moe")
 
 
 class Media(NamedTuple):
@@ -55,6 +57,24 @@ class Family:
     vllm_takes_adapters = False
     # Whether Megatron-Bridge has the model, packs its batches, and splits its tower among tensor-parallel ranks.
     on_megatron = megatron_packs = megatron_splits_tower = False
+
+    # What the model supports
+
+    def obstacle_to_sharing(self, hf_config: Any) -> str | None:
+        """Names what keeps a group's responses from sharing their prompt. Only causal, full attention can share one."""
+        if not self.is_causal:
+            return "image tokens that attend both ways"
+        others = set(_layer_types(hf_config)) - {"full_attention"}
+        if "sliding_attention" in others:
+            return "sliding-window attention"
+        return f"layers of the type {min(others)}" if others else None
+
+    def cache_values_per_token(self, hf_config: Any) -> int:
+        """Counts the numbers that sampling keeps for one token: a key and a value in each layer that has them."""
+        text = hf_config.get_text_config()
+        head_size = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
+        layers = sum(kind not in _LAYERS_WITHOUT_KEYS for kind in _layer_types(hf_config))
+        return layers * 2 * text.num_key_value_heads * head_size
 
     # The checkpoint
 
@@ -232,6 +252,11 @@ def noise(*shape: int) -> Tensor:
 def text_tokens(processor: Any, text: str, sizes: Sequence[Size]) -> int:
     """The length of a prompt without its images' marks."""
     return len(processor.tokenizer(text).input_ids) - len(sizes)
+
+
+def _layer_types(hf_config: Any) -> list[str]:
+    text = hf_config.get_text_config()
+    return getattr(text, "layer_types", None) or ["full_attention"] * text.num_hidden_layers
 
 
 def _padded_cat(tensors: list[Tensor]) -> Tensor:

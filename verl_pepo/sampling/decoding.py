@@ -55,13 +55,6 @@ AttentionInterface.register(_ATTENTION, _attend)
 AttentionMaskInterface.register(_ATTENTION, sdpa_mask)
 
 
-def cache_bytes_per_token(model: Any) -> int:
-    """A key and a value in each layer."""
-    text = model.config.get_text_config()
-    head = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
-    return text.num_hidden_layers * 2 * text.num_key_value_heads * head * model.dtype.itemsize
-
-
 def append_rows(cache: DynamicCache, more: DynamicCache) -> None:
     """Adds the rows of `more`, which has read prompts of the same padded length."""
     for layer, other in zip(cache.layers, more.layers, strict=True):

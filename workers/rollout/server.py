@@ -18,7 +18,7 @@ from verl.utils.device import get_device_name, get_torch_device
 from verl.workers.rollout.replica import TokenOutput
 
 from verl_pepo.gpus import precision
-from verl_pepo.sampling.decoding import cache_bytes_per_token
+from verl_pepo.models import family_of
 from verl_pepo.sampling.generation import Completion, Generator, Prompt, Sampling
 from verl_pepo.workers.rollout.adapter import Packed, unpack
 from verl_pepo.workers.rollout.weights import RolloutWeights
@@ -59,7 +59,8 @@ class TransformersServer:
         self._generator = Generator(model, model_config.processor, config.max_num_batched_tokens)
         self._generator.encoder.shelf = MachineCache.find()
         share = config.gpu_memory_utilization * get_torch_device().mem_get_info()[1]
-        self._cache_tokens = (share - self._weights.nbytes) / cache_bytes_per_token(model)
+        token_bytes = family_of(model.config).cache_values_per_token(model.config) * model.dtype.itemsize
+        self._cache_tokens = (share - self._weights.nbytes) / token_bytes
         self._replica_rank = replica_rank
         self._version: int | None = None
         self._awake = asyncio.Event()

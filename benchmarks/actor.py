@@ -24,8 +24,8 @@ from benchmarks.timing import ratio
 from tests import processes
 from tests.workers.actor_step import ACTOR, MODEL, PACKED, SAVINGS, Response, as_batch, build_actor, nested, only
 from verl_pepo import token_advantages, token_weights
+from verl_pepo.config.resolve import apply, writable
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.resolve import apply, writable
 from verl_pepo.launch.substitutes import substitutes
 from verl_pepo.models import families
 
@@ -48,15 +48,16 @@ def configured(model: Path, savings: tuple[str, ...] | None, args: argparse.Name
 
 
 def build(config: DictConfig, is_ours: bool) -> Any:
-    """A worker, and for ours the driver's part of the method."""
+    """A worker, and for ours the plan of a step."""
     from verl.workers.engine_workers import ActorRolloutRefWorker
 
+    from verl_pepo.config.plan import StepPlan, make_plan
     from verl_pepo.patches import frozen_vision_tower, loopback_rendezvous, unfused_adamw
-    from verl_pepo.trainer.method import MethodDriver
 
     if is_ours:
         worker, hf_config = build_actor(config, with_reference=True)
-        return worker, MethodDriver(config, hf_config)
+        plan = make_plan(config, hf_config)
+        return worker, StepPlan(plan, 1, 1, logs_similarity=True, single_pass=plan.savings.single_pass)
     loopback_rendezvous.apply()
     worker = ActorRolloutRefWorker(writable(config).actor_rollout_ref, "actor")
     worker.role += "_ref"
@@ -89,19 +90,16 @@ def dealt(rows: list[Response], savings: tuple[str, ...] | None) -> list[Respons
     return rows[rank * share : (rank + 1) * share] if "shared_prompts" in (savings or ()) else rows[rank::ranks]
 
 
-def step(worker: Any, driver: Any, rows: list[Response]) -> float:
+def step(worker: Any, plan: Any, rows: list[Response]) -> float:
     from verl.workers.utils.padding import response_from_nested, response_to_nested
 
-    from verl_pepo.workers.savings.single_pass import MEASURED
-    from verl_pepo.workers.signals import SIMILARITY
+    from verl_pepo.config.plan import SIMILARITY
+    from verl_pepo.workers.signals import PLAN
 
     processor, total = worker.actor.model_config.processor, len(rows) * dist.get_world_size()
-    requests = driver.log_prob_requests(1, logs_similarity=True) if driver else {}
-    is_single = bool(driver and worker.config.savings.single_pass)
-    asked = {MEASURED: True} if is_single else requests
+    asked, is_single = {PLAN: plan} if plan else {}, bool(plan and plan.single_pass)
     old = as_batch(rows, processor, calculate_entropy=True, compute_loss=False, **asked)
     reference = as_batch(rows, processor, compute_loss=False)
-    asked = requests | driver.single_pass_request(1, 1) if is_single else {}
     update = as_batch(rows, processor, global_batch_size=total, mini_batch_size=total, **asked)
     mask, group_advantages = update["response_mask"], torch.tensor([row.reward - 0.5 for row in rows])
     update["advantages"] = nested(value * row for value, row in zip(group_advantages, mask.unbind(), strict=True))
@@ -112,7 +110,7 @@ def step(worker: Any, driver: Any, rows: list[Response]) -> float:
         output = worker.compute_log_prob(old)
         update["old_log_probs"] = response_from_nested(output["log_probs"], mask)
     update["ref_log_prob"] = response_from_nested(worker.compute_ref_log_prob(reference)["log_probs"], mask)
-    if driver and not is_single:
+    if plan and not is_single:
         signals = output[SIMILARITY], response_from_nested(output["entropy"], mask), mask
         similarity, entropy, padded_mask = (signal.to_padded_tensor(0) for signal in signals)
         weights = token_weights(similarity, entropy, padded_mask)

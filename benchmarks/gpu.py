@@ -90,11 +90,11 @@ def _time_actor(machine: Machine, config: DictConfig, is_ours: bool) -> tuple[li
     torch.set_num_threads(len(os.sched_getaffinity(0)))
     families()
     avoid_cudnn_attention()
-    worker, driver = actor.build(config, is_ours)
+    worker, plan = actor.build(config, is_ours)
     processor, rng = worker.actor.model_config.processor, random.Random(0)
 
     def take_step(prompts: int = ACTOR_PROMPTS) -> float:
-        return actor.step(worker, driver, actor.groups(processor, machine.shape, prompts, rng))
+        return actor.step(worker, plan, actor.groups(processor, machine.shape, prompts, rng))
 
     timed = [take_step() for _ in range(1 + ROUNDS)][1:]
     memory = actors_peak(worker.actor.engine, partial(take_step, 1))

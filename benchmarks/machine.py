@@ -19,10 +19,11 @@ import torch
 from omegaconf import DictConfig
 
 from benchmarks import runs, scaled_model
+from verl_pepo.config.resolve import fit_to_model
 from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
 from verl_pepo.gpus import Gpu, usable_gpus
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.resolve import checked_config, fit_of, fit_to_machine, fit_to_model, quietly
+from verl_pepo.launch.resolve import checked_config, fit_of, fit_to_machine, quietly
 from verl_pepo.launch.shape import Shape
 
 ROLLOUT = "actor_rollout_ref.rollout"

@@ -14,14 +14,15 @@ LAYERS = (
     "__main__",
     "cli plugin",
     "demo reproduce",
-    "trainer",
-    "launch",
+    "launch trainer",  # nothing in a running job imports the launch
     "analysis",
     "evaluation",
     "workers",
+    "config",
     "sampling tools",
     "checkpoints data_preprocess",
     "models methods",
+    "signals",
     "cpu",
     "patches",
     "__init__ settings",
@@ -34,7 +35,7 @@ DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.spl
 _FRAMEWORKS = {"verl", "ray", "vllm"}
 # The libraries that a part must work without.
 WITHOUT = {
-    **dict.fromkeys(("algorithm", "methods", "settings", "rewards", "data_preprocess"), _FRAMEWORKS),
+    **dict.fromkeys(("algorithm", "methods", "signals", "settings", "rewards", "data_preprocess"), _FRAMEWORKS),
     **dict.fromkeys(("cli", "storage", "network", "errors", "versions"), _FRAMEWORKS | {"torch", "transformers"}),
 }
 
@@ -89,6 +90,7 @@ def test_imports_run_one_way():
         ("storage.py", "import_module(f'verl_pepo.evaluation.{name}')"),
         ("algorithm/gate.py", "import ray"),
         ("launch/train.py", "from workers import actor"),
+        ("trainer/step.py", "from verl_pepo.launch import resolve"),
         ("unplaced.py", ""),
     ],
 )
@@ -99,8 +101,14 @@ def test_a_violation_is_found(file, source):
 def test_only_the_resolver_writes_to_a_config():
     writers = {
         str(file.relative_to(PACKAGE))
-        for part in ("launch", "trainer", "checkpoints", "methods")
+        for part in ("launch", "trainer", "checkpoints", "methods", "signals", "config", "workers")
         for file in (PACKAGE / part).rglob("*.py")
         if re.search(r"OmegaConf\.update|read_write|open_dict|\bconfig\.[\w.]+ = ", file.read_text())
     }
-    assert writers == {"launch/resolve.py", "launch/config.py"}  # which composes it
+    assert writers == {"config/resolve.py", "launch/config.py"}  # which composes it
+
+
+def test_a_running_job_changes_only_copies_of_its_config():
+    job = [file for part in ("trainer", "workers") for file in (PACKAGE / part).rglob("*.py")]
+    names = {name for file in job for name in imported(file.relative_to(PACKAGE), file.read_bytes())}
+    assert "verl_pepo.config.resolve.writable" in names and "verl_pepo.config.resolve.apply" not in names

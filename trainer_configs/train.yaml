@@ -1,6 +1,9 @@
 # The settings that the paper's tasks share, over veRL's ppo_trainer.yaml. A group's file states only what differs.
 defaults:
   - ppo_trainer
+  - options/pepo  # these three are the defaults of typed options in the source
+  - options/savings
+  - options/trainer
   - _self_
   - task: geometry
   - algorithm: pepo_grpo
@@ -23,16 +26,6 @@ algorithm:
   filter_groups:
     metric: ${either:${algorithm.reward_part},reward}
   mask_truncated: false
-  pepo:
-    alpha: 0.05
-    temperature: 1.0
-    fusion: gated
-    minmax: true
-    schedule: linear
-    strength: 1.0
-    measure: cosine
-    first_layer: 1
-    last_layer: null
 
 data:
   dir: ???
@@ -48,12 +41,6 @@ actor_rollout_ref:
   model:
     lora:
       merge: null  # only where the rollout cannot take the adapter apart from the weights
-  savings:
-    response_logits: auto
-    picture_cache: auto
-    picture_cache_megabytes: null  # of features on each machine; null is 4096
-    shared_prompts: auto
-    single_pass: auto
   actor:
     strategy: fsdp2
     freeze_vision_tower: true
@@ -84,13 +71,6 @@ reward:
 trainer:
   v1:
     trainer_mode: pepo_sync
-  ref_gpus_per_node: 0  # the reference shares the actor's process
-  log_similarity: false  # under the baselines; PEPO always logs it
-  shaded_replies_freq: -1
-  check_memory: true  # false starts a run that our estimate says will not fit the GPUs or the host
-  check_disk: true  # false starts a run whose checkpoints will not fit the disk
-  stall_timeout_s: 3600  # end the job when nothing has advanced for this long; null for never
-  stop_grace_s: 120  # for saving after SIGTERM or Ctrl-C
   project_name: verl_pepo
   experiment_name: ${choice:task}-${choice:model}-${choice:algorithm}
   default_local_dir: runs/${trainer.experiment_name}

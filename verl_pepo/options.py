@@ -33,7 +33,8 @@ class Options:
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        return dataclasses.asdict(cls())
+        fields = dataclasses.fields(cls)
+        return {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
 
     @classmethod
     def among(cls, section: Mapping[str, Any]) -> Self:
@@ -54,7 +55,8 @@ class Options:
             if name not in given and field.default is field.default_factory is dataclasses.MISSING:
                 raise UserError(f"{cls.key_of(name)} has no default. Set it.")
         options = cls(**given)
-        for name, adapter in _adapters(type(options)).items():
+        kind: Any = cls
+        for name, adapter in _adapters(kind).items():
             check_value(cls.key_of(name), getattr(options, name), adapter)
         options.check()
         return options

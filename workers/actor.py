@@ -1,6 +1,7 @@
 """veRL's worker for the actor, rollout and reference roles, on our engine."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -9,26 +10,29 @@ from typing import Any
 import ray
 from omegaconf import DictConfig
 from tensordict import TensorDict
+from torch import Tensor
 from verl.utils import tensordict_utils as tu
 from verl.workers.config import TrainingWorkerConfig
 from verl.workers.engine_workers import ActorRolloutRefWorker, TrainingWorker
-from verl.workers.utils.padding import response_from_nested
 
+from verl_pepo.config.plan import StepPlan
+from verl_pepo.config.savings import Savings
 from verl_pepo.gpus import avoid_cudnn_attention, precision
-from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.patches import equal_length_batches
 from verl_pepo.workers.engine import MODEL_TYPE
-from verl_pepo.workers.loss import LOSS, with_terms
-from verl_pepo.workers.masking import MASKING, Masker
-from verl_pepo.workers.savings import Savings
+from verl_pepo.workers.loss import with_terms
+from verl_pepo.workers.passes import measure
+from verl_pepo.workers.savings.engine import SAVING_MODEL_TYPE
 from verl_pepo.workers.savings.image_cache import FeatureCache
 from verl_pepo.workers.savings.shelf import MachineCache
-from verl_pepo.workers.savings.single_pass import MEASURED, SINGLE_PASS, SinglePass
-from verl_pepo.workers.signals import REQUEST
+from verl_pepo.workers.savings.single_pass import SinglePass
+from verl_pepo.workers.signals import PLAN
 
 
 class PepoTrainingWorker(TrainingWorker):
     """Holds one model: the actor or the reference."""
+
+    loss_fn: Callable
 
     def __init__(
         self,
@@ -41,53 +45,49 @@ class PepoTrainingWorker(TrainingWorker):
         avoid_cudnn_attention()
         if config.engine_config.strategy == "megatron":
             import_module("verl_pepo.workers.megatron.engine")
-        super().__init__(replace(config, model_type=MODEL_TYPE))
+        saves = savings.response_logits or savings.picture_cache or savings.shared_prompts
+        super().__init__(replace(config, model_type=SAVING_MODEL_TYPE if saves else MODEL_TYPE))
         self.engine.freeze_vision_tower = freeze_vision_tower
         self.engine.rollout_dtype = precision(rollout_dtype)
         self._caches_images, self._store = savings.picture_cache, store
-        self._measured: dict[str, Any] = {}  # by the latest update
+        self._measured: dict[str, Tensor] = {}  # by the latest update, in the single pass
         self.updates_begun = 0  # those that have reached the optimizer; the others have left the weights alone
-        self._update_has_stepped = False
-        self.engine.optimizer_step = partial(self._counted_step, self.engine.optimizer_step)
-        if savings:
+        if saves:
             self.engine.use_savings(savings, store)
 
-    def infer_batch(self, data: TensorDict) -> TensorDict:
-        if tu.pop(data, MEASURED, default=False):
+    def infer_batch(self, data: TensorDict) -> TensorDict | None:
+        """Returns log-probs, and the signals of the batch's plan. The reference's batch has no plan."""
+        plan: StepPlan | None = tu.pop(data, PLAN, default=None)
+        if plan and plan.single_pass:  # the update has measured them
             columns, self._measured = self._measured, {}
-            has_output = self.engine.is_mp_src_rank_with_outputs()
-            return tu.get_tensordict(columns | self.engine.timing_of(columns), {"metrics": {}}) if has_output else None
-        data = self._start_pass(data)
-        masking = tu.pop(data, MASKING, default=None)
-        masked = masking and _with_masked_images(data, Masker(masking, self.model_config.processor))
-        output = super().infer_batch(data)
-        with self._store.for_one_step():
-            second = super().infer_batch(masked) if masking else None
-        if second is not None:
-            output[MaskedLogProbs.column] = response_from_nested(second["log_probs"], data["response_mask"])
-        return output
+            return tu.get_tensordict(columns | self.engine.timing_of(columns), {"metrics": {}})
+        data, infer = self._start_pass(data), super().infer_batch
+        if not plan:
+            return infer(data)
+
+        def infer_view(rows: TensorDict) -> TensorDict | None:
+            with self._store.for_one_step():
+                return infer(rows)
+
+        return measure(data, plan, self.model_config.processor, infer, infer_view)
 
     def train_mini_batch(self, data: TensorDict) -> TensorDict:
-        policy_loss: Any = self.loss_fn  # type: ignore[has-type]
-        self._update_has_stepped = False
+        plan: StepPlan | None = tu.pop(data, PLAN, default=None)
+        policy_loss, earlier_steps = self.loss_fn, self.engine.optimizer_steps
         try:
-            if request := tu.pop(data, LOSS, default=None):
-                self.loss_fn = with_terms(policy_loss, request)
-            if not (request := tu.pop(data, SINGLE_PASS, default=None)):
+            if plan:
+                self.loss_fn = with_terms(policy_loss, plan.run)
+            if not (plan and plan.single_pass):
                 return super().train_mini_batch(self._start_pass(data))
-            self.loss_fn = single = SinglePass(request, data, self.loss_fn)
-            with single.running(self.engine):
+            self.loss_fn = single = SinglePass(plan, data, self.loss_fn)
+            with nullcontext() if single.entropy_in_loss else self.engine.entropy_without_gradient():
                 output = super().train_mini_batch(self._start_pass(data))
             self._measured = single.measured()
             return output
         finally:
             self.loss_fn = policy_loss
-
-    def _counted_step(self, optimizer_step: Callable[[], float]) -> float:
-        if not self._update_has_stepped:
-            self._update_has_stepped = True
-            self.updates_begun += 1
-        return optimizer_step()
+            if self.engine.optimizer_steps > earlier_steps:
+                self.updates_begun += 1
 
     def _start_pass(self, data: TensorDict) -> TensorDict:
         if self._caches_images:
@@ -101,21 +101,12 @@ def updates_begun(process: Any) -> int:
     return actor.updates_begun
 
 
-def _with_masked_images(data: TensorDict, masker: Masker) -> TensorDict:
-    """The same rows, for a pass that yields only log-probs."""
-    rows = zip(tu.get(data, "multi_modal_inputs"), tu.get(data, "raw_prompt"), data["responses"].unbind(), strict=True)
-    inputs = [masker.inputs(clean or {}, list(messages), response.tolist()) for clean, messages, response in rows]
-    masked = data.exclude(REQUEST, "multi_modal_inputs", "calculate_entropy")
-    tu.assign_non_tensor_stack(masked, "multi_modal_inputs", inputs)
-    return masked
-
-
 class PepoActorRolloutRefWorker(ActorRolloutRefWorker):
     def __init__(self, config: DictConfig, role: str, **kwargs: Any) -> None:
         super().__init__(config, role, **kwargs)
-        savings = Savings.chosen(config)
-        shelves = savings.picture_cache and savings.picture_cache_megabytes and ray.is_initialized()
-        store = FeatureCache(MachineCache.open(savings.picture_cache_megabytes) if shelves else None)
+        savings = Savings.recorded(config)
+        is_shared = savings.picture_cache and savings.picture_cache_megabytes and ray.is_initialized()
+        store = FeatureCache(MachineCache.open(savings.picture_cache_megabytes) if is_shared else None)
         self.ref_worker_cls = partial(PepoTrainingWorker, savings=savings, store=store)
         self.actor_worker_cls = partial(
             self.ref_worker_cls,

@@ -1,7 +1,7 @@
-"""veRL's FSDP engine, emitting visual similarity beside the log-probs when the driver asks for it."""
+"""veRL's FSDP engine, emitting a pass's signals beside the log-probs. `savings/engine.py` optimises it."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -10,13 +10,15 @@ from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
 from torch.optim import Optimizer
 from verl.utils import tensordict_utils as tu
-from verl.utils.device import get_device_name
+from verl.utils.device import get_device_id, get_device_name
 from verl.utils.fsdp_utils import fsdp_version
 from verl.workers.engine.base import EngineRegistry
+from verl.workers.engine.fsdp.transformer_impl import FSDPEngineWithLMHead
 
-from verl_pepo.algorithm.similarity import SimilarityMeter
-from verl_pepo.algorithm.tokens import Shard
+from verl_pepo.algorithm.tokens import Shard, TokenSet
+from verl_pepo.config.plan import SIMILARITY
 from verl_pepo.models import family_of
+from verl_pepo.models.family import Detour
 from verl_pepo.models.lora import tower_modules
 from verl_pepo.patches import (
     frozen_vision_tower,
@@ -25,9 +27,10 @@ from verl_pepo.patches import (
     unfinished_offload,
     unfused_adamw,
 )
+from verl_pepo.signals.base import Meter, Signal
+from verl_pepo.workers.images import RowImages, images_of
 from verl_pepo.workers.lora import Weights, adapter_weights, merged_weights
-from verl_pepo.workers.savings.engine import SavingEngine
-from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, LayerTaps, Stopwatch, rank_shard
+from verl_pepo.workers.signals import SECONDS, LayerTaps, Stopwatch, locate_tokens, rank_shard, state_signals
 
 # The key of these engines in veRL's registry. Its "language_model" stays veRL's own.
 MODEL_TYPE = "pepo_language_model"
@@ -39,11 +42,30 @@ def allow_no_tokens(micro_batch: TensorDict) -> None:
         tu.assign_non_tensor(micro_batch, batch_num_tokens=1)
 
 
-@EngineRegistry.register(model_type=MODEL_TYPE, backend=["fsdp", "fsdp2"], device="cuda")
-class PepoEngine(SavingEngine):
+def padded_width(micro_batch: TensorDict) -> int | None:
+    """Returns the width to which veRL pads the rows, or None if it packs them."""
+    packed = tu.get_non_tensor_data(micro_batch, "use_remove_padding", default=True)
+    return None if packed else int(micro_batch["input_ids"].offsets().diff().max())
+
+
+def register(engine: type, model_type: str) -> None:
+    """Puts an FSDP engine into veRL's registry, for GPUs and, where that is the platform, for the CPU."""
+    EngineRegistry.register(model_type=model_type, backend=["fsdp", "fsdp2"], device="cuda")(engine)
+    if get_device_name() == "cpu":
+        from verl_pepo.cpu.engine import CpuEngine
+
+        on_cpu = type(f"Cpu{engine.__name__}", (engine, CpuEngine), {})
+        EngineRegistry.register(model_type=model_type, backend=["fsdp", "fsdp2"], device="cpu")(on_cpu)
+
+
+class PepoEngine(FSDPEngineWithLMHead):
     freeze_vision_tower = False
     rollout_dtype = torch.bfloat16
-    _measuring: SimilarityMeter | None = None  # of the micro-batch that is running
+    optimizer_steps = 0  # those that have begun
+    _detour: Detour | None = None  # what stands between the model and its vision tower
+    # These two belong to the micro-batch that is running.
+    _images: Sequence[RowImages] = ()
+    _meters: Mapping[str, Meter] = {}
 
     def __init__(self, model_config: Any, **configs: Any) -> None:
         model_config.model_type = "language_model"
@@ -54,6 +76,9 @@ class PepoEngine(SavingEngine):
 
     def _build_module(self) -> nn.Module:
         model = super()._build_module()
+        self._decoder = self.family.decoder(model)
+        self._visual_ids = self.family.visual_ids(self.model_config.hf_config)
+        self.family.adapt(model, self.use_ulysses_sp, self._detour)
         self._taps = LayerTaps(self._decoder)
         self._tower, self._tower_modules = self.family.vision_tower(model), tower_modules(model)
         return model
@@ -70,6 +95,20 @@ class PepoEngine(SavingEngine):
 
     def _build_optimizer(self, module: nn.Module) -> Optimizer:
         return unfused_adamw.fuse(super()._build_optimizer(module))
+
+    def optimizer_step(self) -> float:
+        self.optimizer_steps += 1
+        return super().optimizer_step()
+
+    @contextmanager
+    def entropy_without_gradient(self) -> Iterator[None]:
+        """Within this block the entropy keeps no tensor of the logits' size for the backward pass."""
+        entropy: Callable = self.compute_entropy_from_logits  # type: ignore[has-type]
+        self.compute_entropy_from_logits: Callable = torch.no_grad()(entropy)
+        try:
+            yield
+        finally:
+            self.compute_entropy_from_logits = entropy
 
     def get_per_tensor_param(self, *args: Any, **kwargs: Any) -> tuple[Weights, dict | None]:
         """The weights for the rollout, and PEFT's config if they are an adapter."""
@@ -92,11 +131,14 @@ class PepoEngine(SavingEngine):
 
     def forward_backward_batch(self, data: TensorDict, loss_function: Callable, forward_only: bool = False) -> dict:
         self._stopwatch = Stopwatch(get_device_name())
-        output = super().forward_backward_batch(data, loss_function, forward_only)
+        output = self._run_pass(data, loss_function, forward_only)
         output["model_output"] |= self.timing_of(output["model_output"])
         if self.engine_config.forward_only and not self.engine_config.reshard_after_forward:
             self._free_gathered_weights()
         return output
+
+    def _run_pass(self, data: TensorDict, loss: Callable, forward_only: bool) -> dict:
+        return super().forward_backward_batch(data, loss, forward_only)
 
     def _free_gathered_weights(self) -> None:
         """FSDP would keep them until a backward pass, which the reference never has."""
@@ -107,44 +149,79 @@ class PepoEngine(SavingEngine):
                 unit._handle.reshard(free_unsharded_flat_param=True)
 
     def timing_of(self, columns: dict[str, Any]) -> dict[str, Tensor]:
-        """The latest pass's time for VS. Only per-row fields reach the driver, so every row carries this rank's."""
+        """Returns the latest pass's time for VS in every row, since only per-row fields reach the driver."""
         if SIMILARITY not in columns:
             return {}
         seconds = torch.full((columns[SIMILARITY].shape[0],), self._stopwatch.seconds())
         return {SECONDS: torch.nested.nested_tensor_from_jagged(seconds, torch.arange(len(seconds) + 1))}
 
-    def _forward_step(self, micro_batch: TensorDict, loss: Callable | None, forward_only: bool) -> tuple[Tensor, dict]:
+    # A micro-batch
+
+    def forward_step(self, micro_batch: TensorDict, loss_function: Any, forward_only: bool) -> tuple[Tensor, dict]:
+        micro_batch = micro_batch.to(get_device_id())
+        return self._run_micro_batch(micro_batch, self._images_of(micro_batch), loss_function, forward_only)
+
+    def _run_micro_batch(
+        self, micro_batch: TensorDict, images: Sequence[RowImages], loss: Callable | None, forward_only: bool
+    ) -> tuple[Tensor, dict]:
         allow_no_tokens(micro_batch)
         with ExitStack() as stack:
-            if request := tu.get_non_tensor_data(micro_batch, REQUEST, default=None):
-                stack.callback(setattr, self, "_measuring", None)
+            stack.callback(self._forget_micro_batch)
+            self._images = images
+            if signals := state_signals(micro_batch):
                 with self._stopwatch.running():
-                    self._measuring = self._meter(micro_batch, request.measure)
-                stack.enter_context(self._taps.feeding(self._measuring, request.layers, self._stopwatch))
-            return super()._forward_step(micro_batch, loss, forward_only)
+                    self._meters = self._new_meters(micro_batch, signals)
+            for column, signal in signals.items():
+                layers = signal.layers(len(self._decoder.layers))
+                stack.enter_context(self._taps.feeding(self._meters[column].add_layer, layers, self._stopwatch))
+            return super().forward_step(micro_batch, loss, forward_only)
+
+    def _forget_micro_batch(self) -> None:
+        self._images, self._meters = (), {}
+
+    def prepare_model_inputs(self, micro_batch: TensorDict) -> tuple[dict, dict]:
+        inputs, output_args = super().prepare_model_inputs(micro_batch.exclude("multi_modal_inputs"))
+        return inputs | self.family.join_images(self._tower_inputs()), output_args
+
+    def _tower_inputs(self) -> list[dict[str, Tensor]]:
+        return [row.images for row in self._images]
 
     def prepare_model_outputs(
         self, output: Any, output_args: dict, micro_batch: TensorDict, logits_processor_func: Any
     ) -> dict:
-        columns = super().prepare_model_outputs(output, output_args, micro_batch, logits_processor_func)
-        if self._measuring and (not self._shared or self._shared.has_responses):
+        columns = self._scores(output, output_args, micro_batch, logits_processor_func)
+        for column, meter in self._meters.items():
             # One value per response token, at the token's own position: unlike the log-probs, it needs no shift.
             with self._stopwatch.running():
                 offsets = micro_batch["responses"].offsets()
-                columns[SIMILARITY] = torch.nested.nested_tensor_from_jagged(self._measuring.result(), offsets)
+                columns[column] = torch.nested.nested_tensor_from_jagged(meter.result(), offsets)
         return columns
 
-    def _meter(self, micro_batch: TensorDict, measure: str) -> SimilarityMeter:
-        images, responses = self.decoder_tokens(micro_batch)
-        held = self._shared.held if self._shared else None
-        if held and held.meter:
-            return held.meter.for_responses(responses)
+    def _scores(self, output: Any, output_args: dict, micro_batch: TensorDict, logits_processor_func: Any) -> dict:
+        """Returns veRL's own outputs, such as the log-probs."""
+        return super().prepare_model_outputs(output, output_args, micro_batch, logits_processor_func)
+
+    def _new_meters(self, micro_batch: TensorDict, signals: Mapping[str, Signal]) -> Mapping[str, Meter]:
+        images, responses = self._decoder_tokens(micro_batch)
         shard = self._ulysses_shard(len(micro_batch["input_ids"].values())) if self.use_ulysses_sp else None
-        meter = SimilarityMeter(images, responses, len(micro_batch), measure, shard)
-        if held:
-            meter.keep_images()
-            held.meter = meter
-        return meter
+        return {column: signal.meter(images, responses, len(micro_batch), shard) for column, signal in signals.items()}
+
+    def _decoder_tokens(self, micro_batch: TensorDict) -> tuple[TokenSet, TokenSet]:
+        """Returns the micro-batch's image tokens and response tokens, among the decoder's flattened states."""
+        images, responses = self._tokens(micro_batch, padded_width(micro_batch))
+        for index, row in enumerate(self._images):
+            if row.images and (slots := self.family.visual_slots(self.model_config.hf_config, row.images)) is not None:
+                in_row = images.rows == index
+                kept = (~in_row).masked_scatter(in_row, slots.to(in_row.device))
+                images = TokenSet(images.positions[kept], images.rows[kept])
+        return images, responses
+
+    def _tokens(self, micro_batch: TensorDict, width: int | None) -> tuple[TokenSet, TokenSet]:
+        lengths = micro_batch["responses"].offsets().diff()
+        return locate_tokens(micro_batch["input_ids"], lengths, self._visual_ids, width)
+
+    def _images_of(self, rows: TensorDict) -> list[RowImages]:
+        return images_of(rows, self.family, self.model_config.hf_config)
 
     def _ulysses_shard(self, n_tokens: int) -> Shard:
         """veRL pads the packed sequence on the right and gives each rank an equal slice."""
@@ -153,9 +230,4 @@ class PepoEngine(SavingEngine):
         return rank_shard(group, size)
 
 
-if get_device_name() == "cpu":
-    from verl_pepo.cpu.engine import CpuEngine
-
-    @EngineRegistry.register(model_type=MODEL_TYPE, backend=["fsdp", "fsdp2"], device="cpu")
-    class CpuPepoEngine(PepoEngine, CpuEngine):
-        pass
+register(PepoEngine, MODEL_TYPE)

@@ -35,8 +35,9 @@ from verl_pepo.patches import (
     video_positions,
     vllm_weight_sync_hang,
 )
+from verl_pepo.settings import TOOL_LOOP
 from verl_pepo.workers import failures, status
-from verl_pepo.workers.rollout import GIVEN_RESPONSE, TOOL_LOOP
+from verl_pepo.workers.rollout import GIVEN_RESPONSE
 
 _VLLM_SERVER = "verl.workers.rollout.vllm_rollout.vllm_async_server"
 

@@ -1,30 +1,32 @@
-"""Visual similarity from a forward pass that happens anyway: hooks reduce each layer as it is computed."""
+"""Signals from the hidden states of a forward pass: hooks reduce each layer as it is computed."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 import torch.distributed as dist
+from tensordict import TensorDict
 from torch import Tensor, nn
+from verl.utils import tensordict_utils as tu
 
-from verl_pepo.algorithm.similarity import SimilarityMeter
 from verl_pepo.algorithm.tokens import Shard, TokenSet
-from verl_pepo.methods import Similarity
 from verl_pepo.models.family import among
+from verl_pepo.signals.base import Signal
 
-# Names in veRL's batch: the driver's request, and the two fields that the actor adds to its log-probs.
-REQUEST = "pepo_request"
-SIMILARITY = Similarity.column
-SECONDS = "visual_similarity_seconds"
+# Names in veRL's batch: the driver's `StepPlan`, the `Pass` that the engine is to run, and the time that VS took.
+PLAN, PASS, SECONDS = "pepo_plan", "pepo_pass", "visual_similarity_seconds"
 
 
-@dataclass(frozen=True)
-class SimilarityRequest:
-    layers: range  # indices into Hugging Face's `hidden_states`
-    measure: str
+def state_signals(data: TensorDict) -> dict[str, Signal]:
+    """Returns the signals that a batch's pass takes from the hidden states, by their columns."""
+    wanted = tu.get_non_tensor_data(data, PASS, default=None)
+    return {column: signal for column, signal in wanted.signals.items() if signal.reads_states} if wanted else {}
+
+
+def nested(rows: Iterable[Tensor]) -> Tensor:
+    return torch.nested.as_nested_tensor(list(rows), layout=torch.jagged)
 
 
 def locate_tokens(
@@ -96,19 +98,22 @@ class LayerTaps:
         self._modules = [layers[0], *layers[:-1], decoder.norm]
 
     @contextmanager
-    def feeding(self, meter: SimilarityMeter, layers: range, stopwatch: Stopwatch) -> Iterator[None]:
-        """Within this block, one forward pass feeds `layers` to the meter. Outside it the model has no hooks."""
+    def feeding(self, add_layer: Callable[[Tensor], None], layers: range, stopwatch: Stopwatch) -> Iterator[None]:
+        """Within this block, one forward pass hands `layers` to `add_layer`. Outside it the model has no hooks."""
+        fed = 0
 
         def take(states: Tensor) -> None:
+            nonlocal fed
+            fed += 1
             with stopwatch.running():
-                meter.add_layer(states)
+                add_layer(states)
 
         with ExitStack() as hooks:
             for index in layers:
                 hooks.callback(self._hook(index, take).remove)
             yield
-        if meter.n_layers != len(layers):
-            raise RuntimeError(f"The forward pass fed {meter.n_layers} layers to PEPO instead of {len(layers)}.")
+        if fed != len(layers):
+            raise RuntimeError(f"The forward pass fed {fed} layers to PEPO instead of {len(layers)}.")
 
     def _hook(self, index: int, take: Callable[[Tensor], None]) -> Any:
         module = self._modules[index]

@@ -12,7 +12,7 @@ import torch
 
 from tests import videos
 from tests.tools.scripted import Script
-from verl_pepo.analysis.measured import Measured, Signals, Visual
+from verl_pepo.analysis.measured import Measured, TokenValues, Visual
 from verl_pepo.analysis.pieces import Piece
 from verl_pepo.cli import main
 from verl_pepo.data_preprocess.videos import Clip
@@ -23,7 +23,7 @@ from verl_pepo.sampling.transformers import Backend
 def measured(similarity, name="q", correct=True, *, entropy=None, shift=None, weight=None, texts=None):
     ones = [1.0] * len(similarity)
     arrays = similarity, entropy or ones, weight or ones, shift or ones, [0.0, 0.5], [[value] for value in similarity]
-    signals = Signals(*map(np.array, arrays), [Visual("image", 0, 0, 1, -2, -1)])
+    signals = TokenValues(*map(np.array, arrays), [Visual("image", 0, 0, 1, -2, -1)])
     pieces = [Piece(text, at, at + 1, text == "[end]") for at, text in enumerate(texts or "x" * len(similarity))]
     return Measured(name, 0, correct, [0] * len(similarity), np.array(ones, bool), pieces, signals)
 

@@ -17,6 +17,7 @@ from verl_pepo.checkpoints.model import Model
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.evaluation.questions import read_items
 from verl_pepo.methods import Similarity
+from verl_pepo.methods.running import Pass
 from verl_pepo.sampling import Sampled
 from verl_pepo.sampling.generation import Generator
 from verl_pepo.sampling.prompts import Prompter
@@ -100,7 +101,7 @@ def test_bfloat16_agrees_and_only_response_positions_get_logits(family, tiny, da
     model, response, logit_rows = load(tiny(family))[0].bfloat16(), list(range(40, 180)), []
     model.lm_head.register_forward_hook(lambda _, __, logits: logit_rows.append(len(logits)))
     prompter = Prompter(Model.find(str(tiny(family))))
-    probe = Probe(Generator(model, prompter.processor), prompter, Similarity(), {}, 1.0)
+    probe = Probe(Generator(model, prompter.processor), prompter, Similarity(), [Pass(None, {})], 1.0)
     (found,) = probe.measure(next(read_items(data, "custom")), [Sampled(response, False)])
     expected = plain_signals(tiny(family), IMAGES["one"], response)
     assert found.similarity == pytest.approx(expected.similarity.numpy(), abs=0.01)

@@ -8,12 +8,12 @@ import pytest
 from PIL import Image
 
 from tests.evaluation.helpers import parrot, run, table
+from verl_pepo.config.given import given_response
 from verl_pepo.data_preprocess import prompts
 from verl_pepo.data_preprocess.rows import Row, write_rows
 from verl_pepo.errors import UserError
 from verl_pepo.launch import train as launch
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.data_settings import given_response
 from verl_pepo.methods.loading import chosen
 from verl_pepo.rewards import tasks
 

@@ -11,11 +11,12 @@ from tests.methods.steps import nested
 from tests.processes import in_ranks
 from tests.tiny_models import FAMILIES, in_tower, load
 from tests.workers.actor_step import ACTOR, MODEL, as_batch, build_actor, only, responses
+from verl_pepo.config.plan import StepPlan, make_plan
+from verl_pepo.config.resolve import fit_to_model
 from verl_pepo.launch.config import load_config
 from verl_pepo.launch.memory import Plan
-from verl_pepo.launch.resolve import fit_to_model
 from verl_pepo.launch.shape import Shape
-from verl_pepo.trainer.method import MethodDriver
+from verl_pepo.workers.signals import PLAN
 
 FSDP = f"{ACTOR}.fsdp_config"
 AS_ON_GPUS = (
@@ -69,16 +70,13 @@ def measure(config, rows):
     """The bytes at rest after one step, and the most on top of those during the next."""
     worker, hf_config = build_actor(config)
     engine, processor = worker.actor.engine, worker.actor.model_config.processor
-    driver = MethodDriver(config, hf_config)
+    is_single = config.actor_rollout_ref.savings.single_pass
+    requests = {PLAN: StepPlan(make_plan(config, hf_config), 1, 1, logs_similarity=True, single_pass=is_single)}
 
     def step(rows):
         size = len(rows) * torch.distributed.get_world_size()
-        requests = driver.log_prob_requests(1, logs_similarity=True)
-        if config.actor_rollout_ref.savings.single_pass:
-            requests |= driver.single_pass_request(1, 1)
-        else:
+        if not is_single:
             worker.compute_log_prob(as_batch(rows, processor, calculate_entropy=True, compute_loss=False, **requests))
-            requests = {}
         batch = as_batch(rows, processor, global_batch_size=size, mini_batch_size=size, **requests)
         for name, value in (("old_log_probs", -6.0), ("advantages", 1.0)):
             batch[name] = nested([torch.full((len(row.response_ids),), value) for row in rows])

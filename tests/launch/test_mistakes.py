@@ -14,10 +14,11 @@ from PIL import Image
 from tests.runs.launcher import ROOT, small_run
 from tests.videos import video_rows
 from verl_pepo.cli import main
+from verl_pepo.config.resolve import apply, writable
 from verl_pepo.data_preprocess.rows import IMAGE_MARKER, Row, write_rows
 from verl_pepo.launch import train as launch
 from verl_pepo.launch.checks.prompts import check_prompts
-from verl_pepo.launch.resolve import apply, checked_config, writable
+from verl_pepo.launch.resolve import checked_config
 
 ACTOR = "actor_rollout_ref.actor"
 

@@ -9,9 +9,10 @@ from pathlib import Path
 import pytest
 from omegaconf import OmegaConf
 
-from verl_pepo.launch.checks.workers import check_with_verl
+from verl_pepo.config.checks.workers import check_with_verl
+from verl_pepo.config.resolve import writable
 from verl_pepo.launch.config import GROUPS, choices
-from verl_pepo.launch.resolve import checked_config, writable
+from verl_pepo.launch.resolve import checked_config
 
 # The paper's table of hyperparameters, for its tasks 1 to 5.
 TASKS = ("geometry", "grounding", "classification", "puzzle", "virl39k")

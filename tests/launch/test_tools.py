@@ -12,10 +12,11 @@ from tests.runs.launcher import ROOT, small_run
 from tests.tools.scripted import FAULTY
 from verl_pepo.checkpoints import run_folder
 from verl_pepo.checkpoints.resume import check_unused_or_resumable
+from verl_pepo.config.resolve import apply, writable
+from verl_pepo.config.tools import tool_settings
 from verl_pepo.errors import UserError
 from verl_pepo.launch import environment
-from verl_pepo.launch.resolve import apply, checked_config, resolved, writable
-from verl_pepo.launch.tools import tool_settings
+from verl_pepo.launch.resolve import checked_config, resolved
 
 ROLLOUT = "actor_rollout_ref.rollout"
 ROOMY = "tools=zoom", "data.max_prompt_length=1500", "data.max_response_length=200"

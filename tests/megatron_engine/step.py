@@ -9,9 +9,9 @@ import torch.distributed as dist
 from tests.megatron_engine.device import pretend_cuda
 from tests.processes import in_ranks
 from tests.workers.actor_step import ACTOR, MODEL, as_batch, nested
-from verl_pepo.launch.checks.megatron import check_megatron
+from verl_pepo.config.checks.megatron import check_megatron
+from verl_pepo.config.resolve import fit_to_model
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.resolve import fit_to_model
 
 ENGINE = f"{ACTOR}.megatron"
 LEARNING_RATE = 1e-3
@@ -60,14 +60,11 @@ class Actor:
         self._role = getattr(self.worker, role)
         self.engine = self._role.engine
 
-    def signals(self, rows, request, **more):
+    def signals(self, rows, algorithm):
         """The fields of the log-prob pass, for all rows, from the ranks that veRL's driver collects from."""
         from verl.workers.utils.padding import response_from_nested
 
-        from verl_pepo.workers.signals import REQUEST
-
-        asked = {REQUEST: request} if request else {}
-        batch = self._batch(rows, calculate_entropy=True, compute_loss=False, **asked, **more)
+        batch = self._batch(rows, calculate_entropy=True, compute_loss=False, **self._plan(algorithm))
         compute = self.worker.compute_log_prob if self._role is self.worker.actor else self.worker.compute_ref_log_prob
         out, fields = compute(batch), {}
         if out is not None:
@@ -80,9 +77,9 @@ class Actor:
         parts = [part for part in parts if part]
         return {name: [row for part in parts for row in part[name]] for name in parts[0]}
 
-    def update(self, rows, advantages, log_probs, **extra):
+    def update(self, rows, advantages, log_probs, algorithm=None):
         before = self.weights()
-        batch = self._batch(rows, global_batch_size=len(rows), mini_batch_size=len(rows), **extra)
+        batch = self._batch(rows, global_batch_size=len(rows), mini_batch_size=len(rows), **self._plan(algorithm))
         batch["advantages"], batch["old_log_probs"] = nested(self._mine(advantages)), nested(self._mine(log_probs))
         out = self.worker.update_actor(batch)
         return SimpleNamespace(
@@ -94,6 +91,13 @@ class Actor:
         """As they are sent to the rollout."""
         sent, _ = self.engine.get_per_tensor_param()
         return {name: weight.detach().to(torch.float32, copy=True) for name, weight in sent}
+
+    def _plan(self, algorithm):
+        from tests.methods.steps import plan_for
+        from verl_pepo.config.plan import StepPlan
+        from verl_pepo.workers.signals import PLAN
+
+        return {PLAN: StepPlan(plan_for(algorithm, self.engine._visual_ids), 1, 1)} if algorithm else {}
 
     def _batch(self, rows, **extra):
         return as_batch(self._mine(rows), self._role.model_config.processor, **extra)

@@ -18,9 +18,9 @@ from tests.processes import RankFailed
 from tests.tiny_models import load
 from tests.workers.actor_step import ACTOR, MODEL, responses
 from verl_pepo.checkpoints import run_folder
+from verl_pepo.config.resolve import fit_to_model
 from verl_pepo.errors import UserError
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.resolve import fit_to_model
 
 pytestmark = pytest.mark.megatron
 

@@ -16,9 +16,8 @@ from tests.processes import RankFailed
 from tests.tiny_models import load
 from tests.videos import image
 from tests.workers.actor_step import ACTOR, MODEL, responses, scripted
-from verl_pepo.methods import MaskedLogProbs
-from verl_pepo.workers.masking import MASKING, MaskingRequest
-from verl_pepo.workers.signals import REQUEST, SECONDS, SIMILARITY, SimilarityRequest
+from verl_pepo.config.plan import SIMILARITY
+from verl_pepo.workers.signals import SECONDS
 
 pytestmark = pytest.mark.megatron
 
@@ -40,12 +39,18 @@ LAYOUTS = {
     "qwen3, packed, sequence, pipeline, dynamic": ("qwen3_vl", 2, 2, 1, PACKED, *DYNAMIC),
     "qwen3, three uneven stages": ("qwen3_vl", 1, 3, 1, UNEVEN),
 }
-DEFAULT = SimilarityRequest(range(1, N_LAYERS + 1), "cosine")
+
+
+def pepo(first, last, measure):
+    return {"adv_estimator": "pepo_grpo", "pepo": {"first_layer": first, "last_layer": last, "measure": measure}}
+
+
+DEFAULT = pepo(1, N_LAYERS, "cosine")
 # Some of these leave the first stage, or the last, without a layer to measure.
 OTHERS = (
-    SimilarityRequest(range(0, 2), "cosine"),
-    SimilarityRequest(range(N_LAYERS, N_LAYERS + 1), "l2"),
-    SimilarityRequest(range(2, N_LAYERS), "l1"),
+    pepo(0, 1, "cosine"),
+    pepo(N_LAYERS, N_LAYERS, "l2"),
+    pepo(2, N_LAYERS - 1, "l1"),
 )
 
 
@@ -59,8 +64,11 @@ def expected(tiny, tmp_path_factory):
         rows = scripted(folder, turns) if with_tools else responses(processor)
 
         def forward(request):
-            layers = slice(request.layers.start, request.layers.stop)
-            return [plain.forward(model, r.prompt_ids, r.response_ids, r.pixels, layers, request.measure) for r in rows]
+            first, last, measure = request["pepo"].values()
+            return [
+                plain.forward(model, r.prompt_ids, r.response_ids, r.pixels, slice(first, last + 1), measure)
+                for r in rows
+            ]
 
         signals = forward(DEFAULT)
         advantages = [(row.reward - 0.5) * torch.linspace(1, 2, len(row.mask)) for row in rows]
@@ -137,19 +145,16 @@ def test_a_tools_image_counts_from_where_it_appears(family, overrides, expected)
             assert_rows_close([found[written]], [getattr(wanted, name)[written]])
 
 
-def masked_pass_and_loss_term(actor, rows, image_token_id):
-    from verl_pepo.workers.loss import LOSS, LossRequest
-
-    signals = actor.signals(rows, DEFAULT, **{MASKING: MaskingRequest(MaskedLogProbs(probability=1.0), "", {})})
-    request = LossRequest({"adv_estimator": "sft"}, [image_token_id], "token-mean", None)
+def masked_pass_and_loss_term(actor, rows):
+    signals = actor.signals(rows, {"adv_estimator": "papo_grpo", "papo": {"mask_probability": 1.0}})
     no_advantages = [0 * row for row in signals["log_probs"]]
-    return signals, actor.update(rows, no_advantages, signals["log_probs"], **{LOSS: request}).grad_norm
+    return signals, actor.update(rows, no_advantages, signals["log_probs"], {"adv_estimator": "sft"}).grad_norm
 
 
 def test_a_methods_masked_pass_and_loss_term(expected):
     want = expected("qwen2_5_vl")
     model, processor = load(want.folder)
-    given = {"rows": want.rows, "image_token_id": model.config.image_token_id}
+    given = {"rows": want.rows}
     ranks = on_actor(masked_pass_and_loss_term, want.folder, *sizes(2, 2), ranks=4, **given)
     signals, grad_norm = next(rank for rank in ranks if rank[1] is not None)
 
@@ -198,7 +203,7 @@ def hooks_by_pass(actor, rows):
 
     signals, asked = during(lambda: actor.signals(rows, DEFAULT))
     fields, unasked = during(lambda: actor.signals(rows, None))
-    _, training = during(lambda: actor.update(rows, signals["entropy"], signals["log_probs"], **{REQUEST: DEFAULT}))
+    _, training = during(lambda: actor.update(rows, signals["entropy"], signals["log_probs"], DEFAULT))
     return asked, unasked, training, set(fields)
 
 

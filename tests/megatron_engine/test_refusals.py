@@ -8,8 +8,8 @@ import pytest
 import transformers as hf
 from omegaconf import OmegaConf
 
+from verl_pepo.config.checks.megatron import check_megatron, check_megatron_model, data_parallel_size
 from verl_pepo.errors import UserError
-from verl_pepo.launch.checks.megatron import check_megatron, check_megatron_model, data_parallel_size
 from verl_pepo.launch.config import choices, load_config
 
 ACTOR, MODEL, REF = (f"actor_rollout_ref.{name}" for name in ("actor", "model", "ref"))

@@ -5,6 +5,8 @@ import torch
 from tensordict import TensorDict
 from transformers import Qwen2_5_VLConfig
 
+from verl_pepo.config.plan import Plan
+from verl_pepo.config.savings import Savings
 from verl_pepo.methods import Step
 
 MODEL = Qwen2_5_VLConfig()
@@ -18,11 +20,18 @@ def padded(rows):
     return torch.nn.utils.rnn.pad_sequence([torch.as_tensor(row) for row in rows], batch_first=True)
 
 
-def driver_step(driver, algorithm, keys, rewards, columns, number=1, total=1):
-    """`columns` has a list of rows for each of the actor's fields. GRPO's advantages are veRL's own."""
+def plan_for(algorithm, visual_ids=(MODEL.image_token_id,)):
+    """A run's plan without savings."""
+    return Plan(dict(algorithm), Savings(), {}, tuple(visual_ids), 0, {}, "token-mean", None)
+
+
+def driver_step(plan, keys, rewards, columns):
+    """`columns` has a list of rows for each of the actor's fields. Returns the step and its token advantages."""
     from verl.protocol import DataProto
     from verl.trainer.ppo.v1.utils import compute_advantage_for_multi_trajectories
     from verl.workers.utils.padding import response_to_nested
+
+    from verl_pepo.trainer import credit, estimators  # noqa: F401, which registers them
 
     data = TensorDict({name: nested(map(torch.as_tensor, rows)) for name, rows in columns.items()}, len(keys))
     mask = padded(columns["response_mask"])
@@ -32,11 +41,12 @@ def driver_step(driver, algorithm, keys, rewards, columns, number=1, total=1):
         DataProto.from_dict({"token_level_rewards": scores, "response_mask": mask}, {"uid": groups}),
         keys,
         "grpo",
-        norm_adv_by_std_in_grpo=algorithm.get("norm_adv_by_std_in_grpo", True),
+        norm_adv_by_std_in_grpo=plan.run.algorithm.get("norm_adv_by_std_in_grpo", True),
     )
     data["rm_scores"] = response_to_nested(scores, data["response_mask"])
     data["advantages"] = response_to_nested(grpo.batch["advantages"], data["response_mask"])
-    return driver.step(data, keys, number, total)
+    step = credit.step_of(data, keys, plan)
+    return step, credit.token_advantages(step, scores, plan)
 
 
 def step_of(old_log_probs, answers, groups=None, has_picture=None):

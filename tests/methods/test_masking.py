@@ -3,10 +3,11 @@ import pytest
 from PIL import Image
 
 from verl_pepo.errors import UserError
-from verl_pepo.methods import MaskedLogProbs
+from verl_pepo.methods import Masked
 from verl_pepo.methods.loading import chosen
 from verl_pepo.models import load_processor
-from verl_pepo.workers.masking import Masker, MaskingRequest, blacken
+from verl_pepo.signals.views import Draw
+from verl_pepo.workers.views import Viewer
 
 WHITE = Image.new("RGB", (410, 290), "white")  # veRL resizes it to 420 by 280
 
@@ -21,12 +22,12 @@ def prompt(*images):
 
 
 def masked(processor, name, seed="0 1", response=(1, 2), image=WHITE):
-    signal = chosen({"adv_estimator": name}).signals[MaskedLogProbs]
-    return np.array(Masker(MaskingRequest(signal, seed, {}), processor).images(prompt(image), response)[0])
+    (view,) = chosen({"adv_estimator": name}).views
+    return np.array(Viewer(view, processor, {}, seed, 1, 1).images(prompt(image), response)[0])
 
 
 def test_whole_tiles_turn_black_at_the_given_rate_and_the_edges_count():
-    pixels = np.array(blacken(WHITE, 0.6, 14, np.random.default_rng(0)))
+    pixels = np.array(Masked(0.6, 14).image(WHITE, Draw(np.random.default_rng(0), 1, 1)))
     corners = pixels[::14, ::14]
     assert np.array_equal(pixels, corners.repeat(14, 0).repeat(14, 1)[:290, :410])
     assert (corners == 0).mean() == pytest.approx(0.6, abs=0.05)
@@ -52,4 +53,4 @@ def test_an_image_may_be_a_file_or_have_another_mode(processor, tmp_path):
 def test_an_image_from_outside_the_prompt_is_refused(processor):
     clean = processor.image_processor([WHITE, WHITE], return_tensors="pt")
     with pytest.raises(UserError, match="other images than its prompt"):
-        Masker(MaskingRequest(MaskedLogProbs(), "", {}), processor).inputs(clean, prompt(WHITE), [1])
+        Viewer(Masked(), processor, {}, "", 1, 1).inputs(clean, prompt(WHITE), [1])

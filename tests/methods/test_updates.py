@@ -10,10 +10,9 @@ from tests import plain
 from tests.methods import reference
 from tests.tiny_models import FAMILIES, load
 from tests.workers.actor_step import ACTOR, PACKED, only, responses, run_step, run_steps
-from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.methods.loading import chosen
 from verl_pepo.models import load_processor
-from verl_pepo.workers.masking import Masker, MaskingRequest
+from verl_pepo.workers.views import Viewer
 
 METHODS = ("papo_grpo", "papo_dapo", "vppo", "vgpo", "sft")
 MICRO = f"{ACTOR}.ppo_micro_batch_size_per_gpu"
@@ -23,9 +22,9 @@ cached_processor = cache(load_processor)
 
 def masked_pixels(name, row, folder):
     """test_masking.py checks the masks themselves."""
-    signal, processor = chosen({"adv_estimator": name}).signals[MaskedLogProbs], cached_processor(str(folder))
+    (view,), processor = chosen({"adv_estimator": name}).views, cached_processor(str(folder))
     messages = [{"role": "user", "content": [{"type": "image", "image": image} for image in row.images]}]
-    return Masker(MaskingRequest(signal, "0 1", {}), processor).inputs(row.pixels, messages, row.response_ids)
+    return Viewer(view, processor, {}, "0 1", 1, 1).inputs(row.pixels, messages, row.response_ids)
 
 
 def plain_loss(name, model, folder, rows):

@@ -27,7 +27,7 @@ def close(found, rows):
 
 
 def papo_loss(probabilities, masked, **more):
-    step = step_of(logs(probabilities), {MaskedLogProbs: logs(masked)}, **more)
+    step = step_of(logs(probabilities), {MaskedLogProbs(): logs(masked)}, **more)
     log_probs = step.old_log_probs.clone().requires_grad_()
     total = sum(term.mean() for term in method("papo_dapo", gamma=0.01, eta=0.03).loss(log_probs, step).values())
     return total.item(), torch.autograd.grad(total, log_probs)[0]
@@ -45,7 +45,7 @@ def test_papo_has_no_perception_gradient_at_the_cap_or_without_an_image():
 
 
 def vppo_weights(*ratios, **options):
-    step = step_of([[0.0] * len(row) for row in ratios], {MaskedLogProbs: logs(*ratios)})
+    step = step_of([[0.0] * len(row) for row in ratios], {MaskedLogProbs(): logs(*ratios)})
     return method("vppo", **options).credit(step).weights
 
 
@@ -75,7 +75,7 @@ def random_step(seed=0):
     rng.shuffle(lengths)
     old, masked, entropy = ([[-rng.random() for _ in range(length)] for length in lengths] for _ in range(3))
     cosines = [[rng.uniform(-0.2, 0.6) * (at < 9) for _ in range(length)] for at, length in enumerate(lengths)]
-    answers = {MaskedLogProbs: masked, Entropy: entropy, Similarity: cosines}
+    answers = {MaskedLogProbs(): masked, Entropy(): entropy, Similarity(): cosines}
     return step_of(old, answers, [at // 3 for at in range(12)], [at < 9 for at in range(12)])
 
 

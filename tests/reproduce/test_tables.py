@@ -8,10 +8,10 @@ import pytest
 from omegaconf import OmegaConf
 
 from verl_pepo import cli
+from verl_pepo.config.checks.workers import check_with_verl
+from verl_pepo.config.resolve import writable
 from verl_pepo.data_preprocess.prepare import _converter
 from verl_pepo.evaluation.benchmarks import Benchmark
-from verl_pepo.launch.checks.workers import check_with_verl
-from verl_pepo.launch.resolve import writable
 from verl_pepo.reproduce.request import Request
 from verl_pepo.reproduce.runs import runs_of
 from verl_pepo.reproduce.steps import Plan

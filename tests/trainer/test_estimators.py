@@ -8,28 +8,57 @@ import torch
 from omegaconf import OmegaConf
 from torch.testing import assert_close
 from verl.protocol import DataProto
-from verl.trainer.ppo.core_algos import POLICY_LOSS_REGISTRY, get_policy_loss_fn
+from verl.trainer.config import AlgoConfig
+from verl.trainer.ppo.core_algos import (
+    ADV_ESTIMATOR_REGISTRY,
+    POLICY_LOSS_REGISTRY,
+    get_adv_estimator_fn,
+    get_policy_loss_fn,
+)
 from verl.trainer.ppo.v1.utils import compute_advantage_for_multi_trajectories
 from verl.utils.config import omega_conf_to_dataclass
 
-from tests.methods.steps import MODEL, driver_step
+from tests import plain
+from tests.methods.steps import MODEL, driver_step, plan_for
+from verl_pepo.config.plan import StepPlan
 from verl_pepo.errors import UserError
 from verl_pepo.launch.config import load_config
 from verl_pepo.methods.loading import built_in
-from verl_pepo.trainer.method import MethodDriver
+from verl_pepo.trainer import estimators  # noqa: F401, which registers them
 
 KEYS = ["a_0_0", "a_1_0", "a_2_0", "b_0_0", "b_1_0", "b_2_0"]
+REWARDS = [1.0, 0.0, 0.0, 2.0, 1.0, 0.0]
 MASK = (torch.arange(8) < torch.tensor([8, 5, 3, 6, 2, 7])[:, None]).long()
 SIMILARITY, ENTROPY = torch.rand(2, 6, 8, generator=torch.Generator().manual_seed(0))
 
 
 def advantages(estimator="pepo_grpo", strength=1.0, keys=KEYS, similarity=SIMILARITY, **algorithm):
-    config = OmegaConf.create({"algorithm": {"adv_estimator": estimator, **algorithm}})
-    driver = MethodDriver(config, MODEL)
+    plan = StepPlan(plan_for({"adv_estimator": estimator, **algorithm}), strength, 1)
     columns = {"response_mask": MASK, "entropy": ENTROPY, "old_log_probs": -ENTROPY, "visual_similarity": similarity}
     columns |= {"prompts": [[MODEL.image_token_id]] * 6, "responses": MASK}
-    step = driver_step(driver, algorithm, keys, [1, 0, 0, 2, 1, 0], columns, number=strength)
-    return driver.checked.credit(step).advantages
+    step, found = driver_step(plan, keys, REWARDS, columns)
+    return step.advantages[:, None] * MASK if estimator == "grpo" else found
+
+
+@pytest.mark.parametrize("name", ["pepo_grpo", "pepo_dapo"])
+@pytest.mark.parametrize("config", [None, {}, OmegaConf.create({"pepo": {"alpha": 0.5}}), AlgoConfig()], ids=str)
+def test_the_registered_estimator_gives_the_papers_formula(name, config):
+    rewards = torch.zeros(MASK.shape).scatter(1, MASK.sum(1, keepdim=True) - 1, torch.tensor(REWARDS)[:, None])
+    usual = {"token_level_rewards": rewards, "response_mask": MASK, "index": np.array(list("aaabbb"), object)}
+    grpo, _ = get_adv_estimator_fn("grpo")(**usual)
+    found, returns = get_adv_estimator_fn(name)(
+        **usual, config=config, visual_similarity=SIMILARITY, entropy=ENTROPY, progress=0.25
+    )
+    alpha = 0.5 if config and config.get("pepo") else 0.05
+    for row, length in enumerate(MASK.sum(1)):
+        weights = plain.weights(SIMILARITY[row, :length].tolist(), ENTROPY[row, :length].tolist(), alpha=alpha)
+        assert_close(found[row, :length], (0.75 + 0.25 * torch.tensor(weights)) * grpo[row, 0])
+    assert torch.equal(found, returns) and not found[MASK == 0].any()
+
+
+def test_the_driver_calls_the_registered_function(monkeypatch):
+    monkeypatch.setitem(ADV_ESTIMATOR_REGISTRY, "pepo_grpo", lambda entropy, progress, **_: (entropy * progress, None))
+    assert torch.equal(advantages(strength=0.5), ENTROPY * 0.5)
 
 
 @pytest.mark.parametrize("estimator", ["pepo_grpo", "pepo_dapo"])

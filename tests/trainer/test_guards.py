@@ -9,57 +9,49 @@ from omegaconf import OmegaConf
 from transfer_queue import KVBatchMeta
 from verl.trainer.ppo.v1.trainer_base import PPOTrainer
 
-from tests.methods.steps import MODEL
-from verl_pepo.trainer.method import MethodDriver
 from verl_pepo.trainer.trainers import PepoTrainer
 
 BATCH = KVBatchMeta(partition_id="train", keys=["a", "b", "c"], tags=[{}, {}, {}])
 
 
 @pytest.fixture
-def trainer(monkeypatch):
-    for module in ("trainers", "batch"):  # the real queue would look for a Ray cluster, and wait
-        monkeypatch.setattr(f"verl_pepo.trainer.{module}.tq", None)
+def trainer():
     trainer = object.__new__(PepoTrainer)
-    trainer.config = OmegaConf.create({"trainer": {}, "algorithm": {"adv_estimator": "grpo"}})
-    trainer.config.actor_rollout_ref = {"savings": {"single_pass": False}}
-    trainer.method, trainer.global_steps, trainer._skipped_updates = MethodDriver(trainer.config, MODEL), 1, 0
+    trainer.config, trainer.global_steps = OmegaConf.create({"algorithm": {}}), 1
+    trainer.reward_loop_manager = SimpleNamespace(reward_loop_worker_handles=[])
     return trainer
 
 
 @pytest.fixture
-def advantage_for(trainer, monkeypatch):
-    def compute(*rewards):
-        rows = [torch.tensor([0.0] * at + [reward]) for at, reward in enumerate(rewards)]
+def score(trainer, monkeypatch):
+    def with_rewards(*rewards):
+        rows = [torch.tensor([0.0] * length + [reward]) for length, reward in enumerate(rewards)]
         fields = {"rm_scores": torch.nested.as_nested_tensor(rows, layout=torch.jagged)}
         monkeypatch.setattr("verl_pepo.trainer.batch.tq", SimpleNamespace(kv_batch_get=lambda *_, **__: fields))
-        return trainer._compute_advantage(BATCH, {})
+        return trainer._score(BATCH, {}, {})
 
-    monkeypatch.setattr(PPOTrainer, "_compute_advantage", lambda *_: "computed")
-    return compute
+    return with_rewards
 
 
 @pytest.fixture
 def update_with(trainer, monkeypatch):
     def update(*gradient_norms):
         for norm in gradient_norms:
-            trainer._update_actor(BATCH, {"actor/grad_norm": norm})
+            trainer.step({"actor/grad_norm": norm}, {})
 
     monkeypatch.setattr(PPOTrainer, "_update_actor", lambda _, batch, metrics: batch)
+    monkeypatch.setattr(PPOTrainer, "step", lambda trainer, metrics, _: trainer._update(BATCH, None, metrics))
     return update
 
 
-def test_finite_rewards_pass(advantage_for):
-    assert advantage_for(0.0, -1.0, 1e30) == "computed"
+def test_finite_rewards_pass(score):
+    assert score(0.0, -1.0, 1e30) is BATCH
 
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf, -math.inf])
-@pytest.mark.parametrize("estimator", ["grpo", "pepo_grpo"])
-def test_a_non_finite_reward_stops_the_step(trainer, advantage_for, estimator, bad):
-    trainer.config.algorithm.adv_estimator = estimator
-    trainer.method = MethodDriver(trainer.config, MODEL)
+def test_a_non_finite_reward_stops_the_step(score, bad):
     with pytest.raises(FloatingPointError, match="not finite for 2 response"):
-        advantage_for(bad, 1.0, bad)
+        score(bad, 1.0, bad)
 
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf])

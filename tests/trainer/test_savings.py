@@ -7,9 +7,9 @@ import pytest
 
 from tests.tiny_models import load
 from tests.workers.actor_step import ACTOR
+from verl_pepo.config.resolve import savings_settings
 from verl_pepo.errors import UserError
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.savings import chosen_savings
 from verl_pepo.trainer.grouping import grouped_order
 
 SECTION = "actor_rollout_ref.savings"
@@ -21,7 +21,7 @@ def chosen(tiny):
     hf_config = load(tiny())[0].config
 
     def choose(*overrides):
-        changes = chosen_savings(load_config(overrides), hf_config)
+        changes = savings_settings(load_config(overrides), hf_config)
         return {key.removeprefix(f"{SECTION}.") for key, value in changes.items() if value}
 
     return choose
@@ -70,9 +70,9 @@ def test_a_loss_over_each_micro_batch_shares_prompts_only_when_told_to(chosen, c
 @pytest.mark.parametrize(
     ("override", "message"),
     [
-        (f"{SECTION}.picture_cache=1", "auto, true or false"),
+        (f"{SECTION}.picture_cache=1", "must be 'auto' or a valid boolean"),
         (f"+{SECTION}.logits=true", "are:"),
-        (f"{SECTION}.picture_cache_megabytes=-1", "whole number"),
+        (f"{SECTION}.picture_cache_megabytes=-1", "greater than or equal to 0"),
         (f"{SECTION}.picture_cache_megabytes=8 {SECTION}.picture_cache=false", "cannot take effect"),
     ],
 )

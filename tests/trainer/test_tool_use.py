@@ -9,9 +9,10 @@ from tensordict import TensorDict
 from verl import DataProto
 from verl.trainer.ppo.reward import load_reward_manager
 
+from verl_pepo.config.resolve import apply, writable
+from verl_pepo.config.tools import tool_settings
 from verl_pepo.demo.model import build_processor
-from verl_pepo.launch.resolve import apply, checked_config, writable
-from verl_pepo.launch.tools import tool_settings
+from verl_pepo.launch.resolve import checked_config
 from verl_pepo.trainer.tool_use import ToolUse
 
 

@@ -2,7 +2,7 @@
 
 import random
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from types import SimpleNamespace
 
@@ -131,7 +131,7 @@ def only(*savings):
     return [f"actor_rollout_ref.savings.{name}={name in savings}" for name in SAVINGS]
 
 
-def run_step(model, rows, *overrides, ranks=1, strength=1.0, prepare=None):
+def run_step(model, rows, *overrides, ranks=1, strength=1, prepare=None):
     """`prepare` runs first in each process."""
     return in_ranks(one_step, actor_config(model, *overrides), rows, strength, prepare, ranks=ranks)[0]
 
@@ -157,7 +157,7 @@ def _composed(overrides):
 
 
 def build_actor(config, with_reference=False):
-    from verl_pepo.launch.resolve import fit_to_model, writable
+    from verl_pepo.config.resolve import fit_to_model, writable
     from verl_pepo.workers.actor import PepoActorRolloutRefWorker
 
     loopback_rendezvous.apply()
@@ -194,25 +194,23 @@ def as_batch(rows, processor, **extra):
     return tu.get_tensordict(fields, {"temperature": 1.0, **extra})
 
 
-def one_step(config, rows, strength=1.0, prepare=None):
+def one_step(config, rows, strength=1, prepare=None):
     from verl.workers.utils.padding import response_from_nested
 
-    from verl_pepo.trainer.method import MethodDriver
-    from verl_pepo.workers.savings.single_pass import MEASURED, USED
-    from verl_pepo.workers.signals import SECONDS, SIMILARITY
+    from verl_pepo.config.plan import SIMILARITY, StepPlan, make_plan
+    from verl_pepo.workers.savings.single_pass import USED
+    from verl_pepo.workers.signals import PLAN, SECONDS
 
     if prepare:
         prepare()
     worker, hf_config = build_actor(config)
     engine, processor = worker.actor.engine, worker.actor.model_config.processor
-    driver = MethodDriver(config, hf_config)
+    plan = StepPlan(make_plan(config, hf_config), strength, 1, logs_similarity=True)
     share = len(rows) // engine.get_data_parallel_size()
     mine = slice(engine.get_data_parallel_rank() * share, (engine.get_data_parallel_rank() + 1) * share)
 
-    requests = driver.log_prob_requests(1, logs_similarity=True)
-
-    def signals(**more):
-        batch = as_batch(rows[mine], processor, calculate_entropy=True, compute_loss=False, **requests, **more)
+    def signals(plan=plan):
+        batch = as_batch(rows[mine], processor, calculate_entropy=True, compute_loss=False, **{PLAN: plan})
         out, found = worker.compute_log_prob(batch), {}
         for name in out.keys() - {"metrics", SECONDS} if out is not None else ():
             shifted = name in ("entropy", "log_probs")
@@ -233,23 +231,23 @@ def one_step(config, rows, strength=1.0, prepare=None):
     masks = [torch.tensor(row.mask, dtype=torch.long) for row in rows]
     given = {"response_mask": masks, "prompts": [row.prompt_ids for row in rows]}
     given["responses"] = [torch.tensor(row.response_ids, dtype=torch.long) for row in rows]
-    step = driver_step(driver, config.algorithm, keys, rewards, columns | given, number=strength)
-    advantages = [own[: len(row.mask)] for own, row in zip(driver.checked.credit(step).advantages, rows, strict=True)]
+    step, advantages = driver_step(plan, keys, rewards, columns | given)
+    advantages = [values[: len(row.mask)] for values, row in zip(advantages, rows, strict=True)]
 
     before = weights()
     options = {"global_batch_size": len(rows), "mini_batch_size": len(rows)}
     options["calculate_entropy"] = bool(config.actor_rollout_ref.actor.entropy_coeff)
     if is_single := config.actor_rollout_ref.savings.single_pass:
-        options |= requests | driver.single_pass_request(strength, 1)
+        plan = replace(plan, single_pass=True)
         given = {"advantages": [own * mask for own, mask in zip(step.advantages, masks, strict=True)]}
     else:
         given = columns | {"advantages": advantages}
-    batch = as_batch(rows[mine], processor, **options, **driver.update_requests())
+    batch = as_batch(rows[mine], processor, **options, **{PLAN: plan})
     for name, column in given.items():
         batch[name] = nested(column[mine])
     metrics = worker.update_actor(batch)
     if is_single:  # the result then shows what the update itself measured and used
-        columns = signals(**{MEASURED: True})
+        columns = signals(plan)
         advantages = [row.nan_to_num() for row in columns.get(USED, advantages)]
     after = weights()
     assert prepare or getattr(engine, "sharing_passed", None) is not False, "the step fell back to unshared prompts"
@@ -260,6 +258,7 @@ def one_step(config, rows, strength=1.0, prepare=None):
         entropy=columns["entropy"],
         log_probs=columns["old_log_probs"],
         masked_log_probs=columns.get("masked_log_probs"),
+        columns=columns,
         metrics=None if metrics is None else metrics["metrics"],
         advantages=advantages,
         update={name: after[name] - before[name] for name in before},

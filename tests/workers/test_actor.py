@@ -49,9 +49,10 @@ def test_a_batch_that_is_masked_throughout_changes_nothing(tiny, processor):
 
 def _count_work(config, rows):
     from verl_pepo.algorithm.similarity import SimilarityMeter
-    from verl_pepo.workers.signals import REQUEST, SimilarityRequest
+    from verl_pepo.config.plan import StepPlan, make_plan
+    from verl_pepo.workers.signals import PLAN
 
-    worker, _ = build_actor(config)
+    worker, hf_config = build_actor(config)
     engine, counts = worker.actor.engine, Counter()
     processor = worker.actor.model_config.processor
     worker.compute_log_prob(as_batch(rows, processor, compute_loss=False))  # for the self-check of shared prompts
@@ -62,8 +63,8 @@ def _count_work(config, rows):
     tower.register_forward_hook(lambda _, args, out: counts.update(["tower graph"] * out.pooler_output.requires_grad))
     add_layer = SimilarityMeter.add_layer
     SimilarityMeter.add_layer = lambda *args: (counts.update(["layer"]), add_layer(*args))
-    request = {REQUEST: SimilarityRequest(range(1, N_LAYERS + 1), "cosine")}
-    updates = [as_batch(rows, processor, global_batch_size=2, mini_batch_size=2, **own) for own in (request, {})]
+    request, single = ({PLAN: StepPlan(make_plan(config, hf_config), 1, 1, single_pass=on)} for on in (False, True))
+    updates = [as_batch(rows, processor, global_batch_size=2, mini_batch_size=2, **plan) for plan in (single, request)]
     for update in updates:
         update["advantages"] = update["old_log_probs"] = update["response_mask"].float()
 

@@ -16,10 +16,10 @@ from tests.tiny_models import FAMILIES, load
 from tests.workers.actor_step import ACTOR, MODEL, STAND_INS, responses, run_step
 from verl_pepo.checkpoints.export import loadable
 from verl_pepo.checkpoints.model import Model
+from verl_pepo.config.lora import check_start_is_not_rounded, lora_settings
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import GIB, Gpu
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.lora import check_start_is_not_rounded, lora_settings
 from verl_pepo.models.lora import rounded_without_bias
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter

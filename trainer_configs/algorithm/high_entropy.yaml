@@ -1,5 +1,6 @@
 # @package _global_
+defaults:
+  - /options/high_entropy
+  - _self_
 algorithm:
   adv_estimator: high_entropy
-  high_entropy:
-    fraction: 0.2

@@ -1,12 +1,10 @@
 # @package _global_
 # The authors' recipe for a 3B model. For 7B they set eta to 0.05.
+defaults:
+  - /options/papo
+  - _self_
 algorithm:
   adv_estimator: papo_grpo
-  papo:
-    gamma: 0.02
-    eta: 0.0
-    mask_probability: 0.6
-    mask_tile: 14
 actor_rollout_ref:
   actor:
     freeze_vision_tower: false

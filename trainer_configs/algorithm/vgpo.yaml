@@ -1,15 +1,10 @@
 # @package _global_
 defaults:
   - dapo
+  - /options/vgpo
   - _self_
 algorithm:
   adv_estimator: vgpo
-  vgpo:
-    boost: 0.3
-    tail: 0.5
-    boosted_fraction: 0.2
-    token_factor: true
-    response_factor: true
   reward_part: acc
   mask_truncated: false
 actor_rollout_ref:

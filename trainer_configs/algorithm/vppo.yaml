@@ -1,15 +1,10 @@
 # @package _global_
 defaults:
   - dapo
+  - /options/vppo
   - _self_
 algorithm:
   adv_estimator: vppo
-  vppo:
-    fraction: 0.4
-    min_factor: 0.9
-    entropy_penalty: 0.06
-    mask_probability: 0.5
-    mask_tile: 14
   reward_part: acc
   mask_truncated: false
 actor_rollout_ref:

@@ -1,13 +1,15 @@
 """The perception-exploration gate: from VS and entropy to token weights and token advantages."""
 
 import math
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
 from verl_pepo.algorithm import masked
 
-FUSIONS = ("gated", "perception_only", "exploration_only", "additive")
+Fusion = Literal["gated", "perception_only", "exploration_only", "additive"]
+FUSIONS = get_args(Fusion)
 # A block's intermediate results stay in the CPU's cache. A large batch's would each be fresh memory.
 _TOKENS_PER_BLOCK = 2**17
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from copy import copy
+from typing import Literal, get_args
 
 import torch
 import torch.nn.functional as F
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from verl_pepo.algorithm.tokens import Shard, TokenSet, in_stages
 
-MEASURES = ("cosine", "l1", "l2", "centroid")
+Measure = Literal["cosine", "l1", "l2", "centroid"]
+MEASURES = get_args(Measure)
 _MIN_NORM = 1e-12
 _PAIRS_PER_CHUNK = 1 << 22
 # States are read in blocks, whose float32 copies stay below one bfloat16 layer. On a CPU they also fit the cache.

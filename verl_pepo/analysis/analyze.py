@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from verl_pepo.analysis import sources
 from verl_pepo.analysis.folder import Journal, check_usable, working_in
-from verl_pepo.analysis.measured import Measured, Signals
+from verl_pepo.analysis.measured import Measured, TokenValues
 from verl_pepo.analysis.options import Options
 from verl_pepo.analysis.pieces import Speller
 from verl_pepo.analysis.probe import Probe
@@ -34,7 +34,6 @@ from verl_pepo.evaluation.questions import Item, dataset_of, read_items
 from verl_pepo.evaluation.responses import as_lines
 from verl_pepo.evaluation.tools import Tools
 from verl_pepo.gpus import USE_CPU, usable_gpus
-from verl_pepo.methods import MaskedLogProbs, Similarity
 from verl_pepo.methods.loading import Default
 from verl_pepo.methods.pepo import GATE_OPTIONS
 from verl_pepo.methods.running import Checked
@@ -61,10 +60,10 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     prompter = Prompter(model, options.processor_kwargs)
     check_can_prompt(prompter.processor, prompter.template_kwargs, model.config_path)
     checked, n_layers = options.method(model), prompter.config.get_text_config().num_hidden_layers
-    checked.rehearse()
-    layers = Checked(pepo, f"algorithm.{pepo.section}").layers(n_layers)
-    if Similarity in checked.signals:
-        checked.layers(n_layers)
+    checked.dry_run()
+    Checked(pepo, f"algorithm.{pepo.section}").check_layers(n_layers)
+    checked.check_layers(n_layers)
+    layers = pepo.similarity().layers(n_layers)
     if options.responses and options.processor_kwargs is None:
         sources.check_same_images(options.responses, prompter)
     surveyed = replace(protocol, samples=1, max_tokens=0) if options.responses else protocol
@@ -73,8 +72,8 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     job.survey([])
     responses = sources.saved(options.responses, job) if options.responses else []
     items = partial(read_items, data, dataset, options.limit)
-    if MaskedLogProbs in checked.signals:
-        _check_maskable(
+    if checked.views:
+        _check_has_views(
             checked.source, items(), bool(tools.toolbox) or any(response.has_tools for response in responses)
         )
     progress = partial(_progress, quiet=quiet)
@@ -106,9 +105,9 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
             if not quiet:
                 tools.report("sampling")
             write_atomically(out / RESPONSES, as_lines(response.source.row for response in responses))
-        probe = Probe(backend.generator, prompter, pepo.similarity(), checked.signals, protocol.temperature)
+        probe = Probe(backend.generator, prompter, pepo.similarity(), checked.passes, protocol.temperature)
         speller = Speller(prompter.processor.tokenizer)
-        measured = weighed(_measured(items(), responses, probe, speller, measuring, progress), checked)
+        measured = weighed(_measured(items(), responses, probe, checked, speller, measuring, progress), checked)
         saved = {(response.id, response.sample): response for response in responses}
         shown = shown_questions(items(), measured, lambda item, sample: saved[item.id, sample].as_seen(item)[1].images)
         with writing_to(out):
@@ -125,7 +124,7 @@ def _origin(settings: Mapping[str, Any], job: Job, checked: Checked, options: Op
         # Not a method's file, so that a fault in its weights() can be corrected without measuring again.
         "method": Path(checked.source).name,
         "method_options": settings["method"] and settings["method"]["options"],
-        "signals": list(map(repr, checked.signals.values())),
+        "signals": list(map(repr, checked.columns)),
     }
     origin = sampling_origin(job, checked_inputs(job.prompter.model), settings["dtype"], measuring)
     if options.responses:
@@ -142,16 +141,17 @@ def _measured(
     items: Iterable[Item],
     responses: Sequence[sources.Graded],
     probe: Probe,
+    checked: Checked,
     speller: Speller,
     journal: Journal,
     progress: sources.Progress,
 ) -> list[Measured]:
-    done = {(name, sample): Signals.unpacked(text, probe.asked) for name, sample, text in journal.recover()}
+    done = {(name, sample): TokenValues.unpacked(text, checked.columns) for name, sample, text in journal.recover()}
     groups, measured = sources.by_question(responses), []
     with progress("measuring", len(done), len(responses)) as bar:
         for item in items:
             seen = {response.sample: response.as_seen(item) for response in groups[item.id]}
-            missing = [(sample, *own) for sample, own in seen.items() if (item.id, sample) not in done]
+            missing = [(sample, *shown) for sample, shown in seen.items() if (item.id, sample) not in done]
             for messages, run in groupby(missing, itemgetter(1)):
                 samples, _, drawn = zip(*run, strict=True)
                 for sample, signals in zip(
@@ -161,22 +161,28 @@ def _measured(
                     done[item.id, sample] = signals
                     bar.update()
             for response in groups[item.id]:
-                (_, own), signals = seen[response.sample], done[item.id, response.sample]
-                pieces = speller.pieces(own.token_ids, own.written)
+                (_, tokens), signals = seen[response.sample], done[item.id, response.sample]
+                pieces = speller.pieces(tokens.token_ids, tokens.written)
                 measured.append(
                     Measured(
-                        item.id, response.sample, response.correct, own.token_ids, written_in(own), pieces, signals
+                        item.id,
+                        response.sample,
+                        response.correct,
+                        tokens.token_ids,
+                        written_in(tokens),
+                        pieces,
+                        signals,
                     )
                 )
     return measured
 
 
-def _check_maskable(method: str, items: Iterable[Item], with_tools: bool) -> None:
-    """As in training."""
+def _check_has_views(method: str, items: Iterable[Item], with_tools: bool) -> None:
+    """Refuses what training would refuse."""
     if with_tools or any(item.videos for item in items):
         kind = "responses with tools" if with_tools else "rows with a video"
         raise UserError(
-            f"{method} masks the prompt's images, so it takes no {kind}. Give algorithm={Default.estimators[0]} for "
+            f"{method} changes the prompt's images, so it takes no {kind}. Give algorithm={Default.estimators[0]} for "
             "PEPO's weights."
         )
 

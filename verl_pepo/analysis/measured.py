@@ -1,6 +1,7 @@
 """A response with everything that the report knows of it."""
 
 from base64 import b64decode, b64encode
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
@@ -9,6 +10,7 @@ import numpy as np
 import safetensors.numpy
 
 from verl_pepo.analysis.pieces import Piece
+from verl_pepo.signals.base import Signal
 
 IMAGE, VIDEO, TOOL = SOURCES = "image", "video", "tool"
 
@@ -26,7 +28,7 @@ class Visual(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Signals:
+class TokenValues:
     """[T] each, unless stated. Values mean nothing at a tool's tokens, nor VS and the shift before the first visual."""
 
     similarity: np.ndarray
@@ -38,21 +40,27 @@ class Signals:
     visuals: list[Visual]  # in the order of the sequence
     # What a method makes its weights from.
     log_probs: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    answers: dict[type, np.ndarray] = field(default_factory=dict)
+    answers: dict[Signal, np.ndarray] = field(default_factory=dict)
 
     def packed(self) -> str:
-        """As text that keeps every bit."""
+        """Returns text that keeps every bit."""
         arrays = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
-        arrays |= {kind.__name__: values for kind, values in self.answers.items()}
+        arrays |= {name: self.answers[signal] for signal, name in _names(self.answers).items()}
         arrays["visuals"] = np.array([(SOURCES.index(source), *rest) for source, *rest in self.visuals], np.int64)
         return b64encode(safetensors.numpy.save({name: values.copy() for name, values in arrays.items()})).decode()
 
     @classmethod
-    def unpacked(cls, text: str, kinds: Iterable[type]) -> Self:
+    def unpacked(cls, text: str, signals: Iterable[Signal]) -> Self:
         arrays = safetensors.numpy.load(b64decode(text))
-        answers = {kind: arrays.pop(kind.__name__) for kind in kinds}
+        answers = {signal: arrays.pop(name) for signal, name in _names(signals).items()}
         visuals = [Visual(SOURCES[source], *rest) for source, *rest in arrays.pop("visuals").tolist()]
         return cls(**arrays, visuals=visuals, answers=answers)
+
+
+def _names(signals: Iterable[Signal]) -> dict[Signal, str]:
+    """Names each signal in the journal by its class, and by all its arguments where a class comes twice."""
+    counts = Counter(type(signal) for signal in signals)
+    return {signal: repr(signal) if counts[type(signal)] > 1 else type(signal).__name__ for signal in signals}
 
 
 @dataclass(frozen=True)
@@ -63,7 +71,7 @@ class Measured:
     token_ids: list[int]
     written: np.ndarray  # [T] bool: False for a tool's tokens
     pieces: list[Piece]
-    signals: Signals
+    signals: TokenValues
 
     @property
     def sighted(self) -> np.ndarray:
@@ -71,7 +79,7 @@ class Measured:
         return self.written & ~np.isnan(self.signals.by_visual).all(1)
 
     def counted(self) -> Self:
-        """Cut down to its sighted tokens, which are those that the statistics and rankings count."""
+        """Cuts the response down to its sighted tokens, which are those that the statistics and rankings count."""
         if (kept := self.sighted).all():
             return self
         places = (kept.cumsum() - 1).tolist()

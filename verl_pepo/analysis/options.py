@@ -60,14 +60,14 @@ class Options:
         return settings
 
     def method(self, model: Model) -> Checked:
-        """The one whose weights are shown: that of the overrides, or else the run's, or else the default."""
+        """Returns the one whose weights are shown: that of the overrides, or else the run's, or else the default."""
         given, algorithm = dict(map(_parsed, self.overrides)), dict(model.run_setting("algorithm") or {})
         gate = [name for name in self._under(Default.section) if name in GATE_OPTIONS]
         if "algorithm" in given and _FILE in given:
             raise UserError(f"algorithm= and {_FILE}= each name a method. Give one of them.")
         if _FILE in given:
-            is_own = Path(algorithm.get("method") or "").name == Path(str(given[_FILE])).name
-            options = algorithm.get("options") if is_own else {}
+            is_runs = Path(algorithm.get("method") or "").name == Path(str(given[_FILE])).name
+            options = algorithm.get("options") if is_runs else {}
             algorithm |= {"adv_estimator": "grpo", "method": given[_FILE], "options": options}
         elif "algorithm" in given or gate:
             algorithm |= {"adv_estimator": given.get("algorithm", Default.estimators[0]), "method": None, "options": {}}
@@ -80,7 +80,7 @@ class Options:
         if not checked.method.weighs_tokens and given.keys() & {"algorithm", _FILE}:
             names = ", ".join(name for name, kind in built_in().items() if kind().weighs_tokens)
             raise UserError(f"{checked.source} has no token weights to show. Give algorithm= one of: {names}.")
-        if not checked.method.weighs_tokens or type(checked.method) is Default:
+        if not checked.method.weighs_tokens or checked.method.section == Default.section:
             return Checked(self.pepo(model), "PEPO")
         if gate:
             raise UserError(f"{_PREFIX}{gate[0]} has no effect on the weights of {checked.source}. Leave it out.")

@@ -1,11 +1,11 @@
-"""Each token's signals, from one forward pass with the images and one without, and a third for a method that masks.
+"""Each token's signals, from one forward pass with the images and one without, and one for each of a method's views.
 
 A pass takes one response. It keeps that response's states for the comparison, and nothing of the prompt's.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,18 +13,19 @@ from torch import Tensor
 
 from verl_pepo.algorithm.similarity import SimilarityMeter
 from verl_pepo.algorithm.tokens import TokenSet
-from verl_pepo.analysis.measured import Signals, Visual
+from verl_pepo.analysis.measured import TokenValues, Visual
 from verl_pepo.analysis.visuals import blind_messages, blind_response, locate, written_in
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import Item
-from verl_pepo.methods import Entropy, MaskedLogProbs, Similarity
+from verl_pepo.methods import Signal, Similarity, View
+from verl_pepo.methods.running import Pass
 from verl_pepo.models.family import among
 from verl_pepo.models.features import Encoded, join_features
 from verl_pepo.sampling import Rendered, Sampled
 from verl_pepo.sampling.generation import Generator
 from verl_pepo.sampling.prompts import Prompter
-from verl_pepo.workers.masking import Masker, MaskingRequest
 from verl_pepo.workers.signals import LayerTaps, Stopwatch
+from verl_pepo.workers.views import Viewer
 
 _LOGIT_ROWS = 128
 
@@ -38,36 +39,24 @@ class _Prompt(NamedTuple):
 class _Sequence(NamedTuple):
     input_ids: Tensor  # [1, S]
     encoded: list[Encoded]  # the prompt's images and videos, and then the tools' images
-    own: Tensor  # the positions of the response's tokens that the model wrote
-
-
-@dataclass
-class _Sink:
-    """Stands in for a meter, to hand each layer to `take` with its index."""
-
-    take: Callable[[int, Tensor], None]
-    n_layers: int = 0
-
-    def add_layer(self, states: Tensor) -> None:
-        self.take(self.n_layers, states[0])
-        self.n_layers += 1
+    written: Tensor  # the positions of the response's tokens that the model wrote
 
 
 class Probe:
     def __init__(
-        self, generator: Generator, prompter: Prompter, shown: Similarity, asked: Mapping[type, Any], temperature: float
+        self, generator: Generator, prompter: Prompter, shown: Similarity, passes: Sequence[Pass], temperature: float
     ) -> None:
-        """`shown` is the report's VS, `asked` has a method's signals, and `temperature` divides the logits."""
+        """`shown` is the report's VS, `passes` are a method's, and `temperature` divides the logits."""
         model, family, self._encoder = generator.model, prompter.family, generator.encoder
         decoder = family.decoder(model)
         self._model, self._prompter, self._temperature = model, prompter, temperature
-        self._shown, self.asked = shown, asked
+        self._shown, self._passes = shown, passes
         self._taps, self._n_layers = LayerTaps(decoder), len(decoder.layers)
 
-    def measure(self, item: Item, responses: Iterable[Sampled]) -> Iterator[Signals]:
+    def measure(self, item: Item, responses: Iterable[Sampled]) -> Iterator[TokenValues]:
         prompt = self._prompt(item.messages)
         blind_prompt = self._prompt(blind_messages(item.messages)) if prompt.encoded else prompt
-        known: dict[tuple[int, ...], Signals] = {}
+        known: dict[tuple[int, ...], TokenValues] = {}
         for response in responses:
             if response.images or (signals := known.get(tuple(response.token_ids))) is None:
                 signals = known[tuple(response.token_ids)] = self._signals(item, prompt, blind_prompt, response)
@@ -76,7 +65,7 @@ class Probe:
             yield signals
 
     @torch.no_grad()
-    def _signals(self, item: Item, prompt: _Prompt, blind_prompt: _Prompt, response: Sampled) -> Signals:
+    def _signals(self, item: Item, prompt: _Prompt, blind_prompt: _Prompt, response: Sampled) -> TokenValues:
         sequence, visuals = (
             self._sequence(prompt, response),
             locate(self._prompter, prompt.rendered, prompt.token_ids, response),
@@ -84,66 +73,67 @@ class Probe:
         without: dict[int, Tensor] = {}
         if visuals:
             blind = self._sequence(blind_prompt, blind_response(self._prompter, response, visuals))
-            self._forward(blind, lambda layer, states: without.update({layer: states[blind.own]}))
+            self._forward(blind, lambda layer, states: without.update({layer: states[blind.written]}))
 
-        own, is_visual = sequence.own, self._is_visual(sequence)
-        images, responses = _tokens(is_visual.nonzero()[:, 0]), _tokens(own)
-        asked = self.asked.get(Similarity, self._shown)
-        layers: dict[str, list[Tensor]] = {self._shown.measure: [], asked.measure: []}
-        singly = self._meters(visuals, len(prompt.token_ids), is_visual, own) if len(visuals) > 1 else []
+        written, is_visual = sequence.written, self._is_visual(sequence)
+        images, responses = _tokens(is_visual.nonzero()[:, 0]), _tokens(written)
+        by_layer: list[Tensor] = []
+        singly = self._meters(visuals, len(prompt.token_ids), is_visual, written) if len(visuals) > 1 else []
         shifts = []
 
         def take(layer: int, states: Tensor) -> None:
-            for measure, values in layers.items():
-                meter = SimilarityMeter(images, responses, 1, measure)
-                meter.add_layer(states)
-                values.append(meter.result())
+            of_layer = SimilarityMeter(images, responses, 1, self._shown.measure)
+            of_layer.add_layer(states)
+            by_layer.append(of_layer.result())
             if layer in self._shown.layers(self._n_layers):
                 for meter in singly:
                     meter.add_layer(states)
             if visuals and layer:
-                shifts.append((states[own].float() - without.pop(layer).float()).norm(dim=-1))
+                shifts.append((states[written].float() - without.pop(layer).float()).norm(dim=-1))
 
-        def mean(signal: Similarity) -> Tensor:
-            return torch.stack(layers[signal.measure])[list(signal.layers(self._n_layers))].mean(0)
+        clean, *others = self._passes
+        scores, answers = self._run(sequence, clean, take)
+        for other in others:
+            seen = self._in_view(other.view, item, prompt, response) if visuals and other.view else sequence
+            answers |= self._run(seen, other, lambda *_: None)[1]
+        entropy, log_probs = scores["entropy"], scores["log_probs"]
 
-        entropy, log_probs = self._scores(sequence, take)
-        answers = {Entropy: entropy, Similarity: mean(asked), MaskedLogProbs: log_probs}
-        if MaskedLogProbs in self.asked and visuals:
-            masked = sequence._replace(encoded=[self._masked(item, prompt, response)])
-            answers[MaskedLogProbs] = self._scores(masked, lambda *_: None)[1]
-
-        similarity, in_response = mean(self._shown), own - len(prompt.token_ids)
-        by_visual = entropy.new_full((len(own), len(visuals)), torch.nan)
+        similarity, in_response = (
+            torch.stack(by_layer)[list(self._shown.layers(self._n_layers))].mean(0),
+            written - len(prompt.token_ids),
+        )
+        by_visual = entropy.new_full((len(written), len(visuals)), torch.nan)
         for column, visual in enumerate(visuals):
             after = in_response >= visual.stop
             by_visual[after, column] = singly[column].result() if singly else similarity[after]
         sighted = in_response >= (visuals[0].stop if visuals else 0)
 
         def spread(values: Tensor, empty: float = 0) -> np.ndarray:
-            """Over the whole response, with `empty` at the tools' tokens."""
+            """Spreads them over the whole response, with `empty` at the tools' tokens."""
             whole = values.new_full((len(response.token_ids), *values.shape[1:]), empty)
             return whole.index_copy(0, in_response, values).cpu().numpy()
 
-        return Signals(
+        return TokenValues(
             similarity=spread(similarity),
             entropy=spread(entropy),
             weight=spread(torch.ones_like(entropy)),
             shift=spread(torch.stack(shifts).mean(0) if visuals else torch.zeros_like(entropy)),
-            by_layer=torch.stack(layers[self._shown.measure])[:, sighted].mean(1).cpu().numpy(),
+            by_layer=torch.stack(by_layer)[:, sighted].mean(1).cpu().numpy(),
             by_visual=spread(by_visual, torch.nan),
             visuals=visuals,
             log_probs=spread(log_probs),
-            answers={kind: spread(answers[kind]) for kind in self.asked},
+            answers={signal: spread(values) for signal, values in answers.items()},
         )
 
-    def _meters(self, visuals: Sequence[Visual], start: int, is_visual: Tensor, own: Tensor) -> list[SimilarityMeter]:
-        """One for each visual alone, and the tokens after it. `start` is the response's position."""
+    def _meters(
+        self, visuals: Sequence[Visual], start: int, is_visual: Tensor, written: Tensor
+    ) -> list[SimilarityMeter]:
+        """Returns one for each visual alone, and the tokens after it. `start` is the response's position."""
         meters = []
         for visual in visuals:
             first, stop = start + visual.start, start + visual.stop
             images = _tokens(first + is_visual[first:stop].nonzero()[:, 0])
-            meters.append(SimilarityMeter(images, _tokens(own[own >= stop]), 1, self._shown.measure))
+            meters.append(SimilarityMeter(images, _tokens(written[written >= stop]), 1, self._shown.measure))
         return meters
 
     def _is_visual(self, sequence: _Sequence) -> Tensor:
@@ -163,24 +153,41 @@ class Probe:
         mask, features = torch.ones_like(input_ids), join_features(sequence.encoded, self._model.device)
         positions = family.position_ids(self._model, input_ids, mask, self._layout(sequence))
         inputs = {"attention_mask": mask, "position_ids": positions, "use_cache": False}
-        sink: Any = _Sink(take)
-        with self._taps.feeding(sink, range(self._n_layers + 1), Stopwatch("cpu")):
+        indices = count()
+        with self._taps.feeding(
+            lambda states: take(next(indices), states[0]), range(self._n_layers + 1), Stopwatch("cpu")
+        ):
             return family.last_states(self._model, input_ids, features, **inputs)[0]
 
-    def _scores(self, sequence: _Sequence, take: Callable[[int, Tensor], None]) -> tuple[Tensor, Tensor]:
-        """The entropy and the log-prob of each token that the model wrote."""
-        head, entropies, log_probs = self._model.get_output_embeddings(), [], []
-        states = self._forward(sequence, take)
-        for positions in sequence.own.split(_LOGIT_ROWS):
+    def _run(
+        self, sequence: _Sequence, wanted: Pass, take: Callable[[int, Tensor], None]
+    ) -> tuple[dict[str, Tensor], dict[Signal, Tensor]]:
+        """Returns what veRL's pass would, and the signals of `wanted`, for each token that the model wrote."""
+        images, responses = _tokens(self._is_visual(sequence).nonzero()[:, 0]), _tokens(sequence.written)
+        signals = wanted.signals.values()
+        meters = {signal: signal.meter(images, responses, 1, None) for signal in signals if signal.reads_states}
+
+        def feed(layer: int, states: Tensor) -> None:
+            take(layer, states)
+            for signal, meter in meters.items():
+                if layer in signal.layers(self._n_layers):
+                    meter.add_layer(states)
+
+        head, states = self._model.get_output_embeddings(), self._forward(sequence, feed)
+        entropies, log_probs = [], []
+        for positions in sequence.written.split(_LOGIT_ROWS):
             logits = head(states[positions - 1]).float() / self._temperature
             entropies.append(torch.special.entr(logits.softmax(-1)).sum(-1))
             log_probs.append(logits.log_softmax(-1).gather(1, sequence.input_ids[0, positions, None]).squeeze(1))
-        return torch.cat(entropies), torch.cat(log_probs)
+        scores = {"entropy": torch.cat(entropies), "log_probs": torch.cat(log_probs)}
+        answers = {signal: scores[signal.verl_output] for signal in signals if signal.verl_output}
+        return scores, answers | {signal: meter.result() for signal, meter in meters.items()}
 
-    def _masked(self, item: Item, prompt: _Prompt, response: Sampled) -> Encoded:
+    def _in_view(self, view: View, item: Item, prompt: _Prompt, response: Sampled) -> _Sequence:
         options = self._prompter.options_for(prompt.rendered)
-        masker = Masker(MaskingRequest(self.asked[MaskedLogProbs], "analysis", options), self._prompter.processor)
-        return self._encoder(masker.images(item.messages, response.token_ids), options)
+        viewer = Viewer(view, self._prompter.processor, options, "analysis", number=1, total=1)
+        encoded = self._encoder(viewer.images(item.messages, response.token_ids), options)
+        return self._sequence(prompt._replace(encoded=encoded), response)
 
     def _prompt(self, messages: list[dict]) -> _Prompt:
         rendered = self._prompter.render(messages)
@@ -193,8 +200,8 @@ class Probe:
         encoded, device = [prompt.encoded] if prompt.encoded else [], self._model.device
         if response.images:
             encoded.append(self._encoder(response.images, self._prompter.options_for(prompt.rendered)))
-        own = torch.from_numpy(len(prompt.token_ids) + np.flatnonzero(written_in(response))).to(device)
-        return _Sequence(torch.tensor([prompt.token_ids + response.token_ids], device=device), encoded, own)
+        written = torch.from_numpy(len(prompt.token_ids) + np.flatnonzero(written_in(response))).to(device)
+        return _Sequence(torch.tensor([prompt.token_ids + response.token_ids], device=device), encoded, written)
 
 
 def _tokens(positions: Tensor) -> TokenSet:

@@ -10,21 +10,20 @@ from torch.nn.utils.rnn import pad_sequence
 from verl.trainer.ppo.core_algos import compute_grpo_outcome_advantage
 
 from verl_pepo.analysis.measured import Measured
-from verl_pepo.methods import Step
 from verl_pepo.methods.running import Checked
+from verl_pepo.methods.step import Step, group_numbers
 
 
 def weighed(responses: Sequence[Measured], checked: Checked) -> list[Measured]:
     """The responses to a question are a group, and the reward is 1 for a right one."""
-    indices: dict[str, int] = {}
-    groups = torch.tensor([indices.setdefault(response.id, len(indices)) for response in responses])
+    groups = group_numbers(response.id for response in responses)
     rewards = torch.tensor([float(response.correct) for response in responses])
     advantages, _ = compute_grpo_outcome_advantage(rewards.unsqueeze(1), torch.ones(len(responses), 1), groups.numpy())
     step = Step(
         mask=_padded(response.written for response in responses),
         has_picture=torch.tensor([bool(response.signals.visuals) for response in responses]),
         old_log_probs=_padded(response.signals.log_probs for response in responses),
-        answers={kind: _padded(response.signals.answers[kind] for response in responses) for kind in checked.signals},
+        answers={signal: _padded(each.signals.answers[signal] for each in responses) for signal in checked.columns},
         groups=groups,
         rewards=rewards,
         advantages=advantages.squeeze(1),
@@ -34,8 +33,8 @@ def weighed(responses: Sequence[Measured], checked: Checked) -> list[Measured]:
     credit = checked.credit(step)
     weights = credit.weights if checked.method.overrides("weights") else checked.factors(step, credit)
     return [
-        replace(response, signals=replace(response.signals, weight=own[: len(response.token_ids)].numpy()))
-        for response, own in zip(responses, weights, strict=True)
+        replace(response, signals=replace(response.signals, weight=row[: len(response.token_ids)].numpy()))
+        for response, row in zip(responses, weights, strict=True)
     ]
 
 

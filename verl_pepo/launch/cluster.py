@@ -15,7 +15,7 @@ from verl_pepo.errors import UserError
 from verl_pepo.launch.environment import CPUS_PER_RANK, cpus_needed
 from verl_pepo.launch.ledger import Ledger
 from verl_pepo.launch.stacks import worker_stacks
-from verl_pepo.settings import reference_gpus
+from verl_pepo.settings import trainer_options
 from verl_pepo.workers import status
 from verl_pepo.workers.failures import describe
 
@@ -76,7 +76,7 @@ def _clear(launch: str) -> None:
 
 def check_cluster(config: DictConfig) -> None:
     """Too few devices on a node would leave the job waiting, and an unshared folder would scatter its shards."""
-    needed = config.trainer.n_gpus_per_node + reference_gpus(config)
+    needed = config.trainer.n_gpus_per_node + trainer_options(config).ref_gpus_per_node
     nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
     gpus, cpus = ([int(node.get(kind, 0)) for node in nodes] for kind in ("GPU", "CPU"))
     if sum(count // needed for count in gpus) < config.trainer.nnodes:

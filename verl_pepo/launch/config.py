@@ -5,11 +5,13 @@ import re
 import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -18,6 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from verl_pepo import trainer_configs
 from verl_pepo.errors import UserError
+from verl_pepo.settings import TrainerOptions
 
 CONFIG_DIR = Path(trainer_configs.__file__).parent
 GROUPS = ("algorithm", "task", "model", "preset", "hardware")
@@ -110,7 +113,7 @@ def _with_implied(overrides: Sequence[str]) -> list[str]:
         implied.append("algorithm=grpo")
     if (values.get("task"), values.get("hardware")) == ("demo", "cpu") and "model" not in values:
         implied.append("actor_rollout_ref.model.path=${data.dir}/../model")
-    return [*implied, *("++" * override.startswith("algorithm.options.") + override for override in overrides)]
+    return [*implied, *(f"++{each}" if each.startswith("algorithm.options.") else each for each in overrides)]
 
 
 def _compose(overrides: Sequence[str]) -> DictConfig:
@@ -118,8 +121,22 @@ def _compose(overrides: Sequence[str]) -> DictConfig:
     spec = find_spec("verl")
     assert spec and spec.origin
     search_path = f"hydra.searchpath=['file://{Path(spec.origin).parent / 'trainer' / 'config'}']"
+    _store_defaults()
     with initialize_config_dir(str(CONFIG_DIR), version_base=None):
         return compose("train", [search_path, *overrides], return_hydra_config=True)
+
+
+@cache
+def _store_defaults() -> None:
+    """Gives Hydra the typed options' defaults, which the YAML files name as `options/...`."""
+    from verl_pepo.config.savings import SavingsOptions  # here, since these import torch
+    from verl_pepo.methods.loading import built_in
+
+    nodes = {kind.section: {"algorithm": {kind.section: kind.defaults()}} for kind in built_in().values()}
+    nodes["trainer"] = {"trainer": TrainerOptions.defaults()}
+    nodes["savings"] = {"actor_rollout_ref": {"savings": SavingsOptions.defaults()}}
+    for name, node in nodes.items():
+        ConfigStore.instance().store(name, node, group="options", package="_global_")
 
 
 def _check_choices(overrides: Sequence[str]) -> None:

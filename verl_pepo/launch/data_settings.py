@@ -2,26 +2,22 @@
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from omegaconf import DictConfig
 
-from verl_pepo.data_preprocess.prompts import instruction_in
 from verl_pepo.errors import UserError
 from verl_pepo.launch.checks.batches import check_batches
 from verl_pepo.launch.config import load_config, override_key
-from verl_pepo.methods.running import Checked
 from verl_pepo.settings import Changes
 
 logger = logging.getLogger(__name__)
 
 _MICRO_BATCH = "actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu"
-_INSTRUCTION_OF_REWARD = {"geometry": "geometry", "classification": "geometry", "puzzle": "puzzle", "virl39k": "boxed"}
 
 
 def left_open(overrides: Sequence[str], *keys: str) -> bool:
@@ -34,7 +30,7 @@ def is_custom(overrides: Sequence[str]) -> bool:
 
 
 def batch_overrides(config: DictConfig, overrides: Sequence[str]) -> list[str]:
-    """For a set smaller than a batch: the largest batch that divides among the ranks."""
+    """Lowers the batch of a smaller set to the largest that divides among the ranks."""
     count = rows(config) or 0
     if not left_open(overrides, "data.train_batch_size") or not 0 < count < config.data.train_batch_size:
         return []
@@ -77,14 +73,6 @@ def warn_of_test_rows(config: DictConfig, overrides: Sequence[str]) -> None:
             "if you report on that split. `verl-pepo prepare custom --split val` adds rows for validation.",
             *(config.data.dir, file),
         )
-
-
-def given_response(config: DictConfig, checked: Checked, row: Mapping[str, Any]) -> str:
-    """For a method that does not sample. Where a prompt asks for no form, the task's reward may still want one."""
-    instruction, reward = instruction_in(row), config.reward.custom_reward_function
-    if instruction == "none" and reward.path == "pkg://verl_pepo.rewards.tasks":
-        instruction = _INSTRUCTION_OF_REWARD.get(reward.name, instruction)
-    return checked.response(str(row["reward_model"]["ground_truth"]), instruction)
 
 
 def rows(config: DictConfig) -> int | None:

@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 from verl_pepo.checkpoints.run_folder import METRICS
 from verl_pepo.errors import UserError
 from verl_pepo.network import NO_TELEMETRY
-from verl_pepo.settings import Changes, reference_gpus
+from verl_pepo.settings import Changes, trainer_options
 from verl_pepo.tools.toolbox import sources_in
 
 LOOPBACK_ONLY = {
@@ -54,7 +54,7 @@ def cpus_needed(config: DictConfig) -> int:
     Beside the ranks' and the queue's storage, the queue's controller holds one, and other workers need some free
     while they start.
     """
-    ranks = (config.trainer.n_gpus_per_node + reference_gpus(config)) * config.trainer.nnodes
+    ranks = (config.trainer.n_gpus_per_node + trainer_options(config).ref_gpus_per_node) * config.trainer.nnodes
     return CPUS_PER_RANK * ranks + config.transfer_queue.backend.SimpleStorage.num_data_storage_units + 3
 
 
@@ -72,7 +72,10 @@ def ray_settings(config: DictConfig) -> Changes:
     local = is_local(config)
     env = worker_variables() | {"VERL_FILE_LOGGER_PATH": str(Path(config.trainer.default_local_dir) / METRICS)}
     ray_init: dict[str, Any] = {}
-    ranks, cores = config.trainer.n_gpus_per_node + reference_gpus(config), len(os.sched_getaffinity(0))
+    ranks, cores = (
+        config.trainer.n_gpus_per_node + trainer_options(config).ref_gpus_per_node,
+        len(os.sched_getaffinity(0)),
+    )
     if local:
         env |= LOOPBACK_ONLY
         # Ray's resources are only tokens: every role must find some, however few cores there are.

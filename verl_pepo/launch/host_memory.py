@@ -4,7 +4,7 @@ from omegaconf import DictConfig
 
 from verl_pepo.gpus import GIB, precision
 from verl_pepo.launch.memory import Parts, Plan
-from verl_pepo.settings import reference_gpus
+from verl_pepo.settings import trainer_options
 
 _PROCESS = 0.5 * GIB  # one that has imported torch and veRL
 _PINNED = 1.5  # torch rounds each pinned tensor up to a power of two
@@ -33,7 +33,7 @@ def peak(config: DictConfig, plan: Plan) -> Parts:
 
     helpers = workers.rollout.agent.num_workers + config.reward.num_workers
     helpers += config.transfer_queue.backend.SimpleStorage.num_data_storage_units
-    processes = 2 * ranks + reference_gpus(config) + helpers + _SINGLE_PROCESSES
+    processes = 2 * ranks + trainer_options(config).ref_gpus_per_node + helpers + _SINGLE_PROCESSES
     always = {"reference": reference * _PINNED, "processes": processes * _PROCESS}
     # veRL has the first rank load the model for all, unless its embeddings are tied.
     loading = {"loading the model": shape.weights * plan.weight_bytes * (ranks if shape.is_tied else 1)}

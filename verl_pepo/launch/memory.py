@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 from verl_pepo.gpus import GIB, precision
 from verl_pepo.launch.shape import Shape
 from verl_pepo.settings import ulysses_size
-from verl_pepo.workers.savings.rounds import MIN_LOGITS
+from verl_pepo.workers.savings.micro_batches import MIN_LOGITS
 
 MARGIN = 0.05  # the share of a GPU that a run must leave free, since the estimate may be that much too low
 RESERVE = 2 * GIB  # two processes' CUDA contexts, NCCL, and what the allocator cannot reuse

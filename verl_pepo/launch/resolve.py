@@ -1,7 +1,4 @@
-"""From overrides to the config that trains. This is the one module that writes to a config.
-
-Others decide on changes and return them. The config is read-only throughout, and veRL gets a copy.
-"""
+"""From overrides to the config that trains, through every check that can run before Ray."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -9,9 +6,15 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf, read_write
+from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.checkpoints.resume import check_unused_or_resumable
+from verl_pepo.config.checks.method import check_method
+from verl_pepo.config.checks.workers import check_trainer, check_with_verl, check_workers
+from verl_pepo.config.lora import check_start_is_not_rounded
+from verl_pepo.config.resolve import apply, fit_to_model, savings_settings, writable
+from verl_pepo.config.tools import check_tools_reach_the_model, tool_settings
+from verl_pepo.cpu import fork_server
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import Gpu
 from verl_pepo.launch import data_settings, environment, host_memory
@@ -20,24 +23,17 @@ from verl_pepo.launch.checks.data import check_data_fits_task
 from verl_pepo.launch.checks.disk import check_disk
 from verl_pepo.launch.checks.fit import Fit
 from verl_pepo.launch.checks.machine import check_data, check_machine, checked_gpus
-from verl_pepo.launch.checks.method import check_method, check_overrides
-from verl_pepo.launch.checks.model import checked_model
+from verl_pepo.launch.checks.overrides import check_overrides
 from verl_pepo.launch.checks.prompts import check_prompts
-from verl_pepo.launch.checks.workers import check_trainer, check_with_verl, check_workers
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.lora import check_start_is_not_rounded, lora_settings
-from verl_pepo.launch.savings import chosen_savings
 from verl_pepo.launch.shape import Shape
 from verl_pepo.launch.substitutes import substitutes
-from verl_pepo.launch.tools import check_tool_overrides, check_tools_reach_the_model, tool_settings
 from verl_pepo.methods.loading import chosen
-from verl_pepo.methods.running import blaming
-from verl_pepo.models import family_of
+from verl_pepo.methods.running import error_context
 from verl_pepo.origin import Origin
 from verl_pepo.settings import Changes
 from verl_pepo.versions import VERL_VERSION, supports_installed_verl
 
-_WORKER_SETUP = "verl_pepo.workers.model_setup"
 _PROMPT_LIMITS = (
     *("data.max_prompt_length", "data.filter_overlong_prompts"),
     *("actor_rollout_ref.rollout.prompt_length", "actor_rollout_ref.rollout.max_model_len"),
@@ -59,7 +55,6 @@ def checked_config(overrides: Sequence[str]) -> DictConfig:
     check_method(config)
     check_workers(config)
     check_overrides(config, overrides)
-    check_tool_overrides(config, overrides)
     _record_options(config)
     return config
 
@@ -70,8 +65,6 @@ def resolved(overrides: Sequence[str]) -> Iterator[tuple[DictConfig, Origin]]:
 
     A local CPU run forks its workers from a server, which lives as long as this block.
     """
-    from verl_pepo.cpu import fork_server  # here, since every veRL job imports this module with our trainer
-
     config = checked_config(overrides)
     if config.trainer.test_freq <= 0 and not config.trainer.val_before_train:
         # veRL loads a validation set even when it never uses one.
@@ -116,34 +109,6 @@ def fit_to_machine(config: DictConfig, overrides: Sequence[str], local: bool = T
     return gpus
 
 
-def fit_to_model(config: DictConfig) -> Any:
-    """Checks the model and completes the config for it. Returns the model's Transformers config.
-
-    The driver calls it too, since a veRL script does not pass through `resolved`. A second call changes nothing.
-    """
-    fields, hf_config = checked_model(config)
-    apply(config, _family_settings(config, fields, hf_config))
-    apply(config, chosen_savings(config, hf_config) | lora_settings(config, hf_config))
-    return hf_config
-
-
-def apply(config: DictConfig, changes: Changes) -> None:
-    with read_write(config):
-        for key, value in changes.items():
-            OmegaConf.update(config, key, value, merge=False, force_add=True)
-
-
-@contextmanager
-def shown_as(config: DictConfig, changes: Changes) -> Iterator[None]:
-    """Within this block the config has other values, for a part of veRL that would misread ours."""
-    before = {key: OmegaConf.select(config, key) for key in changes}
-    apply(config, changes)
-    try:
-        yield
-    finally:
-        apply(config, before)
-
-
 @contextmanager
 def quietly() -> Iterator[None]:
     """Within this block no warning is logged."""
@@ -152,13 +117,6 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         logging.disable(logging.NOTSET)
-
-
-def writable(config: DictConfig) -> DictConfig:
-    """A copy for veRL, which adds to its config."""
-    copy = DictConfig(OmegaConf.to_container(config))
-    OmegaConf.set_struct(copy, True)
-    return copy
 
 
 def fit_of(
@@ -170,7 +128,7 @@ def fit_of(
         with quietly():  # the warnings would be about a run that nobody has asked for
             other = checked_config(candidate)
             apply(other, substitutes(other, candidate) | (limits or {}))
-            apply(other, chosen_savings(other, hf_config))
+            apply(other, savings_settings(other, hf_config))
         return other
 
     return Fit(gpus, host_memory.available(), shape, overrides, configure)
@@ -180,22 +138,5 @@ def _record_options(config: DictConfig) -> None:
     """A user's file can change, so its defaults go into the run's record, where a resume compares them."""
     if path := config.algorithm.method:
         method = chosen(config.algorithm).method
-        with blaming(path, "its options, which must be numbers, text, booleans or lists of them"):
+        with error_context(path, "its options, which must be numbers, text, booleans or lists of them"):
             apply(config, {f"algorithm.{method.section}": asdict(method)})
-
-
-def _family_settings(config: DictConfig, fields: dict[str, Any], hf_config: Any) -> Changes:
-    family, given = family_of(hf_config), config.actor_rollout_ref.model.external_lib
-    libraries = [given] if isinstance(given, str) else list(given or [])
-    changes: Changes = {"actor_rollout_ref.model.external_lib": list(dict.fromkeys([_WORKER_SETUP, *libraries]))}
-    for name, value in family.config_fixes(fields).items():
-        if config.actor_rollout_ref.rollout.quantization:  # veRL passes that to vLLM under the same key
-            raise UserError(f"A quantised rollout needs {name}={value} in the model's config.json. Add it to a copy.")
-        for section in ("model.override_config", "rollout.engine_kwargs.vllm.hf_overrides"):
-            changes[f"actor_rollout_ref.{section}.{name}"] = value
-    for name, value in family.processor_defaults.items():
-        if name not in config.data.mm_processor_kwargs:
-            changes[f"data.mm_processor_kwargs.{name}"] = value
-    if (config.reward.custom_reward_function.get("reward_kwargs") or {}).get("coordinates", "") is None:
-        changes["reward.custom_reward_function.reward_kwargs.coordinates"] = family.box_coordinates
-    return changes

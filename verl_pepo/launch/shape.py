@@ -1,13 +1,13 @@
 """A model's sizes, counted on a copy without storage."""
 
 from contextlib import nullcontext, suppress
-from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
+from verl_pepo.config.lora import add_adapters, empty_model, lora_of_rank
 from verl_pepo.errors import UserError
 from verl_pepo.models import family_of
 
@@ -43,37 +43,6 @@ class Shape:
             *(text.num_hidden_layers, text.hidden_size, text.intermediate_size, text.vocab_size),
             *(head * text.num_attention_heads, head * text.num_key_value_heads, is_tied),
         )
-
-
-def empty_model(hf_config: Any, model_settings: DictConfig) -> Any:
-    """The model that the actor will build, on the meta device."""
-    from transformers import AutoModelForImageTextToText
-    from verl.utils.model import update_model_config
-
-    changes = {key: value for key, value in model_settings.override_config.items() if key != "attn_implementation"}
-    update_model_config(hf_config := deepcopy(hf_config), OmegaConf.to_container(OmegaConf.create(changes)))
-    with torch.device("meta"):
-        return AutoModelForImageTextToText.from_config(hf_config, attn_implementation="sdpa")
-
-
-def lora_of_rank(rank: int, model_settings: DictConfig) -> Any:
-    """PEFT's config for an adapter on the modules that the settings name."""
-    from peft import LoraConfig
-
-    keys = ["target_modules", "target_parameters", "exclude_modules"]
-    targets: Any = OmegaConf.to_container(OmegaConf.masked_copy(model_settings, keys))
-    return LoraConfig(r=rank, **targets)
-
-
-def add_adapters(model: Any, lora: Any) -> list[str]:
-    """Adds the adapters of PEFT's config `lora` to an empty model. Returns the names of the modules that got one."""
-    from peft import get_peft_model
-
-    try:
-        with torch.device("meta"):
-            return get_peft_model(model, lora).targeted_module_names
-    except ValueError as error:
-        raise UserError(f"LoRA cannot use actor_rollout_ref.model.target_modules: {error}") from None
 
 
 def _count(parts: Any) -> int:

@@ -14,11 +14,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.checkpoints import run_folder
 from verl_pepo.checkpoints.resume import resuming_overrides
+from verl_pepo.config.resolve import apply, writable
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import dataset_of
 from verl_pepo.launch.environment import is_local
 from verl_pepo.launch.ledger import Ledger, new_launch
-from verl_pepo.launch.resolve import apply, resolved, writable
+from verl_pepo.launch.resolve import resolved
 from verl_pepo.launch.terminal import LOG, Terminal, say
 from verl_pepo.network import unreachable_cluster
 from verl_pepo.redaction import hide, secrets_in

@@ -25,7 +25,7 @@ from verl_pepo.launch.environment import is_local
 from verl_pepo.launch.ledger import Ledger
 from verl_pepo.launch.stacks import worker_stacks
 from verl_pepo.launch.terminal import Terminal
-from verl_pepo.settings import stall_timeout, stop_grace
+from verl_pepo.settings import trainer_options
 from verl_pepo.storage import write_atomically
 from verl_pepo.workers import status
 
@@ -53,7 +53,7 @@ class Watchdog:
         self.signal: int | None = None
         self._ledger, self._terminal, self._is_local = ledger, terminal, is_local(config)
         self._folder = Path(config.trainer.default_local_dir)
-        self._timeout, self._grace = stall_timeout(config), stop_grace(config)
+        self._timeout, self._grace = trainer_options(config).stall_timeout_s, trainer_options(config).stop_grace_s
         self._driver: Any = None
         self._position, self._in_reward, self._actors = status.Position(), False, 0
         self._signalled_at, self._is_hurried = 0.0, False

@@ -1,6 +1,26 @@
 """One file a method. docs/writing-a-method.md shows how one is written; this module has all that it needs."""
 
 from verl_pepo.methods.base import Method
-from verl_pepo.methods.signals import Entropy, MaskedLogProbs, Signals, Similarity, Step
+from verl_pepo.methods.pepo import Pepo
+from verl_pepo.methods.step import Signals, Step
+from verl_pepo.options import option
+from verl_pepo.signals.base import Signal
+from verl_pepo.signals.entropy import Entropy
+from verl_pepo.signals.log_probs import LogProbs, MaskedLogProbs
+from verl_pepo.signals.similarity import Similarity
+from verl_pepo.signals.views import Masked, View
 
-__all__ = ["Entropy", "MaskedLogProbs", "Method", "Signals", "Similarity", "Step"]
+__all__ = [
+    "Entropy",
+    "LogProbs",
+    "Masked",
+    "MaskedLogProbs",
+    "Method",
+    "Pepo",
+    "Signal",
+    "Signals",
+    "Similarity",
+    "Step",
+    "View",
+    "option",
+]

@@ -1,28 +1,18 @@
 """The class that every method derives from."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, fields
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from verl_pepo.errors import UserError
-from verl_pepo.methods.signals import Signal, Signals, Step
-
-_TYPES = {
-    "float": ("a number", lambda value: type(value) in (int, float) and math.isfinite(value)),
-    "int": ("an integer", lambda value: type(value) is int),
-    "bool": ("true or false", lambda value: type(value) is bool),
-    "str": ("text", lambda value: type(value) is str),
-}
+from verl_pepo.methods.step import Signals, Step
+from verl_pepo.options import Options
+from verl_pepo.signals.base import Signal
 
 
-@dataclass_transform(kw_only_default=True)
-@dataclass(kw_only=True)
-class Method:
+class Method(Options):
     """A way to turn a step's responses into an update. As it stands it is GRPO; override only what differs.
 
     An annotated class attribute is an option, with its default. Override `signals` to ask the actor for something,
@@ -34,12 +24,17 @@ class Method:
     # A built-in method sets these two: its values of algorithm.adv_estimator, and where its options are in `algorithm`.
     estimators: ClassVar[tuple[str, ...]] = ()
     section: ClassVar[str] = "options"
+    # "response" declares that a response's weights depend on nothing but that response, which allows the single pass.
+    weights_scope: ClassVar[Literal["step", "response"]] = "step"
 
     def __init_subclass__(cls) -> None:
-        dataclass(cls, kw_only=True)
+        super().__init_subclass__()
+        # A parent's declaration says nothing of a subclass's weights.
+        if vars(cls).keys() & {"weights", "advantages"} and "weights_scope" not in vars(cls):
+            cls.weights_scope = "step"
 
     def signals(self) -> Sequence[Signal]:
-        """What the actor must measure: at most one each of `Entropy`, `Similarity` and `MaskedLogProbs`."""
+        """Returns what the actor must measure."""
         return ()
 
     def weights(self, step: Step) -> Tensor:
@@ -71,35 +66,18 @@ class Method:
         """
         raise NotImplementedError
 
-    def check(self) -> None:
-        """Refuses bad options through `require`. Those annotated float, int, bool or str are known to be such."""
-
     def unused(self) -> Mapping[str, str]:
         """The options that have no effect, each with the option that makes it so. Typing one is then an error."""
         return {}
 
-    def require(self, option: str, holds: bool, expected: str) -> None:
-        if not holds:
-            raise UserError(f"algorithm.{self.section}.{option} must be {expected}, not {getattr(self, option)!r}.")
+    @classmethod
+    def key_of(cls, name: str) -> str:
+        return f"algorithm.{cls.section}.{name}"
 
     @classmethod
     def read(cls, algorithm: Mapping[str, Any]) -> Self:
-        """With the options in a config's `algorithm`, which need not have the method's section."""
-        given, key = algorithm.get(cls.section) or {}, f"algorithm.{cls.section}"
-        known = {field.name: field for field in fields(cls)}
-        if not isinstance(given, Mapping):
-            raise UserError(f"{key} is a section. Set its options: {', '.join(known)}.")
-        for name in given.keys() - known.keys():
-            raise UserError(f"{key}.{name} is not an option. The options are: {', '.join(known) or 'none'}.")
-        for name, field in known.items():
-            if name not in given and field.default is field.default_factory is MISSING:
-                raise UserError(f"{key}.{name} has no default. Set it.")
-        method = cls(**given)
-        for name, field in known.items():
-            if kind := _TYPES.get(getattr(field.type, "__name__", str(field.type))):
-                method.require(name, kind[1](getattr(method, name)), kind[0])
-        method.check()
-        return method
+        """Takes the options from a config's `algorithm`, which need not have the method's section."""
+        return cls.checked(algorithm.get(cls.section) or {})
 
     @property
     def weighs_tokens(self) -> bool:

@@ -5,14 +5,17 @@ import math
 from torch import Tensor
 
 from verl_pepo.methods.base import Method
-from verl_pepo.methods.signals import Entropy, Signal, Step
+from verl_pepo.methods.step import Step
+from verl_pepo.options import option
+from verl_pepo.signals.base import Signal
+from verl_pepo.signals.entropy import Entropy
 
 
 class HighEntropy(Method):
     estimators = ("high_entropy",)
     section = "high_entropy"
 
-    fraction: float = 0.2
+    fraction: float = option(0.2, "The share of the step's tokens that keep their advantage.", gt=0, le=1)
 
     def signals(self) -> list[Signal]:
         return [Entropy()]
@@ -27,9 +30,6 @@ class HighEntropy(Method):
             "high_entropy/threshold": float(step.entropy[kept].min()),
             "high_entropy/kept_fraction": float(kept.sum() / step.mask.sum()),
         }
-
-    def check(self) -> None:
-        self.require("fraction", 0 < self.fraction <= 1, "above 0 and at most 1")
 
 
 def high_entropy_mask(entropy: Tensor, mask: Tensor, fraction: float) -> Tensor:

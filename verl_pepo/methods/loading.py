@@ -14,7 +14,7 @@ from verl_pepo import methods
 from verl_pepo.errors import UserError
 from verl_pepo.methods.base import Method
 from verl_pepo.methods.pepo import Pepo
-from verl_pepo.methods.running import Checked, blaming
+from verl_pepo.methods.running import Checked, error_context
 
 # Its options also say how VS is logged under a method that asks for none, and it is what `analyze` shows for a model
 # that was trained without token weights.
@@ -23,13 +23,14 @@ Default = Pepo
 
 @cache
 def built_in() -> dict[str, type[Method]]:
-    """By the value of algorithm.adv_estimator."""
+    """Returns the methods of this folder by their values of algorithm.adv_estimator."""
     modules = (import_module(f"verl_pepo.methods.{found.name}") for found in pkgutil.iter_modules(methods.__path__))
-    return {name: kind for module in modules for kind in _defined_in(module) for name in kind.estimators}
+    kinds = (kind for module in modules for kind in _defined_in(module))
+    return {name: kind for kind in kinds for name in vars(kind).get("estimators", ())}
 
 
 def chosen(algorithm: Mapping[str, Any]) -> Checked:
-    """From a config's `algorithm`. For an estimator of veRL's own, it is the method that changes nothing."""
+    """Reads a config's `algorithm`. An estimator of veRL's own gets the method that changes nothing."""
     estimator, path = algorithm.get("adv_estimator"), algorithm.get("method")
     if path is None:
         if algorithm.get(Method.section):
@@ -41,8 +42,8 @@ def chosen(algorithm: Mapping[str, Any]) -> Checked:
             "Use algorithm=grpo or algorithm=dapo."
         )
     kind = _in_file(str(path))
-    with blaming(str(path), "its options"):
-        return Checked(kind.read(algorithm), str(path))
+    with error_context(str(path), "its options"):
+        return Checked(kind.read(algorithm), str(path), is_users=True)
 
 
 @cache
@@ -53,7 +54,7 @@ def _in_file(path: str) -> type[Method]:
             f"algorithm.method={path} is not a .py file that exists. Name your method's file, on storage that all "
             "nodes share or in the job's --working-dir. A built-in method is chosen with algorithm=."
         )
-    with blaming(path, "importing it"):
+    with error_context(path, "importing it"):
         module = import_module(path.removeprefix("pkg://").replace("/", ".")) if is_module else _executed(path)
     kinds = _defined_in(module)
     kinds = [kind for kind in kinds if not any(other is not kind and issubclass(other, kind) for other in kinds)]

@@ -4,17 +4,20 @@ from torch import Tensor
 
 from verl_pepo.algorithm.masked import k3
 from verl_pepo.methods.base import Method
-from verl_pepo.methods.signals import MaskedLogProbs, Signal, Signals
+from verl_pepo.methods.step import Signals
+from verl_pepo.options import option
+from verl_pepo.signals.base import Signal
+from verl_pepo.signals.log_probs import MaskedLogProbs
 
 
 class Papo(Method):
     estimators = ("papo_grpo", "papo_dapo")
     section = "papo"
 
-    gamma: float = 0.02
-    eta: float = 0.0
-    mask_probability: float = 0.6
-    mask_tile: int = 14
+    gamma: float = option(0.02, "The coefficient of the perception term.", ge=0)
+    eta: float = option(0.0, "The coefficient of both entropy terms.", ge=0)
+    mask_probability: float = option(0.6, "The probability that a tile is black.", gt=0, le=1)
+    mask_tile: int = option(14, "The side of a tile in pixels.", gt=0)
 
     def signals(self) -> list[Signal]:
         return [MaskedLogProbs(self.mask_probability, self.mask_tile)]
@@ -26,9 +29,3 @@ class Papo(Method):
             "entropy": -self.eta * log_probs,
             "masked_entropy": -self.eta * masked,  # it has no gradient, as in the authors' code
         }
-
-    def check(self) -> None:
-        for name in ("gamma", "eta"):
-            self.require(name, getattr(self, name) >= 0, "a number, 0 or above")
-        self.require("mask_probability", 0 < self.mask_probability <= 1, "above 0 and at most 1")
-        self.require("mask_tile", self.mask_tile > 0, "an integer above 0")

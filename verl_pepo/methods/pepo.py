@@ -1,13 +1,18 @@
 """PEPO (arXiv 2603.22847): visual similarity, gated by entropy, shares out each response's advantage."""
 
+from typing import Literal
+
 from torch import Tensor
 
-from verl_pepo.algorithm.gate import FUSIONS, token_advantages, token_weights
-from verl_pepo.algorithm.similarity import MEASURES
+from verl_pepo.algorithm.gate import Fusion, token_advantages, token_weights
+from verl_pepo.algorithm.similarity import Measure
 from verl_pepo.methods.base import Method, weight_spread
-from verl_pepo.methods.signals import Entropy, Signal, Similarity, Step
+from verl_pepo.methods.step import Step
+from verl_pepo.options import option
+from verl_pepo.signals.base import Signal
+from verl_pepo.signals.entropy import Entropy
+from verl_pepo.signals.similarity import Similarity
 
-SCHEDULES = ("linear", "constant")
 GATE_OPTIONS = ("alpha", "temperature", "fusion", "minmax")
 SIMILARITY_OPTIONS = ("measure", "first_layer", "last_layer")
 
@@ -15,16 +20,17 @@ SIMILARITY_OPTIONS = ("measure", "first_layer", "last_layer")
 class Pepo(Method):
     estimators = ("pepo_grpo", "pepo_dapo")
     section = "pepo"
+    weights_scope = "response"
 
-    alpha: float = 0.05
-    temperature: float = 1.0
-    fusion: str = "gated"
-    minmax: bool = True
-    schedule: str = "linear"
-    strength: float = 1.0
-    measure: str = "cosine"
-    first_layer: int = 1
-    last_layer: int | None = None
+    alpha: float = option(0.05, "How strongly the gate changes VS.", ge=0)
+    temperature: float = option(1.0, "The temperature of the softmax over a response's tokens.", gt=0)
+    fusion: Fusion = option("gated", "How VS and entropy are joined. The others are the paper's ablations.")
+    minmax: bool = option(True, "Whether the signals are scaled to [0, 1] within each response.")
+    schedule: Literal["linear", "constant"] = option("linear", "Whether lambda rises over the run.")
+    strength: float = option(1.0, "The value of lambda at the last step.", ge=0, le=1)
+    measure: Measure = option("cosine", "How a token's state is compared with the image's.")
+    first_layer: int = option(1, "The first layer of VS, where 0 is the embeddings.", ge=0)
+    last_layer: int | None = option(None, "The last layer of VS. null is the model's last.")
 
     def signals(self) -> list[Signal]:
         return [Entropy(), self.similarity()]
@@ -39,25 +45,16 @@ class Pepo(Method):
     def advantages(self, step: Step, weights: Tensor) -> Tensor:
         return token_advantages(step.advantages, weights, step.mask, strength=self.strength_at(step.number, step.total))
 
-    def strength_at(self, step: int, total: int) -> float:
-        """lambda. It rises linearly to `strength` at the last step, or stays at `strength`."""
+    def strength_at(self, step: float, total: int) -> float:
+        """Returns lambda, which rises linearly to `strength` at the last step, or stays at `strength`."""
         return self.strength if self.schedule == "constant" else self.strength * min(1.0, step / total)
 
     def metrics(self, step: Step, weights: Tensor) -> dict[str, float]:
         return {"pepo/lambda": self.strength_at(step.number, step.total)} | weight_spread("pepo", weights, step.mask)
 
     def check(self) -> None:
-        self.require("alpha", self.alpha >= 0, "a number, 0 or above")
-        self.require("temperature", self.temperature > 0, "a number above 0")
-        self.require("strength", 0 <= self.strength <= 1, "a number from 0 to 1")
-        for name, choices in (("fusion", FUSIONS), ("schedule", SCHEDULES), ("measure", MEASURES)):
-            self.require(name, getattr(self, name) in choices, f"one of {', '.join(choices)}")
-        self.require("first_layer", self.first_layer >= 0, "an integer, 0 or above")
-        self.require(
-            "last_layer",
-            self.last_layer is None or (type(self.last_layer) is int and self.last_layer >= self.first_layer),
-            f"null (the model's last) or an integer from first_layer ({self.first_layer}) up",
-        )
+        in_order = self.last_layer is None or self.last_layer >= self.first_layer
+        self.require("last_layer", in_order, f"null or an integer from first_layer ({self.first_layer}) up")
 
     def unused(self) -> dict[str, str]:
         unread = {

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from verl_pepo.errors import UserError
 from verl_pepo.methods.base import Method
-from verl_pepo.methods.signals import Signals
+from verl_pepo.methods.step import Signals
 
 
 class Sft(Method):

@@ -7,7 +7,10 @@ from torch import Tensor
 
 from verl_pepo.algorithm import masked
 from verl_pepo.methods.base import Method, weight_spread
-from verl_pepo.methods.signals import Signal, Similarity, Step
+from verl_pepo.methods.step import Step
+from verl_pepo.options import option
+from verl_pepo.signals.base import Signal
+from verl_pepo.signals.similarity import Similarity
 
 # Scores in a group that differ by less are equal. Scaling them to [0, 1] would turn rounding errors into factors.
 _EQUAL_SCORES = 1e-3
@@ -17,11 +20,11 @@ class Vgpo(Method):
     estimators = ("vgpo",)
     section = "vgpo"
 
-    boost: float = 0.3
-    tail: float = 0.5
-    boosted_fraction: float = 0.2
-    token_factor: bool = True
-    response_factor: bool = True
+    boost: float = option(0.3, "How much the score of a boosted last token is raised.", ge=0)
+    tail: float = option(0.5, "The share of a response, from its end, in which tokens can be boosted.", gt=0, le=1)
+    boosted_fraction: float = option(0.2, "The share of those tokens that is boosted.", gt=0, le=1)
+    token_factor: bool = option(True, "Whether a response's tokens are weighted against each other.")
+    response_factor: bool = option(True, "Whether a group's responses are weighted against each other.")
 
     def signals(self) -> list[Signal]:
         return [Similarity(first_layer=-1, measure="centroid")]
@@ -52,9 +55,6 @@ class Vgpo(Method):
         return weight_spread("vgpo", weights, step.mask)
 
     def check(self) -> None:
-        self.require("boost", self.boost >= 0, "a number, 0 or above")
-        for name in ("tail", "boosted_fraction"):
-            self.require(name, 0 < getattr(self, name) <= 1, "above 0 and at most 1")
         self.require("token_factor", self.token_factor or self.response_factor, "true when response_factor is false")
 
     def unused(self) -> dict[str, str]:

@@ -7,18 +7,21 @@ from torch import Tensor
 
 from verl_pepo.algorithm import masked
 from verl_pepo.methods.base import Method
-from verl_pepo.methods.signals import MaskedLogProbs, Signal, Signals, Step
+from verl_pepo.methods.step import Signals, Step
+from verl_pepo.options import option
+from verl_pepo.signals.base import Signal
+from verl_pepo.signals.log_probs import MaskedLogProbs
 
 
 class Vppo(Method):
     estimators = ("vppo",)
     section = "vppo"
 
-    fraction: float = 0.4
-    min_factor: float = 0.9
-    entropy_penalty: float = 0.06
-    mask_probability: float = 0.5
-    mask_tile: int = 14
+    fraction: float = option(0.4, "The share of a response's tokens that keep their advantage.", gt=0, le=1)
+    min_factor: float = option(0.9, "The factor for the response that depends least on its image.", gt=0, le=1)
+    entropy_penalty: float = option(0.06, "The coefficient of the negated log-prob in the loss.", ge=0)
+    mask_probability: float = option(0.5, "The probability that a tile is black.", gt=0, le=1)
+    mask_tile: int = option(14, "The side of a tile in pixels.", gt=0)
 
     def signals(self) -> list[Signal]:
         return [MaskedLogProbs(self.mask_probability, self.mask_tile, per_response=True, after_resizing=True)]
@@ -53,12 +56,6 @@ class Vppo(Method):
             "vppo/kept_fraction": float((weights[with_image] > 0).float().mean()),
             "vppo/factor_max": float(weights[with_image].max()),
         }
-
-    def check(self) -> None:
-        for name in ("fraction", "min_factor", "mask_probability"):
-            self.require(name, 0 < getattr(self, name) <= 1, "above 0 and at most 1")
-        self.require("entropy_penalty", self.entropy_penalty >= 0, "a number, 0 or above")
-        self.require("mask_tile", self.mask_tile > 0, "an integer above 0")
 
 
 def _dependence(step: Step) -> Tensor:

@@ -116,7 +116,8 @@ def reproduce(request: Request) -> None:
 
 def _check_can_start(run: Run) -> None:
     """Here as well as in `train`, or the data would be downloaded first, and `eval` would take the CPU for days."""
-    from verl_pepo.launch.resolve import fit_to_machine, quietly, writable
+    from verl_pepo.config.resolve import writable
+    from verl_pepo.launch.resolve import fit_to_machine, quietly
 
     if is_local(run.config):
         with quietly():  # `train` says what it replaces

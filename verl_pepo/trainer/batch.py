@@ -1,10 +1,9 @@
 """What the driver reads from, and changes in, a step's rows in TransferQueue."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Real
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -12,28 +11,29 @@ import transfer_queue as tq
 from tensordict import TensorDict
 from transfer_queue import KVBatchMeta
 
+from verl_pepo.config.plan import StepPlan
 from verl_pepo.errors import UserError
+from verl_pepo.workers.signals import PLAN, nested
 
 _MASKS = ("response_mask", "loss_mask")
 
 
 def group_of(key: str) -> str:
-    """The same for all the responses to one prompt."""
+    """Returns the name that all the responses to one prompt share."""
     return key.partition("_")[0]
 
 
 def real_keys(batch: KVBatchMeta) -> list[str]:
-    """Without the rows that veRL adds to make the batch divide."""
+    """Leaves out the rows that veRL adds to make the batch divide."""
     return [key for key, tag in zip(batch.keys, batch.tags, strict=True) if not tag.get("is_padding")]
 
 
 @contextmanager
-def asking(batch: KVBatchMeta, requests: Mapping[str, Any]) -> Iterator[None]:
-    """Within this block, a worker that gets the batch gets the requests too."""
-    batch.extra_info.update(requests)
+def with_plan(batch: KVBatchMeta, plan: StepPlan) -> Iterator[None]:
+    """Within this block, a worker that gets the batch gets the plan too."""
+    batch.extra_info[PLAN] = plan
     yield
-    for name in requests:
-        batch.extra_info.pop(name, None)
+    batch.extra_info.pop(PLAN, None)
 
 
 def padded(batch: KVBatchMeta, name: str) -> torch.Tensor:
@@ -61,8 +61,7 @@ def reward_only(batch: KVBatchMeta, part: str) -> None:
         )
     old = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=["rm_scores"])["rm_scores"].unbind()
     rows = [F.pad(torch.tensor([value]), (len(row) - 1, 0)) for row, value in zip(old, parts[part], strict=True)]
-    scores = torch.nested.as_nested_tensor(rows, layout=torch.jagged)
-    tq.kv_batch_put(batch.keys, batch.partition_id, fields=TensorDict({"rm_scores": scores}, len(rows)))
+    tq.kv_batch_put(batch.keys, batch.partition_id, fields=TensorDict({"rm_scores": nested(rows)}, len(rows)))
 
 
 def check_rewards_are_finite(batch: KVBatchMeta) -> None:
@@ -82,8 +81,8 @@ def truncated_masked(batch: KVBatchMeta, limit: int, stop_ids: Collection[int]) 
     ends = zip(cut_off(fields["responses"], limit, stop_ids), fields.pop("extra_fields").tolist(), strict=True)
     cut = [is_cut or bool(extra.get("out_of_room")) for is_cut, extra in ends]
     masked = {
-        name: torch.nested.as_nested_tensor(
-            [mask * (not is_cut) for mask, is_cut in zip(fields[name].unbind(), cut, strict=True)], layout=torch.jagged
+        name: nested(
+            torch.zeros_like(mask) if is_cut else mask for mask, is_cut in zip(fields[name].unbind(), cut, strict=True)
         )
         for name in _MASKS
     }

@@ -13,7 +13,7 @@ from verl_pepo.trainer.batch import group_of
 def grouped_order(
     keys: Sequence[str], tags: Sequence[Mapping[str, Any]], ranks: int, mini_batch: int, group_size: int
 ) -> list[list[int]]:
-    """Each rank's rows, given a batch that is already dealt to the ranks in equal parts.
+    """Returns each rank's rows, given a batch that is already dealt to the ranks in equal parts.
 
     A row stays in its mini-batch, so each update has the same rows as before. A group is split only if that leaves the
     busiest rank fewer tokens, a prompt counting once on each rank that has it.
@@ -27,17 +27,17 @@ def grouped_order(
         return sum(prompts.values()) + sum(tags[row]["response_len"] for row in rows)
 
     def in_pieces(rows: list[int], size: int) -> list[list[int]]:
-        pieces = [rows[at : at + size] for at in range(0, len(rows), size)]
+        pieces = [rows[first : first + size] for first in range(0, len(rows), size)]
         parts = get_seqlen_balanced_partitions([tokens(piece) for piece in pieces], ranks, equal_size=True)
         return [[row for piece in part for row in pieces[piece]] for part in parts]
 
     dealt: list[list[int]] = [[] for _ in range(ranks)]
     for start in range(0, per_rank, per_update):
-        rows = [rank * per_rank + start + at for rank in range(ranks) for at in range(per_update)]
+        rows = [rank * per_rank + start + row for rank in range(ranks) for row in range(per_update)]
         sizes = Counter(groups[row] for row in rows)
         # Whole groups first, so that a broken one shifts none of them across the pieces.
         rows.sort(key=lambda row: (bool(tags[row].get("is_padding")), -sizes[groups[row]], groups[row]))
         deals = (in_pieces(rows, size) for size in range(largest, 0, -1) if largest % size == 0)
-        for own, chosen in zip(dealt, min(deals, key=lambda deal: max(map(tokens, deal))), strict=True):
-            own += chosen
+        for held, chosen in zip(dealt, min(deals, key=lambda deal: max(map(tokens, deal))), strict=True):
+            held += chosen
     return dealt

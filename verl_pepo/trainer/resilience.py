@@ -4,7 +4,8 @@ import logging
 import shutil
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from pathlib import Path
 from types import SimpleNamespace
@@ -19,9 +20,10 @@ from verl.trainer.ppo.v1.trainer_base import DAPO_FILTERED_REWARD_COUNTS_KEY, PP
 from verl.utils import tensordict_utils as tu
 
 from verl_pepo.checkpoints import run_folder
+from verl_pepo.config.resolve import writable
 from verl_pepo.errors import UserError
-from verl_pepo.launch.resolve import apply, shown_as
-from verl_pepo.settings import LAUNCHER_KEYS
+from verl_pepo.patches import silent_polling
+from verl_pepo.settings import Changes
 from verl_pepo.storage import flush_tree
 from verl_pepo.trainer.batch import group_of
 from verl_pepo.workers import failures, status
@@ -44,6 +46,7 @@ class Resilient(PPOTrainer):
     A step counts as finished once its update is done. veRL then saves, hands over the weights, validates and logs.
     """
 
+    config: DictConfig
     train_dataloader: Any
     checkpoint_callback: Any
     _rollout_moe_lb_metrics_accumulator: Any
@@ -56,18 +59,31 @@ class Resilient(PPOTrainer):
 
     def __init__(self, config: DictConfig) -> None:
         trainer = config.trainer
-        if not status.has_launcher() and (keys := [key for key in LAUNCHER_KEYS if trainer.get(key) is not None]):
-            raise UserError(f"trainer.{keys[0]} has no effect in a veRL script. Drop it, or use `verl-pepo train`.")
         self._folder = Path(trainer.default_local_dir).absolute()
-        # veRL would delete an old checkpoint before the new one is whole.
+        self._variants: dict[tuple, DictConfig] = {}
         only_one = trainer.get("remove_previous_ckpt_in_save")
         limits = {role: f"max_{role}_ckpt_to_keep" for role in ("actor", "critic")}
         self._to_keep = {role: 1 if only_one else trainer.get(key) for role, key in limits.items()}
-        apply(config, {f"trainer.{key}": None for key in (*limits.values(), "remove_previous_ckpt_in_save")})
+        # veRL would delete an old checkpoint before the new one is whole.
+        for_verl: Changes = {f"trainer.{key}": None for key in (*limits.values(), "remove_previous_ckpt_in_save")}
+        # The name has found our class; the base class compares it with "sync" to choose its behaviour.
+        for_verl["trainer.v1.trainer_mode"] = trainer.v1.trainer_mode.removeprefix("pepo_")
         status.advance(status.START_UP, 0)
-        super().__init__(config)
+        super().__init__(writable(config, for_verl))
         if hasattr(self.replay_buffer, "_sync_metadata_from_transfer_queue"):  # a user's own sampler need not poll
-            self._follow_the_rollout()
+            silent_polling.apply(self.replay_buffer, self._on_poll)
+
+    @contextmanager
+    def _verl_reading(self, changes: Changes) -> Iterator[None]:
+        """Within this block, veRL reads a copy of its config with `changes`, where it would misread our values."""
+        config, key = self.config, tuple(changes.items())
+        if changes and key not in self._variants:
+            self._variants[key] = writable(config, changes)
+        self.config = self._variants.get(key, config)
+        try:
+            yield
+        finally:
+            self.config = config
 
     def _add_metrics(self, batch: KVBatchMeta, metrics: dict, timing_raw: dict, step: int, epoch: int) -> Any:
         """Completes a step's metrics, and does nothing else: a step that is saved gets two calls."""
@@ -79,19 +95,11 @@ class Resilient(PPOTrainer):
         self._phase = phase
         status.advance(phase, self.global_steps, self._saved_step != self._finished_step)
 
-    def _follow_the_rollout(self) -> None:
-        """Each response that arrives is an advance, and each poll is a chance to stop."""
-        buffer, responses = self.replay_buffer, 0
-        poll = buffer._sync_metadata_from_transfer_queue
-
-        def poll_and_report() -> None:
-            nonlocal responses
-            poll()
-            if responses != (responses := sum(map(len, buffer.partitions.values()))):
-                self._enter(self._phase)
-            self._stop_if_asked()
-
-        buffer._sync_metadata_from_transfer_queue = poll_and_report
+    def _on_poll(self, has_advanced: bool) -> None:
+        """Each response that arrives is an advance, and each poll of the replay buffer is a chance to stop."""
+        if has_advanced:
+            self._enter(self._phase)
+        self._stop_if_asked()
 
     def _load_checkpoint(self) -> None:
         status.advance(status.START_UP, 0)
@@ -175,12 +183,12 @@ class Resilient(PPOTrainer):
         if logged and not trainer.get("val_only"):
             was_due = trainer.test_freq > 0 and (step % trainer.test_freq == 0 or step >= self.total_training_steps)
             was_done = any(name.startswith("val-") for name in logged)
-            apply(self.config, {"trainer.val_before_train": was_due and not was_done})
+            self.config = writable(self.config, {"trainer.val_before_train": was_due and not was_done})
 
     def _fetch_one_gen_batch(self) -> TensorDict:
         """veRL's names for the groups are random. With a number in front, they sort as the data came."""
         prompts = super()._fetch_one_gen_batch()
-        names = [f"{self._prompts_in_step + at:08}-{name}" for at, name in enumerate(tu.get(prompts, "uid"))]
+        names = [f"{self._prompts_in_step + row:08}-{name}" for row, name in enumerate(tu.get(prompts, "uid"))]
         tu.assign_non_tensor_stack(prompts, "uid", names)
         self._prompts_in_step += len(names)
         return prompts
@@ -288,7 +296,7 @@ class Resilient(PPOTrainer):
             with run_folder.saving(self._folder, step, metrics) as checkpoint:
                 # Told that the save is asynchronous, veRL leaves the marker alone.
                 self.checkpoint_callback = SimpleNamespace(on_save=lambda **_: None)
-                with shown_as(self.config, {_ASYNC_SAVE: True}):
+                with self._verl_reading({_ASYNC_SAVE: True}):
                     super()._save_checkpoint()
                 # A file's pages wait on the node that wrote them.
                 workers = self.actor_rollout_wg.workers

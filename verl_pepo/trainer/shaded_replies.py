@@ -11,9 +11,9 @@ from torch import Tensor
 from transfer_queue import KVBatchMeta
 
 from verl_pepo.analysis.report.samples import ShadedResponse, write_samples
+from verl_pepo.config.plan import SIMILARITY
 from verl_pepo.models.prompts import image_parts, load_image, prompt_text, video_parts
 from verl_pepo.trainer.batch import group_of, real_keys
-from verl_pepo.workers.signals import SIMILARITY
 
 logger = logging.getLogger(__name__)
 

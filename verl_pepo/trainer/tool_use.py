@@ -32,7 +32,7 @@ class ToolUse:
         return self.add_step(data.pop("extra_fields").tolist(), [mask.tolist() for mask in data["response_mask"]])
 
     def add_step(self, rows: Sequence[Mapping[str, Any]], masks: Sequence[Sequence[int]]) -> dict[str, float]:
-        """From each response's extra fields and mask. The counts are means per response."""
+        """Takes each response's extra fields and mask. The counts are means per response."""
         counts: Counter[str] = Counter()
         for row in rows:
             counts.update(row[COUNTS], turns=len(row[TURNS]), used_fraction=int(bool(row[COUNTS].get("calls"))))

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from tensordict import TensorDict
-from verl.utils import tensordict_utils as tu
 from verl.utils.device import get_device_id
 from verl.utils.megatron_utils import unwrap_model
 from verl.workers.engine.base import EngineRegistry
@@ -16,17 +16,18 @@ from verl_pepo.models import family_of
 from verl_pepo.workers.engine import MODEL_TYPE, allow_no_tokens
 from verl_pepo.workers.megatron.similarity import ROW, SimilarityPass
 from verl_pepo.workers.megatron.weights import check_all_loaded, check_all_saved
-from verl_pepo.workers.signals import REQUEST
+from verl_pepo.workers.signals import SECONDS, state_signals
 
 
 @EngineRegistry.register(model_type=MODEL_TYPE, backend="megatron")
 class PepoMegatronEngine(MegatronEngineWithLMHead):
     freeze_vision_tower = False
+    optimizer_steps = 0  # those that have begun
 
     def __init__(self, model_config: Any, **configs: Any) -> None:
         model_config.model_type = "language_model"
         self._visual_ids = family_of(model_config.hf_config).visual_ids(model_config.hf_config)
-        self._pass: SimilarityPass | None = None
+        self._passes: list[SimilarityPass] = []
         super().__init__(model_config, **configs)
 
     def initialize(self) -> None:
@@ -50,6 +51,7 @@ class PepoMegatronEngine(MegatronEngineWithLMHead):
         return chunks
 
     def optimizer_step(self) -> float:
+        self.optimizer_steps += 1
         # In bfloat16 Megatron applies a gradient that is not finite. Skip the update, as the FSDP engine does.
         self.optimizer.prepare_grads()
         norm = float(self.optimizer.get_grad_norm())
@@ -67,29 +69,31 @@ class PepoMegatronEngine(MegatronEngineWithLMHead):
         super().load_checkpoint(*args, **kwargs)
 
     def forward_backward_batch(self, data: TensorDict, loss_function: Callable, forward_only: bool = False) -> dict:
-        request = tu.get_non_tensor_data(data, REQUEST, default=None)
-        if request is None or not forward_only:
+        signals = state_signals(data)
+        if not signals or not forward_only:
             return super().forward_backward_batch(data, loss_function, forward_only)
 
         (model,) = unwrap_model(self.module)
         data = data.copy().set(ROW, torch.arange(len(data)))
         packed = self.engine_config.use_remove_padding
-        self._pass = SimilarityPass(model.language_model.decoder, data, request, self._visual_ids, packed)
+        decoder = model.language_model.decoder
+        self._passes = [SimilarityPass(decoder, data, signal, self._visual_ids, packed) for signal in signals.values()]
         try:
             output = super().forward_backward_batch(data, loss_function, forward_only)
-            fields = self._pass.finish()
+            results = [each.finish() for each in self._passes]
         finally:
-            self._pass = None
+            self._passes = []
         if output:  # the last stage
-            output["model_output"].update(fields)
+            for column, (values, seconds) in zip(signals, results, strict=True):
+                output["model_output"] |= {column: values, SECONDS: seconds}
         return output
 
     def forward_step(self, batch_iter: Iterator[TensorDict], model: Any, **callbacks: Callable) -> tuple[Any, Callable]:
         micro_batch = next(batch_iter).to(get_device_id())
         allow_no_tokens(micro_batch)
-        if self._pass is None:
-            return super().forward_step(iter([micro_batch]), model, **callbacks)
-        with self._pass.measuring(micro_batch):
+        with ExitStack() as stack:
+            for each in self._passes:
+                stack.enter_context(each.measuring(micro_batch))
             return super().forward_step(iter([micro_batch]), model, **callbacks)
 
 

@@ -18,9 +18,9 @@ from torch import Tensor
 from verl.utils import tensordict_utils as tu
 from verl.utils.device import get_device_id, get_device_name
 
-from verl_pepo.algorithm.similarity import SimilarityMeter
+from verl_pepo.signals.base import Signal
 from verl_pepo.workers.megatron.layout import Layout, lay_out
-from verl_pepo.workers.signals import SECONDS, SIMILARITY, LayerTaps, SimilarityRequest, Stopwatch, rank_shard
+from verl_pepo.workers.signals import LayerTaps, Stopwatch, rank_shard
 
 # A column that numbers the batch's rows, because a dynamic batch size deals them out of order.
 ROW = "pepo_row"
@@ -30,11 +30,12 @@ class SimilarityPass:
     """This rank's part in one no-grad pass over a batch."""
 
     def __init__(
-        self, decoder: Any, batch: TensorDict, request: SimilarityRequest, visual_ids: Sequence[int], packed: bool
+        self, decoder: Any, batch: TensorDict, signal: Signal, visual_ids: Sequence[int], packed: bool
     ) -> None:
-        self._request, self._visual_ids, self._packed = request, visual_ids, packed
+        self._signal, self._visual_ids, self._packed = signal, visual_ids, packed
         self._sequence_parallel = decoder.config.sequence_parallel
-        self._taps, self._layers = _taps_of_stage(decoder, request.layers)
+        self._all_layers = signal.layers(decoder.config.num_layers)
+        self._taps, self._layers = _taps_of_stage(decoder, self._all_layers)
         self._stopwatch = Stopwatch(get_device_name())
         self._offsets = batch["responses"].offsets().to(get_device_id())
         self._similarity = torch.zeros(int(self._offsets[-1]), dtype=torch.float32, device=get_device_id())
@@ -58,38 +59,39 @@ class SimilarityPass:
                 min_width,
             )
             split_over = tensor_group if self._sequence_parallel else None
-            meter = _CheckedMeter(layout, len(micro_batch), self._request.measure, split_over)
-        with self._taps.feeding(meter, self._layers, self._stopwatch):
+            meter = _CheckedMeter(layout, len(micro_batch), self._signal, split_over)
+        with self._taps.feeding(meter.add_layer, self._layers, self._stopwatch):
             yield
         with self._stopwatch.running():
-            share = meter.result() * (len(self._layers) / len(self._request.layers))
+            share = meter.result() * (len(self._layers) / len(self._all_layers))
             shifts = self._offsets[micro_batch[ROW]] - offsets[:-1]
             self._similarity[torch.arange(len(share), device=share.device) + shifts[layout.responses.rows]] = share
 
-    def finish(self) -> dict[str, Tensor]:
-        """The fields for the driver, in the batch's order. Every stage must call this."""
+    def finish(self) -> tuple[Tensor, Tensor]:
+        """Returns the signal and its time for each row, in the batch's order. Every stage must call this."""
         stages = parallel_state.get_pipeline_model_parallel_group()
         seconds = self._similarity.new_full((len(self._offsets) - 1,), self._stopwatch.seconds())
         dist.all_reduce(self._similarity, group=stages)
         dist.all_reduce(seconds, dist.ReduceOp.MAX, group=stages)
         each_row = torch.arange(len(self._offsets), device=seconds.device)
-        return {
-            SIMILARITY: torch.nested.nested_tensor_from_jagged(self._similarity, self._offsets),
-            SECONDS: torch.nested.nested_tensor_from_jagged(seconds, each_row),
-        }
+        return (
+            torch.nested.nested_tensor_from_jagged(self._similarity, self._offsets),
+            torch.nested.nested_tensor_from_jagged(seconds, each_row),
+        )
 
 
-class _CheckedMeter(SimilarityMeter):
+class _CheckedMeter:
     """Megatron-Bridge arranges the tokens, not veRL. States of another shape would give wrong values silently."""
 
-    def __init__(self, layout: Layout, n_rows: int, measure: str, split_over: dist.ProcessGroup | None) -> None:
+    def __init__(self, layout: Layout, n_rows: int, signal: Signal, split_over: dist.ProcessGroup | None) -> None:
         length, width = layout.shape
         shard = None
         if split_over is not None:
             length //= split_over.size()
             shard = rank_shard(split_over, length * width)
         self._shape = [length, width]
-        super().__init__(layout.images, layout.responses, n_rows, measure, shard)
+        self._meter = signal.meter(layout.images, layout.responses, n_rows, shard)
+        self.result = self._meter.result
 
     def add_layer(self, states: Tensor) -> None:
         if list(states.shape[:-1]) != self._shape:
@@ -97,7 +99,7 @@ class _CheckedMeter(SimilarityMeter):
                 f"Megatron's hidden states are {list(states.shape[:-1])} positions by rows, where PEPO expects "
                 f"{self._shape}, so it cannot find the tokens. Use megatron-bridge 0.5, or hardware=gpu."
             )
-        super().add_layer(states)
+        self._meter.add_layer(states)
 
 
 def _taps_of_stage(decoder: Any, wanted: range) -> tuple[LayerTaps, range]:
@@ -105,5 +107,5 @@ def _taps_of_stage(decoder: Any, wanted: range) -> tuple[LayerTaps, range]:
     held = {layer.layer_number: layer for layer in decoder.layers}  # Megatron counts from 1, across the stages
     layers = [held.get(number) for number in range(1, decoder.config.num_layers + 1)]
     first = 0 if decoder.pre_process else min(held)
-    own = range(max(wanted.start, first), min(wanted.stop, max(held) + 1))
-    return LayerTaps(SimpleNamespace(layers=layers, norm=decoder.final_layernorm)), own
+    computed = range(max(wanted.start, first), min(wanted.stop, max(held) + 1))
+    return LayerTaps(SimpleNamespace(layers=layers, norm=decoder.final_layernorm)), computed

@@ -15,7 +15,7 @@ from verl.utils.device import get_device_id
 
 from verl_pepo.digests import TensorCache, digest
 from verl_pepo.models.family import Encode, Features
-from verl_pepo.workers.savings.images import RowImages
+from verl_pepo.workers.images import RowImages
 from verl_pepo.workers.savings.shelf import MachineCache
 
 _KEPT_BYTES = 256 << 20

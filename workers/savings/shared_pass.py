@@ -11,7 +11,7 @@ from verl.utils import tensordict_utils as tu
 
 from verl_pepo.digests import digest
 from verl_pepo.models.family import among
-from verl_pepo.workers.savings.images import RowImages
+from verl_pepo.workers.images import RowImages
 from verl_pepo.workers.savings.micro_batches import MIN_LOGITS, Limits, Row, RowSpan, plan, sharing_order
 
 

@@ -2,9 +2,9 @@
 
 from omegaconf import DictConfig
 
+from verl_pepo.config.checks import megatron
 from verl_pepo.errors import UserError
-from verl_pepo.launch.checks import megatron
-from verl_pepo.settings import integer, reference_gpus, ulysses_size
+from verl_pepo.settings import integer, trainer_options, ulysses_size
 
 
 def check_batches(config: DictConfig) -> None:
@@ -42,7 +42,7 @@ def check_batches(config: DictConfig) -> None:
     ranks = _data_parallel_size(config, config.trainer.n_gpus_per_node)
     # The update takes a mini-batch at a time; the log-prob passes take the whole batch.
     prompts = (actor.ppo_mini_batch_size, config.data.train_batch_size, config.data.train_batch_size)
-    groups = (ranks, ranks, _data_parallel_size(config, reference_gpus(config)) or ranks)
+    groups = (ranks, ranks, _data_parallel_size(config, trainer_options(config).ref_gpus_per_node) or ranks)
     for (key, size), n_prompts, n_ranks in zip(micro_sizes.items(), prompts, groups, strict=False):
         if n_prompts * rollout.n % (n_ranks * size):
             raise UserError(

@@ -13,7 +13,7 @@ from verl_pepo.errors import UserError
 from verl_pepo.gpus import precision
 from verl_pepo.launch.config import command
 from verl_pepo.launch.shape import Shape
-from verl_pepo.settings import switch
+from verl_pepo.settings import trainer_options
 
 _KEEP = "trainer.max_actor_ckpt_to_keep"
 
@@ -50,7 +50,7 @@ def free_bytes(folder: Path) -> int:
 def check_disk(config: DictConfig, overrides: Sequence[str], shape: Shape, rows: int | None) -> None:
     """`rows` counts the training rows, if that is known. It deletes nothing, and changes no setting."""
     trainer = config.trainer
-    if not switch(config, "check_disk") or trainer.save_freq <= 0 or trainer.val_only:
+    if not trainer_options(config).check_disk or trainer.save_freq <= 0 or trainer.val_only:
         return
     folder = Path(trainer.default_local_dir)
     size, free = checkpoint_bytes(config, Parameters.of(shape)), free_bytes(folder)

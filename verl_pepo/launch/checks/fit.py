@@ -14,7 +14,7 @@ from verl_pepo.launch.data_settings import left_open
 from verl_pepo.launch.memory import Parts, Plan, uncovered
 from verl_pepo.launch.shape import Shape
 from verl_pepo.launch.terminal import say
-from verl_pepo.settings import reference_gpus, switch
+from verl_pepo.settings import trainer_options
 
 _ACTOR, _MODEL = "actor_rollout_ref.actor", "actor_rollout_ref.model"
 _LORA, _RANKS = "hardware=gpu_24gb", "trainer.n_gpus_per_node"
@@ -45,7 +45,7 @@ class Fit:
     configure: Callable[[Sequence[str]], DictConfig]  # raises a UserError for overrides that the launch would refuse
 
     def check(self, config: DictConfig) -> None:
-        enforced = switch(config, "check_memory")
+        enforced = trainer_options(config).check_memory
         if self.gpus and (needed := _needed(config)) > len(self.gpus):
             raise UserError(
                 f"The run needs {needed} GPU(s), but this machine has {len(self.gpus)}. {self._remedy(config)}"
@@ -84,11 +84,11 @@ class Fit:
 
     def _remedy(self, config: DictConfig) -> str:
         asked = config.trainer.n_gpus_per_node
-        most = min(asked, len(self.gpus) - reference_gpus(config)) if self.gpus else asked
+        most = min(asked, len(self.gpus) - trainer_options(config).ref_gpus_per_node) if self.gpus else asked
         if not (counts := [n for n in range(most, 0, -1) if self._accepted([f"{_RANKS}={n}"])]):
             return f"Lower {_RANKS} with the settings that divide it, or set RAY_ADDRESS for a cluster."
         bases = [[f"{_RANKS}={count}"] if count != asked else [] for count in counts]
-        if uncovered(config) or not switch(config, "check_memory"):
+        if uncovered(config) or not trainer_options(config).check_memory:
             return f"Type: {command(self.overrides, bases[0])}"
         for base in bases:  # fewer ranks need less of the host's memory
             if (found := self.fitting(base)) is not None:
@@ -137,7 +137,7 @@ class Fit:
 
 
 def _needed(config: DictConfig) -> int:
-    return config.trainer.n_gpus_per_node + reference_gpus(config)
+    return config.trainer.n_gpus_per_node + trainer_options(config).ref_gpus_per_node
 
 
 def _as_sum(parts: Parts) -> str:

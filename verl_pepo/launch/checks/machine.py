@@ -7,7 +7,7 @@ from omegaconf import DictConfig
 
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import INSTALL_GPU, Gpu, check_bfloat16, check_vllm_can_compile, usable_gpus
-from verl_pepo.settings import reference_gpus
+from verl_pepo.settings import trainer_options
 from verl_pepo.versions import installed_version
 
 _WITHOUT_VLLM = "Or set actor_rollout_ref.rollout.name=transformers."
@@ -61,7 +61,8 @@ def checked_gpus(config: DictConfig) -> list[Gpu]:
         return []
     if not (gpus := usable_gpus(instead="hardware=cpu trains a small model without it.")):
         raise UserError(
-            f"The run needs {config.trainer.n_gpus_per_node + reference_gpus(config)} GPU(s), but this machine has 0. "
+            f"The run needs {config.trainer.n_gpus_per_node + trainer_options(config).ref_gpus_per_node} GPU(s), "
+            "but this machine has 0. "
             "If it should have one, check `nvidia-smi`, CUDA_VISIBLE_DEVICES and a container's --gpus. Otherwise use "
             "hardware=cpu, or set RAY_ADDRESS to train on a cluster."
         )

@@ -8,17 +8,16 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from verl_pepo.config.checks.model import verl_model_config
+from verl_pepo.config.given import given_response
 from verl_pepo.errors import UserError
-from verl_pepo.launch.checks.model import verl_model_config
-from verl_pepo.launch.data_settings import given_response
-from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.methods.loading import chosen
 from verl_pepo.methods.running import Checked
 from verl_pepo.models import family_of
 from verl_pepo.models.chat import response_tokens
 from verl_pepo.models.prompts import check_processor_options, prompt_length, video_parts
 from verl_pepo.settings import Changes
-from verl_pepo.workers.masking import NO_VIDEOS
+from verl_pepo.workers.views import NO_VIDEOS
 
 logger = logging.getLogger(__name__)
 
@@ -96,8 +95,8 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
 def _check_takes_videos(config: DictConfig, trained: bool) -> None:
     """Whether the family does is checked with the prompt's length."""
     workers = config.actor_rollout_ref
-    if trained and MaskedLogProbs in (checked := chosen(config.algorithm)).signals:
-        raise UserError(f"{checked.source} masks images. {NO_VIDEOS}")
+    if trained and (checked := chosen(config.algorithm)).views:
+        raise UserError(f"{checked.source} changes the images. {NO_VIDEOS}")
     if trained and workers.actor.strategy == "megatron":
         raise UserError("Megatron takes no videos here. Use hardware=gpu, or leave out the rows with a video.")
     limit = OmegaConf.select(workers.rollout, "engine_kwargs.vllm.limit_mm_per_prompt.video")

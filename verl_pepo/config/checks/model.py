@@ -5,9 +5,8 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from verl_pepo.config.checks.megatron import check_megatron_model, check_not_resuming_megatron
 from verl_pepo.errors import UserError
-from verl_pepo.launch.checks.megatron import check_megatron_model, check_not_resuming_megatron
-from verl_pepo.methods import Similarity
 from verl_pepo.methods.loading import Default, chosen
 from verl_pepo.methods.running import Checked
 from verl_pepo.models import check_supported, family_of
@@ -17,13 +16,11 @@ from verl_pepo.settings import ulysses_size
 
 
 def checked_model(config: DictConfig) -> tuple[dict[str, Any], Any]:
-    """The fields of the model's config.json, and Transformers' config for them."""
-    model = config.actor_rollout_ref.model
-    fields, hf_config = _read_config(model.hf_config_path or model.path)
+    """Checks the model, and returns what `read_model_config` does."""
+    fields, hf_config = read_model_config(config)
     family, text = family_of(hf_config), hf_config.get_text_config()
-    for checked in (Checked(Default.read(config.algorithm), f"algorithm.{Default.section}"), chosen(config.algorithm)):
-        if Similarity in checked.signals:
-            checked.layers(text.num_hidden_layers)
+    Checked(Default.read(config.algorithm), f"algorithm.{Default.section}").check_layers(text.num_hidden_layers)
+    chosen(config.algorithm).check_layers(text.num_hidden_layers)
     _check_sizes(config, text)
     if config.actor_rollout_ref.actor.strategy == "megatron":
         check_megatron_model(config, hf_config)
@@ -83,9 +80,11 @@ def _check_sizes(config: DictConfig, text: Any) -> None:
         )
 
 
-def _read_config(path: str) -> tuple[dict[str, Any], Any]:
+def read_model_config(config: DictConfig) -> tuple[dict[str, Any], Any]:
+    """Returns the fields of the model's config.json, and Transformers' config for them."""
     from transformers import AutoConfig, PreTrainedConfig
 
+    path = config.actor_rollout_ref.model.hf_config_path or config.actor_rollout_ref.model.path
     if path.startswith("hdfs://"):
         from verl.utils.fs import copy_to_local
 

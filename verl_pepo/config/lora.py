@@ -2,14 +2,15 @@
 
 import logging
 import os
+from copy import deepcopy
 from typing import Any
 
-from omegaconf import DictConfig
+import torch
+from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import precision
-from verl_pepo.launch.shape import add_adapters, empty_model, lora_of_rank
 from verl_pepo.models.lora import MERGED_FOR_VLLM, is_plain, obstacle_on_vllm, tower_modules
 from verl_pepo.settings import Changes
 
@@ -55,8 +56,39 @@ def check_start_is_not_rounded(config: DictConfig) -> None:
         Model(path).check_survives_16_bits("Start from `verl-pepo export --dtype bfloat16` of that run.")
 
 
+def empty_model(hf_config: Any, model_settings: DictConfig) -> Any:
+    """The model that the actor will build, on the meta device."""
+    from transformers import AutoModelForImageTextToText
+    from verl.utils.model import update_model_config
+
+    changes = {key: value for key, value in model_settings.override_config.items() if key != "attn_implementation"}
+    update_model_config(hf_config := deepcopy(hf_config), OmegaConf.to_container(OmegaConf.create(changes)))
+    with torch.device("meta"):
+        return AutoModelForImageTextToText.from_config(hf_config, attn_implementation="sdpa")
+
+
+def lora_of_rank(rank: int, model_settings: DictConfig) -> Any:
+    """PEFT's config for an adapter on the modules that the settings name."""
+    from peft import LoraConfig
+
+    keys = ["target_modules", "target_parameters", "exclude_modules"]
+    targets: Any = OmegaConf.to_container(OmegaConf.masked_copy(model_settings, keys))
+    return LoraConfig(r=rank, **targets)
+
+
+def add_adapters(model: Any, lora: Any) -> list[str]:
+    """Adds the adapters of PEFT's config `lora` to an empty model. Returns the names of the modules that got one."""
+    from peft import get_peft_model
+
+    try:
+        with torch.device("meta"):
+            return get_peft_model(model, lora).targeted_module_names
+    except ValueError as error:
+        raise UserError(f"LoRA cannot use actor_rollout_ref.model.target_modules: {error}") from None
+
+
 def _base_from_disk(config: DictConfig) -> Changes:
-    """By veRL's default, the rollout starts with random weights, and the actor gathers the base model to send it."""
+    """Has the rollout read the base model, which by veRL's default the actor would gather and send."""
     workers = config.actor_rollout_ref
     is_sent = workers.model.lora_rank and "dummy" in workers.rollout.load_format
     return {"actor_rollout_ref.rollout.load_format": "auto"} if is_sent else {}

@@ -4,9 +4,9 @@ from importlib.util import find_spec
 
 from omegaconf import DictConfig, OmegaConf
 
+from verl_pepo.config.checks.megatron import check_megatron
 from verl_pepo.errors import UserError
-from verl_pepo.launch.checks.megatron import check_megatron
-from verl_pepo.settings import ASYNC_TRAINER_MODE, TRAINER_MODE, reference_gpus, stall_timeout, stop_grace, ulysses_size
+from verl_pepo.settings import ASYNC_TRAINER_MODE, TRAINER_MODE, trainer_options, ulysses_size
 
 
 def check_trainer(config: DictConfig) -> None:
@@ -16,12 +16,10 @@ def check_trainer(config: DictConfig) -> None:
             f"{ASYNC_TRAINER_MODE}; "
             f"trainer.use_v1={config.trainer.use_v1} with '{config.trainer.v1.trainer_mode}' is not supported."
         )
-    stall_timeout(config)
-    stop_grace(config)
+    trainer_options(config)
 
 
 def check_workers(config: DictConfig) -> None:
-    """What our trainer cannot carry out, whoever launched it."""
     actor, rollout = config.actor_rollout_ref.actor, config.actor_rollout_ref.rollout
     if actor.strategy == "megatron":
         check_megatron(config)
@@ -46,7 +44,7 @@ def check_workers(config: DictConfig) -> None:
         )
     if rollout.name == "transformers":
         _check_transformers_rollout(config)
-    if reference_gpus(config):
+    if trainer_options(config).ref_gpus_per_node:
         _check_reference_is_a_model(config)
 
 

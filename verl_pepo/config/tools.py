@@ -1,23 +1,19 @@
 """What `tools` changes in a run's config, and what it cannot be joined with."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 from PIL import Image
 
+from verl_pepo.config.checks.model import verl_model_config
 from verl_pepo.errors import UserError
-from verl_pepo.launch.checks.model import verl_model_config
-from verl_pepo.launch.config import override_key
-from verl_pepo.methods import MaskedLogProbs
 from verl_pepo.methods.loading import chosen
 from verl_pepo.models.prompts import load_image
-from verl_pepo.settings import TOOL_DESCRIPTION, Changes
+from verl_pepo.settings import TOOL_DESCRIPTION, TOOL_LOOP, Changes
 from verl_pepo.tools.conversation import Template
 from verl_pepo.tools.functions import Result
 from verl_pepo.tools.toolbox import LIMIT_KEYS, MULTI_TURN, Toolbox, sources_in, toolbox_of
-from verl_pepo.workers.rollout import TOOL_LOOP
 
 _ROLLOUT = "actor_rollout_ref.rollout"
 _LOOP = f"{_ROLLOUT}.agent.default_agent_loop"
@@ -38,14 +34,8 @@ _FIXED = (
 )
 
 
-def check_tool_overrides(config: DictConfig, overrides: Sequence[str]) -> None:
-    for key in map(override_key, overrides):
-        if key.partition(".")[0] == "tool_limits" and not sources_in(config.tools):
-            raise UserError(f"{key} has no effect without tools. Add tools=zoom or a file of your own, or drop it.")
-
-
 def tool_settings(config: DictConfig) -> Changes:
-    """Nothing without tools. A second call changes nothing."""
+    """Returns no change without tools, or for a config that has these settings already."""
     if not (toolbox := _toolbox(config)):
         return {}
     _check(config)
@@ -59,8 +49,8 @@ def tool_settings(config: DictConfig) -> Changes:
         changes |= {"data.custom_cls.path": _DATASET, "data.custom_cls.name": "ToolDataset"}
     if (manager := config.reward.reward_manager).module.path != _MANAGER:
         changes["reward.answer_manager"] = OmegaConf.to_container(manager)
-        own = {"source": "importlib", "name": "AnswerManager", "module.path": _MANAGER}
-        changes |= {f"reward.reward_manager.{name}": value for name, value in own.items()}
+        ours = {"source": "importlib", "name": "AnswerManager", "module.path": _MANAGER}
+        changes |= {f"reward.reward_manager.{name}": value for name, value in ours.items()}
     return changes
 
 
@@ -78,7 +68,7 @@ def check_tools_reach_the_model(config: DictConfig) -> None:
     model = verl_model_config(config)
     template = Template(model.processor, config.data.apply_chat_template_kwargs)
     template.check(toolbox.description)
-    images = [load_image({"image": Image.new("RGB", (1, 1))}, model.processor)] * ("zoom" in toolbox.sources)
+    images = [load_image({"image": Image.new("RGB", (1, 1))}, model.processor)] if "zoom" in toolbox.sources else []
     options: Any = OmegaConf.to_container(config.data.mm_processor_kwargs)
     if (least := len(template.tokens(-1, [Result("", images)], options))) >= config.data.max_response_length:
         raise UserError(
@@ -95,9 +85,10 @@ def _check(config: DictConfig) -> None:
     checked, rollout = chosen(config.algorithm), config.actor_rollout_ref.rollout
     if not checked.samples:
         raise UserError(f"{checked.source} trains on given responses, which call no tools. Drop tools.")
-    if MaskedLogProbs in checked.signals:
+    if checked.views:
         raise UserError(
-            f"{checked.source} masks the prompt's images, and a tool would show them unmasked. Drop tools, or choose "
+            f"{checked.source} changes the prompt's images, and a tool would show them unchanged. Drop tools, or "
+            f"choose "
             "another algorithm."
         )
     if (loop := OmegaConf.select(config, _LOOP)) not in ("single_turn_agent", TOOL_LOOP):

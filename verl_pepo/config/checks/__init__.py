@@ -1,0 +1,1 @@
+"""What our trainer cannot carry out, whoever launched it."""

@@ -1,0 +1,146 @@
+"""Which of the actor's savings a run uses: `actor_rollout_ref.savings`, each auto, true or false."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+from omegaconf import DictConfig
+
+from verl_pepo.errors import UserError
+from verl_pepo.methods.loading import built_in, chosen
+from verl_pepo.models import family_of
+from verl_pepo.options import Options, option
+from verl_pepo.settings import ulysses_size
+
+logger = logging.getLogger(__name__)
+
+SECTION = "actor_rollout_ref.savings"
+SWITCHES = ("response_logits", "picture_cache", "shared_prompts", "single_pass")
+_DEFAULT_MEGABYTES = 4096
+_REGROUPED_LOSS = "a loss that depends on which rows form a micro-batch"
+Switch = Literal["auto"] | bool
+
+
+class SavingsOptions(Options):
+    response_logits: Switch = option("auto", "Compute logits only where a response token is predicted.")
+    picture_cache: Switch = option("auto", "Encode each image once on a machine.")
+    picture_cache_megabytes: int | None = option(None, "The features kept on each machine. null is 4096.", ge=0)
+    shared_prompts: Switch = option("auto", "Compute a prompt once for its group.")
+    single_pass: Switch = option("auto", "Measure in the update's own forward pass.")
+
+    @classmethod
+    def key_of(cls, name: str) -> str:
+        return f"{SECTION}.{name}"
+
+
+@dataclass(frozen=True)
+class Savings:
+    """The savings that are on."""
+
+    response_logits: bool = False
+    picture_cache: bool = False
+    shared_prompts: bool = False
+    single_pass: bool = False
+    picture_cache_megabytes: int = 0  # on each machine
+    response_length: int = 0  # the run's limit, for which memory must suffice anyway
+
+    @classmethod
+    def recorded(cls, workers: Mapping[str, Any], **decided: bool) -> Self:
+        """Reads `actor_rollout_ref`, in which the resolver has turned each `auto` into true or false."""
+        options = SavingsOptions.checked(workers.get("savings", {}))
+        megabytes = options.picture_cache_megabytes
+        return cls(
+            **{name: getattr(options, name) is True for name in SWITCHES} | decided,
+            picture_cache_megabytes=_DEFAULT_MEGABYTES if megabytes is None else megabytes,
+            response_length=workers["rollout"]["response_length"],
+        )
+
+
+def chosen_savings(config: DictConfig, hf_config: Any) -> tuple[Savings, dict[str, str]]:
+    """Decides each `auto`. Returns the savings, and the obstacle to each `auto` that is off."""
+    options = SavingsOptions.checked(config.actor_rollout_ref.get("savings", {}))
+    decided, turned_off = {}, {}
+    for name, obstacles in _obstacles(config, hf_config).items():
+        value = getattr(options, name)
+        if value is True:
+            obstacles.pop(_REGROUPED_LOSS, None)  # the user's choice, which gets a warning
+        obstacle = next((text for text, applies in obstacles.items() if applies), None)
+        if obstacle and value is True:
+            raise UserError(f"{SECTION}.{name}=true cannot take effect with {obstacle}. Set it to auto or false.")
+        if obstacle and value == "auto":
+            turned_off[name] = obstacle
+        decided[name] = value is not False and not obstacle
+    if options.picture_cache_megabytes is not None and not decided["picture_cache"]:
+        raise UserError(f"{SECTION}.picture_cache_megabytes cannot take effect while picture_cache is off. Remove it.")
+    return Savings.recorded(config.actor_rollout_ref, **decided), turned_off
+
+
+def warn_of_limits(config: DictConfig) -> None:
+    """Says where shared prompts change the loss, or save less than they could."""
+    workers = config.actor_rollout_ref
+    if _regroups_loss(workers.actor):
+        logger.warning("%s.shared_prompts=true regroups the rows, which changes %s.", SECTION, _REGROUPED_LOSS)
+    engine = {**workers.actor.get("fsdp_config", {}), "strategy": workers.actor.strategy}
+    if obstacle := obstacle_to_holding(engine, workers.model):
+        logger.warning("With %s, the update shares a prompt only among the responses of one micro-batch.", obstacle)
+
+
+def obstacle_to_holding(engine: Mapping[str, Any], model: Mapping[str, Any]) -> str | None:
+    """Returns the setting that needs each forward pass of the update to be followed by its own backward pass."""
+    obstacles = {
+        "FSDP1": engine.get("strategy") == "fsdp",
+        "enable_activation_offload": model.get("enable_activation_offload"),
+        "forward_prefetch": engine.get("forward_prefetch"),
+    }
+    return next((name for name, applies in obstacles.items() if applies), None)
+
+
+def _regroups_loss(actor: DictConfig) -> bool:
+    divides_by_width = actor.loss_agg_mode == "seq-mean-token-sum-norm" and actor.loss_scale_factor is None
+    return divides_by_width or actor.policy_loss.loss_mode in ("clip_cov", "kl_cov")
+
+
+def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]:
+    actor, ref = config.actor_rollout_ref.actor, config.actor_rollout_ref.ref
+    engines = [section.get("fsdp_config", {}) for section in (actor, ref)]
+    megatron = {"Megatron": "megatron" in (actor.strategy, ref.strategy)}
+    ulysses = {"Ulysses": max(ulysses_size(actor), ulysses_size(ref)) > 1}
+    distillation = {"distillation": bool(config.get("distillation", {}).get("enabled"))}
+    of_the_model = family_of(hf_config).obstacle_to_sharing(hf_config)
+    return {
+        "response_logits": megatron | ulysses | distillation,
+        "picture_cache": {
+            **megatron,
+            "a vision tower that trains": not actor.freeze_vision_tower,
+            "forward_prefetch, which gathers a tower that may not run": any(
+                engine.get("forward_prefetch") for engine in engines
+            ),
+        },
+        "single_pass": megatron | distillation | _needs_of_an_earlier_pass(config, hf_config),
+        "shared_prompts": {
+            **megatron,
+            **ulysses,
+            _REGROUPED_LOSS: _regroups_loss(actor),
+            "one response per prompt": config.actor_rollout_ref.rollout.n == 1,
+            "pad_to_length": any(engine.get("pad_to_length") for engine in engines),
+            str(of_the_model): of_the_model is not None,
+        },
+    }
+
+
+def _needs_of_an_earlier_pass(config: DictConfig, hf_config: Any) -> dict[str, bool]:
+    actor, algorithm, checked = config.actor_rollout_ref.actor, config.algorithm, chosen(config.algorithm)
+    correction = algorithm.get("rollout_correction") or {}
+    return {
+        "several updates per rollout": actor.ppo_epochs > 1 or actor.ppo_mini_batch_size < config.data.train_batch_size,
+        "another view of the images": bool(checked.views),
+        "weights that may depend on other responses": checked.method.weighs_tokens
+        and checked.method.weights_scope == "step",
+        f"the {algorithm.adv_estimator} estimator": algorithm.adv_estimator not in ("grpo", *built_in()),
+        "a KL term in the reward": algorithm.use_kl_in_reward,
+        "rollout correction": any(correction.get(name) for name in ("rollout_is", "rollout_rs", "bypass_mode")),
+        "a critic": bool(config.get("critic", {}).get("enable")) or config.trainer.critic_warmup > 1,
+        "calculate_sum_pi_squared": bool(actor.get("calculate_sum_pi_squared")),
+        "dropout": bool(getattr(hf_config.get_text_config(), "attention_dropout", 0)),
+    }

@@ -3,14 +3,14 @@
 import json
 import re
 from collections.abc import Collection, Iterable, Iterator
-from itertools import chain, count
+from itertools import chain
 from typing import Any, NamedTuple
 
 from verl_pepo.data_preprocess.readers.record import DECODER, SPLIT_WORDS, File, Record, column_name
 from verl_pepo.data_preprocess.readers.text import MAX_CHARACTERS, read_lines
 from verl_pepo.errors import UserError
 
-_SPACE = re.compile(r"\s*")
+_VISIBLE = re.compile(r"\S")
 _DEEPEST_KEY = 4
 _Entry = tuple[str, Any]  # a place in the file, and the value or the parser's error there
 
@@ -21,7 +21,7 @@ class _Table(NamedTuple):
 
 
 def json_records(file: File, columns: Collection[str], encoding: str | None = None) -> Iterator[Record]:
-    """From one object a line, a list of objects or an object keyed by row id, which may stand under any key."""
+    """Reads one object a line, a list of objects, or an object keyed by row id. The rows may stand under any key."""
     entries = chain.from_iterable(_unpack(place, value, columns) for place, value in _entries(file, encoding))
     for position, (place, value) in enumerate(entries):
         where = f"{file}, {place}"
@@ -34,7 +34,7 @@ def json_records(file: File, columns: Collection[str], encoding: str | None = No
 
 
 def read_json(file: File, encoding: str | None = None) -> Record:
-    """A file that is one object, as one record."""
+    """Reads a file that is one object as one record."""
     value = _parse("".join(read_lines(file, encoding)))
     if isinstance(value, dict):
         return Record.of(str(file), 0, value.items())
@@ -57,52 +57,47 @@ def _not_json(error: Exception) -> str:
 
 def _entries(file: File, encoding: str | None) -> Iterator[_Entry]:
     lines = enumerate(read_lines(file, encoding), 1)
-    if not (first := next((line for line in lines if line[1].strip()), None)):
+    if not (first := next(((number, line) for number, line in lines if line.strip()), None)):
         raise UserError(f"{file} is empty. Save it again.")
-    start = first[1].strip()
-    if start.startswith("{") and start.endswith("}"):
-        yield from ((f"line {number}", _parse(line)) for number, line in chain([first], lines) if line.strip())
+    first_number, first_text = first
+    all_lines = chain([first], lines)
+    if first_text.strip().startswith("{") and first_text.strip().endswith("}"):
+        yield from ((f"line {number}", _parse(line)) for number, line in all_lines if line.strip())
     else:
-        yield from _document(file, _whole(file, (line for _, line in chain([first], lines))), first[0])
+        yield from _document(file, _whole(file, (line for _, line in all_lines)), first_number)
 
 
 def _whole(file: File, lines: Iterable[str]) -> str:
     kept, size = [], 0
     for line in lines:
         kept.append(line)
-        if (size := size + len(line)) > MAX_CHARACTERS:
+        size += len(line)
+        if size > MAX_CHARACTERS:
             raise UserError(f"{file} has more than {MAX_CHARACTERS:,} characters. Save it as JSON Lines.")
     return "".join(kept)
 
 
 def _document(file: File, text: str, first_line: int) -> Iterator[_Entry]:
-    """The items of a list, or values that follow one another, each with the line on which it starts."""
-
-    def skip_space(at: int) -> int:
-        return _SPACE.match(text, at).end()  # type: ignore[union-attr]
-
-    at, line, counted, entries = skip_space(0), first_line, 0, count(1)
-    if in_list := text.startswith("[", at):
-        at = skip_space(at + 1)
+    """Yields the items of a list, or else values that follow one another, each with the line on which it starts."""
+    line = first_line
     try:
-        while not (text.startswith("]", at) if in_list else at == len(text)):
-            value, end = DECODER.raw_decode(text, at)
-            line, counted = line + text.count("\n", counted, at), at
-            yield f"line {line}, entry {next(entries)}" if in_list else f"line {line}", value
-            at = skip_space(end)
-            if in_list and text.startswith(",", at):
-                at = skip_space(at + 1)
-            elif in_list and not text.startswith("]", at):
-                raise json.JSONDecodeError("Expecting ',' or ']'", text, at)
-        if in_list and (at := skip_space(at + 1)) < len(text):
-            raise json.JSONDecodeError("Extra data after the list", text, at)
-    except (json.JSONDecodeError, RecursionError) as error:
-        line = first_line + error.lineno - 1 if isinstance(error, json.JSONDecodeError) else line
+        if text.lstrip().startswith("["):
+            yield from ((f"entry {number}", item) for number, item in enumerate(DECODER.decode(text), 1))
+            return
+        end = counted = 0
+        while visible := _VISIBLE.search(text, end):
+            line += text.count("\n", counted, visible.start())
+            counted = visible.start()
+            value, end = DECODER.raw_decode(text, visible.start())
+            yield f"line {line}", value
+    except json.JSONDecodeError as error:
+        raise UserError(f"{file}, line {first_line + error.lineno - 1}: {_not_json(error)}") from None
+    except RecursionError as error:
         raise UserError(f"{file}, line {line}: {_not_json(error)}") from None
 
 
 def _unpack(place: str, value: Any, columns: Collection[str]) -> Iterator[_Entry]:
-    """The rows within a value of the file, or else that value."""
+    """Yields the rows within a value of the file, or else that value."""
     if not isinstance(value, dict):
         yield place, value
     elif tables := _tables(value, columns):
@@ -122,7 +117,7 @@ def _unpack(place: str, value: Any, columns: Collection[str]) -> Iterator[_Entry
 
 
 def _tables(document: dict[str, Any], columns: Collection[str]) -> list[_Table]:
-    """Those of a document that is no row itself. A list of labels beside the rows has fewer of the known columns."""
+    """Finds the tables of a document that is no row itself. A list of labels beside them has fewer known columns."""
 
     def known(row: Any) -> int:
         return sum(column_name(name) in columns for name in row) if isinstance(row, dict) else 0
@@ -147,7 +142,7 @@ def _rows(table: _Table, shared: dict[str, str]) -> Iterator[_Entry]:
     """Each row gets the `shared` columns that it lacks."""
     for name, row in table.rows.items() if isinstance(table.rows, dict) else enumerate(table.rows, 1):
         if isinstance(row, dict):
-            own = set(map(column_name, row))
+            present = set(map(column_name, row))
             key = {"key": name} if isinstance(table.rows, dict) else {}
-            row = key | row | {column: value for column, value in shared.items() if column not in own}
+            row = key | row | {column: value for column, value in shared.items() if column not in present}
         yield ", ".join([*table.keys, f"entry {name}"]), row

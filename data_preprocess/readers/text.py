@@ -1,4 +1,4 @@
-"""Text files as lines. An encoding is taken from the file's own mark or from the user, and never guessed."""
+"""Text files as lines. An encoding is taken from the byte-order mark or from the user, and never guessed."""
 
 import codecs
 import io
@@ -27,7 +27,7 @@ _REMEDY = (
 
 
 def read_lines(file: File, encoding: str | None = None) -> Iterator[str]:
-    """Every kind of line end becomes \\n."""
+    """Yields the lines, in which every kind of line end has become \\n."""
     try:
         with file.open("rb") as raw:
             start = raw.peek(4)[:4]  # type: ignore[attr-defined]  # a pipe cannot go back
@@ -58,6 +58,9 @@ def _encoding(start: bytes, named: str | None, file: File) -> str:
         if named and not codecs.lookup(named).name.startswith(marked):
             raise UserError(f"{file} is marked as {marked}, not {named}. Leave out --encoding.")
         return marked
-    if not named and len(start) == 4 and b"\0\0" in (start[0::2], start[1::2]):
-        return "utf-16-le" if start[0] else "utf-16-be"
+    if not named and b"\0" in start:
+        raise UserError(
+            f"{file} has zero bytes at its start, so it may be UTF-16 or UTF-32 without a byte-order mark. "
+            "Save the file as UTF-8, or name its encoding with --encoding: for example utf-16-le."
+        )
     return named or "utf-8"

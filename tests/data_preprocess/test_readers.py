@@ -41,7 +41,6 @@ SAVINGS = {
     "marked.csv": table().encode("utf-8-sig"),
     "excel unicode.txt": table(delimiter="\t").encode("utf-16"),
     "big endian.csv": codecs.BOM_UTF16_BE + table().encode("utf-16-be"),
-    "unmarked utf-16.csv": table().encode("utf-16-le"),
     "utf-32.csv": table().encode("utf-32"),
     "decomposed.csv": unicodedata.normalize("NFD", table()),
     "headings.csv": table((" Image Path", "QUESTION ", "Ground-Truth")),
@@ -92,6 +91,14 @@ def test_a_code_page_is_asked_for_and_not_guessed(prepare, with_image):
     assert contents(prepare("custom", file, "--encoding", "cp1252")) == EXPECTED
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_unicode_without_a_byte_order_mark_is_asked_for_and_not_guessed(prepare, with_image, encoding):
+    file = write(with_image / "rows.csv", table().encode(encoding))
+    message = prepare.error("custom", file)
+    assert "without a byte-order mark" in message and "--encoding" in message
+    assert contents(prepare("custom", file, "--encoding", encoding)) == EXPECTED
+
+
 @pytest.mark.parametrize(
     ("name", "encoding", "cause"),
     [
@@ -115,8 +122,10 @@ FAULTS = {
     "open quote.csv": (table() + 'red.png,"Why?,3\nred.png,Why?,3\n', 'line 5: a cell opens with "'),
     "cut.jsonl": (json_lines(ROWS)[:-9], "line 2: this is not valid JSON"),
     "cut.json": (json.dumps(ROWS, indent=1)[:-2], "line 11: this is not valid JSON"),
-    "one line.json": (json.dumps([*ROWS, ROWS[0] | {"answer": ""}]), "line 1, entry 3: the answer is empty"),
-    "indented.json": (json.dumps([*ROWS, "text"], indent=1), "line 12, entry 3: this is not an object"),
+    "one line.json": (json.dumps([*ROWS, ROWS[0] | {"answer": ""}]), "one line.json, entry 3: the answer is empty"),
+    "indented.json": (json.dumps([*ROWS, "text"], indent=1), "indented.json, entry 3: this is not an object"),
+    "indented.jsonl": ("\n" + SAVINGS["indented.jsonl"] + '\n\n"text"', "line 13: this is not an object"),
+    "two lists.json": (json.dumps(ROWS) + "\n" + json.dumps(ROWS), "line 2: this is not valid JSON"),
     "nested.json": ("[" * 100_000, "nested too deeply"),
     "workbook.csv": (b"PK\x03\x04....", "Save the sheet as CSV"),
     "workbook.xlsx": (b"PK\x03\x04....", "ends in none of .csv"),

@@ -32,6 +32,13 @@ INSTRUCTIONS = {  # by their name in --instruction
     "boxed": THINK_THEN_BOX,
     "none": "",
 }
+INSTRUCTION_OF_TASK = {  # the instruction that asks for the form of response which a task's reward wants
+    "geometry": "geometry",
+    "classification": "geometry",
+    "puzzle": "puzzle",
+    "grounding": "grounding",
+    "virl39k": "boxed",
+}
 
 IMAGE_MARKER, VIDEO_MARKER = "<image>", "<video>"
 MARKERS = re.compile(f"({IMAGE_MARKER}|{VIDEO_MARKER})")
@@ -60,9 +67,16 @@ def instruction_of(prompt: str, details: Mapping[str, Any]) -> str:
 def instruction_in(row: Mapping[str, Any]) -> str:
     """The same, for a row as veRL's dataset yields it."""
     details = (row.get("extra_info") or {}).get("details") or {}
-    contents = (message["content"] for message in row["raw_prompt"])
-    texts = (text if isinstance(text, str) else "".join(part.get("text") or "" for part in text) for text in contents)
-    return instruction_of("\n\n".join(texts), json.loads(details) if isinstance(details, str) else details)
+    return instruction_of(prompt_text(row["raw_prompt"]), json.loads(details) if isinstance(details, str) else details)
+
+
+def prompt_text(messages: Sequence[Mapping[str, Any]]) -> str:
+    """Joins the text of all messages, without their images and videos."""
+    return "\n\n".join(_text(message["content"]) for message in messages)
+
+
+def _text(content: str | Sequence[Mapping[str, Any]]) -> str:
+    return content if isinstance(content, str) else "".join(part.get("text") or "" for part in content)
 
 
 def own_sentence(name: str) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 from verl_pepo.data_preprocess.converters import DATASETS
+from verl_pepo.data_preprocess.flags import spelt
 from verl_pepo.data_preprocess.output import Output, refuse_existing, staging_in
 from verl_pepo.data_preprocess.overlap import HeldOut
 from verl_pepo.data_preprocess.report import Report
@@ -74,6 +75,7 @@ def _converter(dataset: str, options: dict[str, Any]) -> ModuleType:
     if dataset not in DATASETS:
         raise UserError(f"There is no dataset '{dataset}'. Choose one of: {', '.join(DATASETS)}.")
     converter = import_module(f"verl_pepo.data_preprocess.converters.{dataset}")
-    if unused := [name for name in options if name not in inspect.signature(converter.read).parameters]:
-        raise UserError(f"--{unused[0].replace('_', '-')} has no effect on {dataset}. Leave it out.")
+    accepted = getattr(converter, "OPTIONS", inspect.signature(converter.read).parameters)
+    if unused := [name for name in options if name not in accepted]:
+        raise UserError(f"{spelt(unused[0])} has no effect on {dataset}. Leave it out.")
     return converter

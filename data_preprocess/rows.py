@@ -12,9 +12,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from verl_pepo.data_preprocess.flags import MAX_FRAMES
 from verl_pepo.data_preprocess.images import ImageSource, embed
 from verl_pepo.data_preprocess.prompts import IMAGE_MARKER, VIDEO_MARKER
-from verl_pepo.data_preprocess.videos import MAX_FRAMES, Clip
+from verl_pepo.data_preprocess.videos import Clip
 from verl_pepo.errors import UserError
 from verl_pepo.storage import check_format
 

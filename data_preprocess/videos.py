@@ -10,8 +10,6 @@ from PIL import Image
 from verl_pepo.data_preprocess.images import ImageSource, embed
 from verl_pepo.errors import UserError
 
-MAX_FRAMES = 768
-
 
 @dataclass(frozen=True)
 class Clip:

@@ -1,19 +1,18 @@
-"""`prepare`."""
+"""The command `prepare`."""
 
 import argparse
 import os
+from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
 
 from verl_pepo.cli.arguments import user_path
 from verl_pepo.data_preprocess.converters import DATASETS
-from verl_pepo.data_preprocess.prompts import INSTRUCTIONS
+from verl_pepo.data_preprocess.flags import Flags, spelt
 from verl_pepo.network import NO_TELEMETRY
 
-_CONVERTER_OPTIONS = (
-    *("seed", "shots", "instruction", "split", "encoding"),
-    *("column", "question", "first_option", "answer_list", "box_units", "box_format", "time_units", "backslashes"),
-    *("video_fps", "video_max_frames", "video_max_pixels"),
-)
+_CONVERTER_OPTIONS = ("seed", "shots", *(flag.name for flag in fields(Flags)))
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -35,48 +34,22 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     drawn.add_argument("--seed", type=int, help="refcoco, fgvc_aircraft, flower102, puzzlevqa (default: 0)")
     drawn.add_argument("--shots", type=int, choices=[1, 2, 4], help="fgvc_aircraft, flower102 (default: 4)")
 
-    custom = prepare.add_argument_group("custom")
-    custom.add_argument(
-        "--instruction",
-        choices=list(INSTRUCTIONS),
-        help="the paper's instruction to append to each question (default: geometry)",
-    )
-    custom.add_argument("--split", metavar="NAME", help="default: by the split column or the file's name, else train")
-    custom.add_argument("--encoding", metavar="NAME", help="for a text file that is not Unicode, such as cp1252")
-    custom.add_argument(
-        "--column",
-        action="append",
-        metavar="PURPOSE=NAME",
-        help="the column of the question, answer, image, video, start, end, options, hint, system, id or split; "
-        "without NAME, none",
-    )
-    custom.add_argument("--question", metavar="TEXT", help="the question for rows that have none")
-
-    video = prepare.add_argument_group("custom, with videos")
-    video.add_argument(
-        "--video-fps", type=float, metavar="RATE", help="frames to take a second, or a frame list's rate (default: 2)"
-    )
-    video.add_argument(
-        "--video-max-frames", type=int, metavar="N", help="a longer video is sampled at a lower rate (default: 32)"
-    )
-    video.add_argument(
-        "--video-max-pixels", type=int, metavar="N", help="larger frames are scaled down (default: 150528, or 448x336)"
-    )
-
-    doubts = prepare.add_argument_group("custom, where the data can be read in two ways")
-    doubts.add_argument("--first-option", type=int, choices=[0, 1], help="answers are positions that count from this")
-    doubts.add_argument("--answer-list", choices=["any", "all"], help="a response needs any item of a list, or all")
-    doubts.add_argument("--box-units", choices=["pixels", "fractions", "thousandths"], help="those of the true boxes")
-    doubts.add_argument(
-        "--box-format",
-        choices=["xyxy", "xywh", "cxcywh"],
-        help="two corners; left, top, width and height; or the centre, width and height",
-    )
-    doubts.add_argument("--time-units", choices=["seconds", "milliseconds", "frames"], help="of a clip's start and end")
-    doubts.add_argument(
-        "--backslashes", choices=["restore", "keep"], help="for LaTeX that JSON has read as tabs and line breaks"
-    )
+    groups = {}
+    for flag in fields(Flags):
+        title = flag.metadata["group"]
+        if title not in groups:
+            groups[title] = prepare.add_argument_group(title)
+        groups[title].add_argument(spelt(flag.name), **_parsing(flag.type), **flag.metadata["argument"])
     prepare.set_defaults(run=_prepare)
+
+
+def _parsing(optional_type: object) -> dict[str, Any]:
+    """Returns the arguments with which argparse reads a flag of the type `X | None`."""
+    kind, _ = get_args(optional_type)
+    if get_origin(kind) is Literal:
+        choices = get_args(kind)
+        return {"type": type(choices[0]), "choices": choices}
+    return {"action": "append"} if get_origin(kind) is Sequence else {"type": kind}
 
 
 def _prepare(args: argparse.Namespace) -> None:

@@ -2,62 +2,45 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
+from typing import Any
 
 from verl_pepo.data_preprocess.conversion import Outcome, Splits, convert
 from verl_pepo.data_preprocess.converters.custom.answers import Numbering
 from verl_pepo.data_preprocess.converters.custom.boxes import Boxes
 from verl_pepo.data_preprocess.converters.custom.clips import Clips, Decoded
 from verl_pepo.data_preprocess.converters.custom.columns import NAMES, header_names, named_columns
-from verl_pepo.data_preprocess.converters.custom.flags import Flags
 from verl_pepo.data_preprocess.converters.custom.images import Images, UsedFiles
 from verl_pepo.data_preprocess.converters.custom.layouts import find_tables, unused_files
 from verl_pepo.data_preprocess.converters.custom.row import RowReader
 from verl_pepo.data_preprocess.converters.custom.survey import SPLIT_NAME, Survey
+from verl_pepo.data_preprocess.flags import Flags
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.data_preprocess.source import Source
 from verl_pepo.errors import UserError
 
 HUB_ID = None
 SPLITS = ()
+OPTIONS = [flag.name for flag in fields(Flags)]
 _NOT_IMAGES = re.compile(r"extra_info|data_source|ability|history|kto_tag|[a-z]")
 
 
-def read(
-    source: Source,
-    *,
-    instruction: str | None = None,
-    split: str | None = None,
-    encoding: str | None = None,
-    column: Sequence[str] = (),
-    question: str | None = None,
-    first_option: int | None = None,
-    answer_list: str | None = None,
-    box_units: str | None = None,
-    box_format: str | None = None,
-    time_units: str | None = None,
-    backslashes: str | None = None,
-    video_fps: float | None = None,
-    video_max_frames: int | None = None,
-    video_max_pixels: int | None = None,
-) -> Splits:
-    named = named_columns(column)
-    if split is not None:
-        if not SPLIT_NAME.fullmatch(split):
-            raise UserError(f"--split '{split}' cannot name a file. Use letters, digits, '_' and '-'.")
+def read(source: Source, **options: Any) -> Splits:
+    flags = Flags(**options)
+    named = named_columns(flags.column or ())
+    if flags.split is not None:
+        if not SPLIT_NAME.fullmatch(flags.split):
+            raise UserError(f"--split '{flags.split}' cannot name a file. Use letters, digits, '_' and '-'.")
         if not (source.path and source.path.is_file()):
             raise UserError(f"--split names the output for one file, and {source} is not a file. Leave it out.")
         if named.get("split"):
             raise UserError("--split and --column split= both say where the rows go. Leave one out.")
         named["split"] = []
-    video = video_fps, video_max_frames, video_max_pixels
-    flags = Flags(
-        instruction, question, first_option, answer_list, box_units, box_format, time_units, backslashes, *video
-    )
-    layout = find_tables(source, header_names(named), encoding)
-    numbering, used, boxes = Numbering(), UsedFiles(), Boxes(flags)
-    surveys = [Survey(replace(table, split=split or table.split), named, numbering) for table in layout.tables]
-    decoded, readers = Decoded(surveys), []
+    layout = find_tables(source, header_names(named), flags.encoding)
+    numbering = Numbering()
+    surveys = [Survey(replace(table, split=flags.split or table.split), named, numbering) for table in layout.tables]
+    used, boxes, decoded = UsedFiles(), Boxes(flags), Decoded(surveys)  # all tables share these
+    readers = []
     for survey in surveys:
         images = Images(source, survey, used)
         readers.append(RowReader(survey, images, Clips(survey, images, decoded, flags), numbering, boxes, flags))
@@ -77,12 +60,12 @@ def _rows(source: Source, readers: Sequence[RowReader], split: str) -> Iterator[
     before = 0  # rows without an id are numbered through all tables of their split
     for reader in (reader for reader in readers if split in reader.survey.splits):
         records = (replace(record, position=before + record.position) for record in reader.survey.records(split))
-        has_rows = has_pictures = False
+        has_rows = has_media = False
         for outcome in convert(records, reader.row):
             has_rows |= isinstance(outcome, Row)
-            has_pictures |= isinstance(outcome, Row) and bool(outcome.images or outcome.videos)
+            has_media |= isinstance(outcome, Row) and bool(outcome.images or outcome.videos)
             yield outcome
-        if has_rows and not has_pictures:
+        if has_rows and not has_media:
             _check_text_only(source, reader.survey, reader.clips)
         before += reader.survey.size
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from verl_pepo.data_preprocess.chat import TURNS_AS_TEXT, read_chat
 from verl_pepo.data_preprocess.conversion import Unsettled
-from verl_pepo.data_preprocess.converters.custom.flags import Flags
 from verl_pepo.data_preprocess.converters.custom.text import tidy, with_backslashes
+from verl_pepo.data_preprocess.flags import Flags
 from verl_pepo.data_preprocess.readers.record import ClassName, Number, is_blank, unfold
 from verl_pepo.errors import UserError
 from verl_pepo.rewards.question import final_answer

@@ -8,7 +8,7 @@ from typing import Any
 
 from verl_pepo.data_preprocess.conversion import Unsettled
 from verl_pepo.data_preprocess.converters._grounding import Box, box_answer, read_boxes
-from verl_pepo.data_preprocess.converters.custom.flags import Flags
+from verl_pepo.data_preprocess.flags import Flags
 from verl_pepo.data_preprocess.images import EmbeddedImage
 from verl_pepo.data_preprocess.readers.record import as_list, as_text, unfold
 from verl_pepo.errors import UserError

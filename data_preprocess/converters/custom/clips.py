@@ -20,15 +20,15 @@ from verl_pepo.data_preprocess import decoding
 from verl_pepo.data_preprocess.conversion import Unsettled
 from verl_pepo.data_preprocess.converters.custom import spans
 from verl_pepo.data_preprocess.converters.custom.columns import NAMES, Cells
-from verl_pepo.data_preprocess.converters.custom.flags import VIDEO_RANGES, Flags
 from verl_pepo.data_preprocess.converters.custom.images import Images, decoded, image_cells
 from verl_pepo.data_preprocess.converters.custom.layouts import IMAGE_SUFFIXES
 from verl_pepo.data_preprocess.converters.custom.survey import Survey
+from verl_pepo.data_preprocess.flags import MAX_FRAMES, VIDEO_RANGES, Flags
 from verl_pepo.data_preprocess.folder import Folder
 from verl_pepo.data_preprocess.images import starts_like_image
 from verl_pepo.data_preprocess.prompts import VIDEO_MARKER
 from verl_pepo.data_preprocess.readers.record import File, is_blank, unfold
-from verl_pepo.data_preprocess.videos import MAX_FRAMES, Clip, Sampling, clip_of
+from verl_pepo.data_preprocess.videos import Clip, Sampling, clip_of
 from verl_pepo.errors import UserError
 
 _CONTENT_KEYS = ("bytes", "frames", "video", "video_url", "path", "url", "base64")

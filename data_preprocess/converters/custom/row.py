@@ -13,10 +13,10 @@ from verl_pepo.data_preprocess.converters.custom import answers, markers
 from verl_pepo.data_preprocess.converters.custom.boxes import BOX, REFERENCE, Boxes, Objects, Region, read_region
 from verl_pepo.data_preprocess.converters.custom.clips import Clips, is_video_file, video_entries
 from verl_pepo.data_preprocess.converters.custom.columns import BOXES, NAMES, RESPONSES, Cells, is_empty
-from verl_pepo.data_preprocess.converters.custom.flags import Flags
 from verl_pepo.data_preprocess.converters.custom.images import Images, image_cells
 from verl_pepo.data_preprocess.converters.custom.survey import Survey
 from verl_pepo.data_preprocess.converters.custom.text import tidy, with_backslashes
+from verl_pepo.data_preprocess.flags import Flags
 from verl_pepo.data_preprocess.images import EmbeddedImage, embed
 from verl_pepo.data_preprocess.readers.record import ClassName, Record, as_list, as_text, is_blank, unfold
 from verl_pepo.data_preprocess.rows import MAX_VIDEOS, Row

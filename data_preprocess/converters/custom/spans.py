@@ -8,7 +8,7 @@ from typing import Any
 
 from verl_pepo.data_preprocess.conversion import Unsettled
 from verl_pepo.data_preprocess.converters.custom.columns import NAMES
-from verl_pepo.data_preprocess.converters.custom.flags import Flags
+from verl_pepo.data_preprocess.flags import Flags
 from verl_pepo.data_preprocess.videos import Sampling
 from verl_pepo.errors import UserError
 

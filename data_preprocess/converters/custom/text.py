@@ -5,7 +5,7 @@ import unicodedata
 from functools import partial
 from typing import Any
 
-from verl_pepo.data_preprocess.converters.custom.flags import Flags
+from verl_pepo.data_preprocess.flags import Flags
 from verl_pepo.data_preprocess.readers.record import as_text
 from verl_pepo.errors import UserError
 

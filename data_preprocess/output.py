@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
-from verl_pepo.data_preprocess.source import is_prepared
+from verl_pepo.data_preprocess.rows import is_prepared
 from verl_pepo.errors import UserError
 from verl_pepo.storage import flush, locked, read_versioned, write_atomically, writing_to
 

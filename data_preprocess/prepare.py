@@ -14,7 +14,7 @@ from verl_pepo.data_preprocess.flags import spelt
 from verl_pepo.data_preprocess.output import Output, refuse_existing, staging_in
 from verl_pepo.data_preprocess.overlap import HeldOut
 from verl_pepo.data_preprocess.report import Report
-from verl_pepo.data_preprocess.rows import has_row_format, write_rows
+from verl_pepo.data_preprocess.rows import is_prepared, write_rows
 from verl_pepo.data_preprocess.source import Source
 from verl_pepo.errors import UserError
 from verl_pepo.terminal_text import printable
@@ -47,7 +47,7 @@ def prepare(
     with staging_in(out) as staging:
         output = Output(out, list(splits), source=origin.path, data_source=data_source, overwrite=overwrite)
         staged = {split: staging / output.file(split).name for split in splits}
-        files = {split: file for split, file in output.kept.items() if has_row_format(file)} | staged
+        files = {split: file for split, file in output.kept.items() if is_prepared(file)} | staged
         train = files.pop("train", None)
         origin.held_out = HeldOut(files)
         # A draw comes last, as it must know the rows of the other splits.

@@ -3,9 +3,9 @@
 import json
 import math
 import re
+import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +19,16 @@ from verl_pepo.data_preprocess.videos import Clip
 from verl_pepo.errors import UserError
 from verl_pepo.storage import check_format
 
-FORMAT_VERSION = 2  # only a file with a video needs it, and any other stays at 1
+FORMAT_VERSION = 2  # version 1 lacks the column of videos
 VERSION_KEY = b"verl_pepo_format_version"
-SCHEMA = pa.schema(
+SCHEMA = pa.schema(  # the columns of both versions
     {
         "data_source": pa.string(),
         "prompt": pa.list_(pa.struct({"role": pa.string(), "content": pa.string()})),
         "images": pa.list_(pa.struct({"bytes": pa.binary()})),
         "reward_model": pa.struct({"style": pa.string(), "ground_truth": pa.string()}),
         "extra_info": pa.struct({"index": pa.int64(), "id": pa.string(), "details": pa.string()}),
-    },
-    metadata={VERSION_KEY: "1"},
+    }
 )
 VIDEOS = pa.field("videos", pa.list_(pa.struct({"frames": pa.list_(pa.binary()), "fps": pa.float64()})))
 VIDEO_SCHEMA = SCHEMA.append(VIDEOS).with_metadata({VERSION_KEY: str(FORMAT_VERSION)})
@@ -40,7 +39,6 @@ MAX_VIDEOS = 8
 MAX_FRAME_BYTES = 500_000_000  # of a row; Arrow cannot hold more than 2 GB in one array
 _GROUP_ROWS, _GROUP_BYTES = 64, 32_000_000
 _HALF_CHARACTER = re.compile("[\ud800-\udfff]")
-_Group = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -87,49 +85,32 @@ def checked(row: Row) -> Row:
 
 def write_rows(rows: Iterable[Row], data_source: str, path: Path) -> int:
     """Writes a few rows at a time, and returns their number."""
-    groups = _groups(_stored(row, data_source, index) for index, row in enumerate(rows))
-    count, first_with_video = _write(groups, path, SCHEMA)
-    if first_with_video:  # the rows before it are written again, with the column
-        earlier = path.replace(path.with_name(f".{path.name}.earlier"))
-        try:
-            with pq.ParquetFile(earlier) as file:
-                written = (file.read_row_group(at).to_pylist() for at in range(file.num_row_groups))
-                copied = ([row | {"videos": []} for row in group] for group in written)
-                count, _ = _write(chain(copied, [first_with_video], groups), path, VIDEO_SCHEMA)
-        finally:
-            earlier.unlink()
+    count = 0
+    with pq.ParquetWriter(path, VIDEO_SCHEMA, write_statistics=False) as writer:
+        for group in _groups(_stored(row, data_source, index) for index, row in enumerate(rows)):
+            writer.write_table(pa.Table.from_pylist(group, VIDEO_SCHEMA))
+            count += len(group)
     return count
 
 
-def has_row_format(file: Path) -> bool:
-    """Whether the file is whole, and has the columns that `write_rows` writes."""
+def is_prepared(file: Path | zipfile.Path) -> bool:
+    """Tells whether `write_rows` wrote the file, and it still has its columns."""
     try:
-        schema = pq.read_schema(file)
+        with file.open("rb") as raw:
+            schema = pq.read_schema(raw)
     except (OSError, pa.ArrowException):
-        return False
-    return VERSION_KEY in (schema.metadata or {}) and (schema.equals(SCHEMA) or schema.equals(VIDEO_SCHEMA))
+        return False  # reading its rows names the fault
+    return VERSION_KEY in (schema.metadata or {}) and all(column in schema for column in SCHEMA)
 
 
 def check_version(file: object, schema: pa.Schema) -> None:
-    """A file without a version is another program's."""
+    """Refuses a version that this release cannot read. A file without a version is another program's."""
     if version := (schema.metadata or {}).get(VERSION_KEY, b"").decode(errors="replace"):
         found = int(version) if version.isdecimal() else version
         check_format(file, FORMAT_VERSION if found == 1 else found, FORMAT_VERSION)
 
 
-def _write(groups: Iterable[_Group], path: Path, schema: pa.Schema) -> tuple[int, _Group | None]:
-    """The number of rows written, and the group at which it stopped because the schema has no place for a video."""
-    count = 0
-    with pq.ParquetWriter(path, schema, write_statistics=False) as writer:
-        for group in groups:
-            if VIDEOS.name not in schema.names and any(row["videos"] for row in group):
-                return count, group
-            writer.write_table(pa.Table.from_pylist(group, schema))
-            count += len(group)
-    return count, None
-
-
-def _groups(rows: Iterable[dict[str, Any]]) -> Iterator[_Group]:
+def _groups(rows: Iterable[dict[str, Any]]) -> Iterator[list[dict[str, Any]]]:
     group, size = [], 0
     for row in rows:
         group.append(row)

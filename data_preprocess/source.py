@@ -8,9 +8,6 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-
 from verl_pepo.data_preprocess import hub
 from verl_pepo.data_preprocess.folder import Folder, as_on_disk
 from verl_pepo.data_preprocess.hub import Table
@@ -19,7 +16,7 @@ from verl_pepo.data_preprocess.overlap import HeldOut
 from verl_pepo.data_preprocess.readers import SUFFIXES, read_records
 from verl_pepo.data_preprocess.readers.arrow import parquet_records
 from verl_pepo.data_preprocess.readers.record import File, Record
-from verl_pepo.data_preprocess.rows import VERSION_KEY
+from verl_pepo.data_preprocess.rows import is_prepared
 from verl_pepo.errors import UserError
 from verl_pepo.network import could_be_hub_id
 
@@ -122,7 +119,7 @@ def _looks_like_hub_id(location: str) -> bool:
 
 def _parquet_tables(files: list[File], config: str | None) -> dict[str, Table]:
     """Shards are named [config/]split[-00000-of-00002].parquet, or [config/]split/0000.parquet."""
-    files = [file for file in files if not is_prepared(file)]
+    files = [file for file in files if not is_prepared(file)]  # --out may lie inside --source
     shards: dict[str, list[File]] = defaultdict(list)
     for file in [file for file in files if config in Path(str(file)).parts[-3:-1]] or files:
         split = Path(str(file)).parent.name if file.stem.isdigit() else re.sub(r"-\d+(-of-.*)?$", "", file.stem)
@@ -130,12 +127,3 @@ def _parquet_tables(files: list[File], config: str | None) -> dict[str, Table]:
             raise UserError(f"{shards[split][0]} and {file} are both a {split} split. Give the folder of one.")
         shards[split].append(file)
     return {split: partial(parquet_records, group) for split, group in shards.items()}
-
-
-def is_prepared(file: File) -> bool:
-    """Our own output is no source, even where --out lies inside --source."""
-    try:
-        with file.open("rb") as raw:
-            return VERSION_KEY in (pq.read_schema(raw).metadata or {})
-    except (OSError, pa.ArrowException):
-        return False  # reading its rows names the fault

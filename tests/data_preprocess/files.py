@@ -65,6 +65,12 @@ def read_stored(path):
     return rows
 
 
+def as_version_1(prepared, path):
+    """Writes the rows of a prepared file as the releases before the column of videos did."""
+    table = pq.read_table(prepared).drop_columns("videos")
+    pq.write_table(table.replace_schema_metadata({"verl_pepo_format_version": "1"}), path)
+
+
 def encoded(image, kind="PNG", **options):
     buffer = BytesIO()
     image.save(buffer, kind, **options)

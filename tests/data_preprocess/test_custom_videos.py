@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 
 from tests.data_preprocess.clips import gif, numbered, numbers, video
-from tests.data_preprocess.files import RED, encoded, png, write
-from verl_pepo.data_preprocess import decoding, rows
+from tests.data_preprocess.files import RED, as_version_1, encoded, png, write
+from verl_pepo.data_preprocess import decoding
 from verl_pepo.data_preprocess.rows import Row, write_rows
 from verl_pepo.data_preprocess.videos import Clip, Sampling, clip_of
 from verl_pepo.errors import UserError
@@ -191,7 +191,6 @@ def test_a_column_named_video_that_holds_none_is_not_used(convert, prepare, text
     (row,) = convert([ASKED | {"image": "red.png", "video": text}])
     assert (row.prompt, row.videos) == ("<image>Why?", [])
     assert ("'video' is not used, as no cell of it leads to a video" in prepare.stdout) == bool(text)
-    assert pq.read_schema(prepare.out / "train.parquet").equals(rows.SCHEMA)
 
 
 def test_a_question_on_html_stays_text(convert):
@@ -278,7 +277,7 @@ def test_bytes_that_several_rows_hold_are_decoded_once(convert, sampled):
     assert ([seen(row) for row in found], sampled) == ([[OF_MP4], [OF_SHORT], [OF_MP4]], [MP4, SHORT])
 
 
-def test_a_late_video_gives_the_whole_file_its_column(tmp_path):
+def test_rows_with_and_without_videos_share_a_file(tmp_path):
     plain = [Row(str(number), "<image>Why?", [png()], "1") for number in range(140)]
     late = Row("late", "<video>Why?", [], "1", videos=[clip_of(FRAMES[:2], Sampling(fps=0.5))])
     assert write_rows([*plain, late, *plain], "mine", tmp_path / "rows.parquet") == 281
@@ -287,7 +286,6 @@ def test_a_late_video_gives_the_whole_file_its_column(tmp_path):
     assert [info["index"] for info in table["extra_info"].to_pylist()] == list(range(281))
     stored = table["videos"].to_pylist()
     assert stored == [*[[]] * 140, [{"frames": list(late.videos[0].frames), "fps": 0.5}], *[[]] * 140]
-    assert [file.name for file in tmp_path.iterdir()] == ["rows.parquet"]
 
 
 @pytest.mark.parametrize(
@@ -309,11 +307,12 @@ def test_verl_loads_files_with_and_without_videos_together(tmp_path, monkeypatch
     clip = clip_of(FRAMES[:2], Sampling())
     files = [str(tmp_path / name) for name in ("old.parquet", "new.parquet")]
     write_rows(
-        [Row("picture", "<image>Why?", [png()], "1"), Row("text", "<video>?", [], "1")], "mine", tmp_path / files[0]
+        [Row("image", "<image>Why?", [png()], "1"), Row("text", "<video>?", [], "1")], "mine", tmp_path / files[0]
     )
+    as_version_1(files[0], files[0])
     write_rows([Row("video", "<video><image>Why?", [png()], "1", videos=[clip])], "mine", tmp_path / files[1])
     dataset = RLHFDataset(files[::order], None, OmegaConf.create({"filter_overlong_prompts": False}), object())
     contents = {row["extra_info"]["id"]: row["raw_prompt"][0]["content"] for row in map(dataset.__getitem__, range(3))}
     assert contents["video"][0] == {"type": "video", "frames": list(clip.frames), "fps": 2}
-    assert [part["type"] for part in contents["picture"]] == ["image", "text"]
+    assert [part["type"] for part in contents["image"]] == ["image", "text"]
     assert contents["text"] == "<video>?"

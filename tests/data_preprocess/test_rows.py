@@ -1,16 +1,18 @@
 import pyarrow.parquet as pq
 import pytest
 
-from tests.data_preprocess.files import png
+from tests.data_preprocess.files import as_version_1, png, write
+from verl_pepo.data_preprocess.output import MANIFEST
 from verl_pepo.data_preprocess.rows import Row, write_rows
 from verl_pepo.errors import UserError
+from verl_pepo.evaluation.questions import read_items
 
 
-def test_format_1_is_unchanged(tmp_path):
+def test_the_format_is_unchanged(tmp_path):
     row = Row("q7", "<image>Which?", [png()], "B", {"choices": ["x", "y"]}, system="Be brief.")
     assert write_rows([row], "mine", tmp_path / "rows.parquet") == 1
     table = pq.ParquetFile(tmp_path / "rows.parquet").read()
-    assert table.schema.metadata[b"verl_pepo_format_version"] == b"1"
+    assert table.schema.metadata[b"verl_pepo_format_version"] == b"2"
     (stored,) = table.to_pylist()
     assert [list(image) for image in stored.pop("images")] == [["bytes"]]
     assert stored == {
@@ -18,7 +20,26 @@ def test_format_1_is_unchanged(tmp_path):
         "prompt": [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "<image>Which?"}],
         "reward_model": {"style": "rule", "ground_truth": "B"},
         "extra_info": {"index": 0, "id": "q7", "details": '{"choices": ["x", "y"]}'},
+        "videos": [],
     }
+
+
+def test_version_1_is_read_as_the_same_rows(prepare, source):
+    write_rows([Row("q7", "<image>Which?", [png()], "B", {"choices": ["x", "y"]})], "custom", source / "new.parquet")
+    as_version_1(source / "new.parquet", source / "old.parquet")
+    old, new = (next(read_items(source / name, "custom")) for name in ("old.parquet", "new.parquet"))
+    assert (old.id, old.answer, old.details, old.digests()) == (new.id, new.answer, new.details, new.digests())
+    assert prepare("custom", source / "old.parquet") == prepare("custom", source / "new.parquet")
+
+
+def test_a_split_of_version_1_is_searched_for_training_rows(prepare, source, tmp_path):
+    table = write(source / "rows.jsonl", [{"question": "Why?", "answer": "1"}])
+    prepare("custom", table)
+    (out := tmp_path / "earlier").mkdir()
+    as_version_1(prepare.out / "train.parquet", out / "val.parquet")
+    (out / MANIFEST).write_text('{"format_version": 1, "splits": {"files": []}}')
+    prepare("custom", table, out=out)
+    assert "1 row(s) of train also occur in val" in prepare.stdout
 
 
 def test_rows_reach_the_disk_while_later_ones_are_still_unread(tmp_path):

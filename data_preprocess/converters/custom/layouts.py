@@ -16,7 +16,8 @@ from verl_pepo.data_preprocess.decoding import SUFFIXES as VIDEO_SUFFIXES
 from verl_pepo.data_preprocess.folder import folders_in
 from verl_pepo.data_preprocess.readers import SUFFIXES, read_records
 from verl_pepo.data_preprocess.readers.record import SPLIT_WORDS, ClassName, Record
-from verl_pepo.data_preprocess.source import Source, is_prepared, is_saved_dataset
+from verl_pepo.data_preprocess.rows import is_prepared
+from verl_pepo.data_preprocess.source import Source, is_saved_dataset
 from verl_pepo.errors import UserError
 
 _ALSO_RESULTS = {"training", "testing", "eval", "evaluation"}  # a file of such a name may be a run's, and no table

@@ -2,18 +2,17 @@
 
 import json
 import logging
-import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, fields
+from dataclasses import astuple
 from functools import cache
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from PIL import Image
 
 from verl_pepo.errors import UserError
-from verl_pepo.settings import integer
+from verl_pepo.options import Options, option
 from verl_pepo.tools.functions import Result, file_of, functions_in, schema_of, takes_images
 from verl_pepo.tools.process import ToolProcess
 
@@ -21,41 +20,38 @@ logger = logging.getLogger(__name__)
 
 MULTI_TURN = "actor_rollout_ref.rollout.multi_turn"
 CALL_FORM = '<tool_call>\n{"name": <function-name>, "arguments": <args-json-object>}\n</tool_call>'
-# Each of `Limits`, by its key in a run's config.
-LIMIT_KEYS = {
-    "turns": f"{MULTI_TURN}.max_assistant_turns",
-    "calls": f"{MULTI_TURN}.max_parallel_calls",
-    "characters": f"{MULTI_TURN}.max_tool_response_length",
-    "cut_side": f"{MULTI_TURN}.tool_response_truncate_side",
-    **{name: f"tool_limits.{name}" for name in ("images", "seconds", "processes")},
+# veRL's own names for some of the `Limits`.
+_IN_MULTI_TURN = {
+    "turns": "max_assistant_turns",
+    "calls": "max_parallel_calls",
+    "characters": "max_tool_response_length",
+    "cut_side": "tool_response_truncate_side",
 }
 
 
-@dataclass(frozen=True)
-class Limits:
-    turns: int = 4  # of the model, in one response
-    calls: int = 1  # in one turn
-    characters: int = 256  # of one result
-    cut_side: str = "middle"
-    images: int = 4  # returned, in one response
-    seconds: float = 30  # for one call
-    processes: int = 4
+class Limits(Options):
+    turns: int = option(4, "The model's turns in one response, of which one must follow a tool's result", ge=2)
+    calls: int = option(1, "The calls in one turn", ge=1)
+    characters: int = option(256, "The length of one result", ge=1)
+    cut_side: Literal["left", "middle", "right"] = option("middle", "Where a longer result is cut")
+    images: int = option(4, "The returned images in one response", ge=0)
+    seconds: float = option(30, "The time for one call", gt=0)
+    processes: int = option(4, "The calls that run at once, in each of the rollout's agent workers", ge=1)
 
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            if field.type is int:
-                integer(getattr(self, field.name), LIMIT_KEYS[field.name], may_be_zero=field.name == "images")
-        if self.turns < 2:
-            raise UserError(f"{LIMIT_KEYS['turns']}=1 leaves no turn after a tool's result. Give 2 or more.")
-        if self.cut_side not in ("left", "middle", "right"):
-            raise UserError(f"{LIMIT_KEYS['cut_side']} must be left, middle or right, not {self.cut_side!r}.")
-        if type(self.seconds) not in (int, float) or not 0 < self.seconds < math.inf:
-            raise UserError(f"{LIMIT_KEYS['seconds']} must be seconds above 0, not {self.seconds!r}.")
+    def __hash__(self) -> int:
+        return hash(astuple(self))
+
+    @classmethod
+    def key_of(cls, name: str) -> str:
+        return f"{MULTI_TURN}.{_IN_MULTI_TURN[name]}" if name in _IN_MULTI_TURN else f"tool_limits.{name}"
 
     @classmethod
     def read(cls, setting: Callable[[str], Any]) -> Self:
-        """`setting` gives the value of a dotted key in a run's config, or None."""
-        return cls(**{name: value for name, key in LIMIT_KEYS.items() if (value := setting(key)) is not None})
+        """Reads a run's limits. `setting` gives the value of a dotted key in its config, or None."""
+        return cls.checked({name: value for name, key in LIMIT_KEYS.items() if (value := setting(key)) is not None})
+
+
+LIMIT_KEYS = {name: Limits.key_of(name) for name in Limits.defaults()}
 
 
 class Toolbox:
@@ -71,7 +67,7 @@ class Toolbox:
             f"To call one, end your turn with:\n{CALL_FORM}"
         )
         self.threads = ThreadPoolExecutor(limits.processes, "tool")
-        self._own = threading.local()
+        self._of_thread = threading.local()
         self._logged: set[tuple[str, str]] = set()
 
     @property
@@ -79,9 +75,9 @@ class Toolbox:
         return list(self._functions)
 
     def call(self, name: str, arguments: Mapping[str, Any], images: Callable[[], Sequence[Image.Image]]) -> Result:
-        if not hasattr(self._own, "process"):
-            self._own.process = ToolProcess(self.files, self.limits.seconds)
-        return self._own.process.call(name, arguments, images() if takes_images(self._functions[name]) else [])
+        if not hasattr(self._of_thread, "process"):
+            self._of_thread.process = ToolProcess(self.files, self.limits.seconds)
+        return self._of_thread.process.call(name, arguments, images() if takes_images(self._functions[name]) else [])
 
     def log_once(self, name: str, result: Result) -> None:
         """The first fault of each kind that is the tool's and not the model's."""

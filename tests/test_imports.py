@@ -29,7 +29,7 @@ LAYERS = (
     "rewards algorithm",
     "origin",
     "storage network gpus digests redaction options",
-    "errors versions trainer_configs terminal_text",
+    "errors child_process versions trainer_configs terminal_text",
 )
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
 _FRAMEWORKS = {"verl", "ray", "vllm"}

@@ -19,8 +19,7 @@ from verl_pepo.checkpoints import run_folder
 from verl_pepo.checkpoints.export import export, loadable
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.models import load_processor
-from verl_pepo.sampling import Engine
-from verl_pepo.sampling.generation import Prompt, Sampling
+from verl_pepo.sampling import Engine, Rendered, Request, Sampling
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
 
@@ -128,7 +127,7 @@ def _log_probs(generator, rows):
         tokens, scores = next(columns), generator.model.get_output_embeddings()(states).float()
         return tokens, scores.log_softmax(1).gather(1, tokens[:, None])[:, 0]
 
-    prompts = [Prompt(row.prompt_ids, 0, row.images) for row in rows]
+    prompts = [Request(Rendered(images=row.images), 0, row.prompt_ids) for row in rows]
     with patch.object(generator, "_draw", given):
         completions = generator(prompts, Sampling(len(rows[0].response_ids), ignore_eos=True))
     return torch.tensor([completion.log_probs for completion in completions]).flatten()

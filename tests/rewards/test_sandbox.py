@@ -15,7 +15,7 @@ SYMBOLIC = "(0.5, x+1)", r"(\frac{1}{2}, 1+x)"
 
 def child():
     assert maths.plainly_equal(*SYMBOLIC) is None and maths.equal(*SYMBOLIC)
-    return sandbox.equivalent.__self__._child
+    return sandbox._grader.process
 
 
 def test_endless_power_ends_its_process_and_is_counted():
@@ -40,7 +40,7 @@ def test_child_has_a_memory_limit():
 def test_child_that_stands_still_is_ended(monkeypatch):
     stuck = child()
     os.kill(stuck.pid, signal.SIGSTOP)
-    monkeypatch.setattr(sandbox, "_RESPONSE_LIMIT_SECONDS", 0.01)
+    monkeypatch.setattr(sandbox, "_ANSWER_SECONDS", 0.01)
     assert sandbox.equivalent(*SYMBOLIC) is None
     assert stuck.returncode == -signal.SIGKILL
 

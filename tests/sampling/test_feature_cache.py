@@ -28,4 +28,6 @@ def test_the_encoder_keeps_the_latest_features_that_fit(tiny, monkeypatch):
     small, large = [noise(seed, 56, 56) for seed in range(5)], noise(0, 224, 224)
     first, *_, last = (encoder([image], {}) for image in small)
     assert encoder([large], {}).features[0].nbytes > 20_000
-    assert encoder(small[-1:], {}) is last and encoder(small[:1], {}) is not first
+    assert encoder(small[:1], {}).features is not first.features
+    encoder._processor = None  # a known image needs neither the processor nor the tower
+    assert encoder(small[-1:], {}).features is last.features

@@ -9,15 +9,19 @@ from transformers import DynamicCache
 from tests import plain
 from tests.tiny_models import FAMILIES, load
 from tests.workers.actor_step import responses
-from verl_pepo.sampling import generation
-from verl_pepo.sampling.generation import Generator, Prompt, Sampling
+from verl_pepo.sampling import Rendered, Request, Sampling, generation
+from verl_pepo.sampling.generation import Generator
+
+
+def requests_for(rows):
+    return [Request(Rendered(images=row.images), seed, row.prompt_ids) for seed, row in enumerate(rows)]
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_response_has_the_models_log_probs_whatever_its_batch(tiny, family):
     model, processor = load(tiny(family))
     rows = [*responses(processor)[::2], *responses(processor)[:2]]
-    prompts = [Prompt(row.prompt_ids, seed, row.images) for seed, row in enumerate(rows)]
+    prompts = requests_for(rows)
     generate = Generator(model, processor)
 
     together = generate(prompts, Sampling(max_tokens=6))
@@ -31,18 +35,20 @@ def test_a_response_has_the_models_log_probs_whatever_its_batch(tiny, family):
 @pytest.mark.parametrize("family", ["qwen2_5_vl", "gemma3"])
 def test_long_responses_that_end_one_by_one_are_those_of_transformers_own_cache(tiny, family, monkeypatch):
     model, processor = load(tiny(family))
-    prompts = [Prompt(row.prompt_ids, seed, row.images) for seed, row in enumerate(responses(processor))]
+    prompts = [
+        Request(Rendered(images=row.images), seed, row.prompt_ids) for seed, row in enumerate(responses(processor))
+    ]
     generate = Generator(model, processor)
     generate.stops = {3, 100, 200}
-    own = generate(prompts, Sampling(max_tokens=150))
+    ours = generate(prompts, Sampling(max_tokens=150))
     assert model.config.get_text_config()._attn_implementation == "sdpa"
 
     monkeypatch.setattr(generation, "decoding", lambda decoder: nullcontext(DynamicCache(config=decoder.config)))
-    for response, wanted in zip(own, generate(prompts, Sampling(max_tokens=150)), strict=True):
+    for response, wanted in zip(ours, generate(prompts, Sampling(max_tokens=150)), strict=True):
         assert response.token_ids == wanted.token_ids and response.log_probs == pytest.approx(
             wanted.log_probs, abs=1e-4
         )
-    lengths = {len(response.token_ids) for response in own}
+    lengths = {len(response.token_ids) for response in ours}
     assert len(lengths) > 3 and max(lengths) > 70
 
 
@@ -54,7 +60,8 @@ def test_a_placeholder_is_never_sampled(tiny, family, temperature):
     tempting = torch.isin(torch.arange(model.lm_head.out_features), torch.tensor(placeholders))
     model.lm_head.register_forward_hook(lambda _, args, logits: logits + 50 * tempting)
 
-    (response,) = Generator(model, processor)([Prompt([1, 2, 3], seed=0)], Sampling(8, temperature, ignore_eos=True))
+    request = Request(Rendered(), 0, [1, 2, 3])
+    (response,) = Generator(model, processor)([request], Sampling(8, temperature, ignore_eos=True))
     assert len(response.token_ids) == 8 and not set(response.token_ids) & set(placeholders)
 
 
@@ -65,11 +72,14 @@ def test_a_group_costs_one_image_and_one_prompt_and_a_finished_response_nothing(
     model.get_decoder().norm.register_forward_hook(lambda _, args, out: shapes.append(out.shape[:2]))
     generate = Generator(model, processor)
     generate.stops = set(range(0, 256, 4))
-    prompts = [Prompt(row.prompt_ids, seed, row.images) for seed in range(8)]
+    prompts = requests_for([row] * 8)
 
     lengths = [len(response.token_ids) for response in generate(prompts, Sampling(max_tokens=12))]
     assert len(set(lengths)) > 2
-    assert shapes == [(1, len(row.prompt_ids)), *((sum(n > at for n in lengths), 1) for at in range(1, max(lengths)))]
+    assert shapes == [
+        (1, len(row.prompt_ids)),
+        *((sum(n > step for n in lengths), 1) for step in range(1, max(lengths))),
+    ]
     generate(prompts, Sampling(max_tokens=1))
     assert tiles == [row.pixels["pixel_values"].shape[1]]
 
@@ -77,7 +87,9 @@ def test_a_group_costs_one_image_and_one_prompt_and_a_finished_response_nothing(
 @pytest.mark.parametrize("family", FAMILIES)
 def test_many_prompts_are_read_a_few_at_a_time_with_the_same_responses(tiny, family):
     model, processor = load(tiny(family))
-    prompts = [Prompt(row.prompt_ids, seed, row.images) for seed, row in enumerate(responses(processor))]
+    prompts = [
+        Request(Rendered(images=row.images), seed, row.prompt_ids) for seed, row in enumerate(responses(processor))
+    ]
     longest, sizes = max(len(prompt.token_ids) for prompt in prompts), []
     together = Generator(model, processor)(prompts, Sampling(max_tokens=20))
     model.get_decoder().norm.register_forward_hook(lambda _, args, out: sizes.append(tuple(out.shape[:2])))

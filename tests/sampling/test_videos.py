@@ -17,8 +17,8 @@ from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import read_items
 from verl_pepo.models.placeholders import collapse_placeholders, views_in
 from verl_pepo.models.videos import load_video
-from verl_pepo.sampling import Engine, Request, vllm
-from verl_pepo.sampling.generation import Generator, Prompt, Sampling
+from verl_pepo.sampling import Engine, Request, Sampling, vllm
+from verl_pepo.sampling.generation import Generator
 from verl_pepo.sampling.prompts import Prompter
 
 
@@ -55,11 +55,12 @@ def test_the_transformers_rollout_has_the_models_log_probs(family, tiny, prompts
     prompter = prompter_of(tiny(family))
     rendered = [prompter.render(messages) for messages in prompts]
     batch = [
-        Prompt(prompter.token_ids(own), 0, own.images, prompter.options_for(own), None, own.videos) for own in rendered
+        Request(prompt._replace(options=prompter.options_for(prompt)), 0, prompter.token_ids(prompt))
+        for prompt in rendered
     ]
     responses = Generator(load(tiny(family))[0], prompter.processor)(batch, Sampling(4))
-    for messages, prompt, response in zip(prompts, batch, responses, strict=True):
-        assert prompter.length(messages) == len(prompt.token_ids)
+    for messages, (prompt, _, token_ids, _), response in zip(prompts, batch, responses, strict=True):
+        assert prompter.length(messages) == len(token_ids)
         assert prompter.counts(messages) == (len(prompt.images), len(prompt.videos))
         assert response.log_probs == pytest.approx(
             exact_log_probs(tiny(family), messages, response.token_ids), abs=1e-5
@@ -219,7 +220,7 @@ def _assert_is_read_alike_and_sampled(prompter, generator, messages):
     tokens, media = prompter.token_ids(prompt), (prompt.images, prompt.videos, prompter.options_for(prompt))
     views = views_in(prompter.processor, tokens, *media)
     assert prompter.length(messages) == len(tokens) and views and all(view.positions for view in views)
-    (response,) = generator([Prompt(tokens, 0, prompt.images, media[2], None, prompt.videos)], Sampling(1))
+    (response,) = generator([Request(prompt._replace(options=media[2]), 0, tokens)], Sampling(1))
     assert -20 < response.log_probs[0] < 0
 
 

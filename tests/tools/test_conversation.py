@@ -19,8 +19,7 @@ from verl_pepo.errors import UserError
 from verl_pepo.evaluation.tools import Tools, graded_text
 from verl_pepo.models.placeholders import collapse_placeholders, views_in
 from verl_pepo.models.prompts import load_image
-from verl_pepo.sampling import Engine
-from verl_pepo.sampling.generation import Prompt, Sampling
+from verl_pepo.sampling import Engine, Protocol
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
 from verl_pepo.tools.toolbox import Limits, Toolbox, described
@@ -72,8 +71,7 @@ def test_the_tokens_are_those_of_the_whole_chat_and_the_model_goes_on_from_them(
     written = [token for token, is_written in zip(response.token_ids, response.written, strict=True) if is_written]
     assert processor.decode(written, skip_special_tokens=True) == "".join(turns) + "Done."
 
-    prompt = Prompt(last.token_ids, 0, last.prompt.images, prompter.processor_kwargs)
-    (sampled,) = backend.generator([prompt], Sampling(1, 0))
+    (sampled,) = backend.sample([last], Protocol(1, 0, 1))
     with torch.no_grad():
         logits = backend.generator.model(**inputs).logits[0, -1]
     logits[backend.generator._banned] = -torch.inf
@@ -174,12 +172,12 @@ def test_a_hung_tool_does_not_outlive_a_parent_that_is_killed():
 import os, threading, time
 from pathlib import Path
 from verl_pepo.tools import process
-process._OWN_ALARM_SECONDS = 0
-own = process.ToolProcess([Path({FAULTY!r})], 3)
-own.call("act", {{"how": "raise"}}, [])
-print(own._child.pid, flush=True)
+process._ALARM_DELAY_SECONDS = 0
+child = process.ToolProcess([Path({FAULTY!r})], 3)
+child.call("act", {{"how": "raise"}}, [])
+print(child.process.pid, flush=True)
 threading.Timer(0.5, os._exit, [0]).start()
-own.call("act", {{"how": "spin"}}, [])
+child.call("act", {{"how": "spin"}}, [])
 """
     # The child has the parent's standard error, so that closes only when both have ended.
     assert int(subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=100).stdout)

@@ -136,22 +136,22 @@ def test_the_responses_to_a_prompt_go_to_one_server():
     images = [Image.new("RGB", (4, 4), colour) for colour in ("red", "blue") for _ in range(4)]
 
     async def ask():
-        asked = (client.generate(str(at), prompt_ids=[1], image_data=[own]) for at, own in enumerate(images))
+        asked = (client.generate(str(row), prompt_ids=[1], image_data=[image]) for row, image in enumerate(images))
         return "".join(await asyncio.gather(*asked))
 
     assert asyncio.run(ask()) in ("aaaabbbb", "bbbbaaaa")
 
 
-class LocalShelf(MachineCache):
+class LocalCache(MachineCache):
     def _call(self, method, argument):
-        return getattr(self._boxes, method)(argument)
+        return getattr(self._actor, method)(argument)
 
 
-def _first_pass(config, rows, shelf):
+def _first_pass(config, rows, machine):
     """The log-probs, and the tiles that the actor's tower takes besides its probe."""
     worker, _ = build_actor(config)
     processor, tiles = worker.actor.model_config.processor, []
-    worker.actor._store._shelf = shelf
+    worker.actor._store.machine = machine
     worker.actor.engine.module.model.connector.register_forward_hook(lambda _, args, out: tiles.append(len(out)))
     output = worker.compute_log_prob(as_batch(rows, processor, compute_loss=False))
     return output["log_probs"].values(), sum(tiles[1:])
@@ -166,25 +166,27 @@ def test_the_actor_takes_the_rollouts_features_from_an_equal_tower_only(tiny, ro
         await rollout.generate(rows[0].prompt_ids, {}, "a", rows[0].images)
         rollout.load_weights({name: value * (1 + (changed in name)) for name, value in model.state_dict().items()})
         rollout._generator.encoder.forget()
-        rollout._generator.encoder.shelf = LocalShelf(ByteCache(1 << 20))
+        rollout._generator.encoder.cache.machine = LocalCache(ByteCache(1 << 20))
         await rollout.generate(rows[0].prompt_ids, {}, "b", rows[0].images)
 
     asyncio.run(sample_before_and_after_an_update())
-    shelves = None, rollout._generator.encoder.shelf
-    (own, encoded), (found, tiles) = (isolated(_first_pass, actor_config(folder), rows, shelf) for shelf in shelves)
+    machines = None, rollout._generator.encoder.cache.machine
+    (alone, encoded), (found, tiles) = (
+        isolated(_first_pass, actor_config(folder), rows, machine) for machine in machines
+    )
     assert encoded and tiles == (0 if is_shared else encoded)
-    assert_close(found, own, atol=1e-5, rtol=0)
+    assert_close(found, alone, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize(("changed", "is_kept"), [("lm_head", True), ("connector", False)])
 def test_the_rollout_encodes_an_image_again_only_with_a_new_tower(tiny, rollout_of, changed, is_kept):
     model, processor = load(folder := tiny("idefics3"))
     rollout, (row, _), calls = rollout_of(folder), responses(processor, images=(1,)), []
-    rollout._generator.encoder.shelf = LocalShelf(ByteCache(1 << 20))
+    rollout._generator.encoder.cache.machine = LocalCache(ByteCache(1 << 20))
 
     async def two_epochs():
         await rollout.generate(row.prompt_ids, {}, "a", row.images)
-        rollout._generator.encoder._kept.clear()  # as the rest of an epoch would
+        rollout._generator.encoder.cache._kept.clear()  # as the rest of an epoch would
         rollout.load_weights({name: value * (1 + (changed in name)) for name, value in model.state_dict().items()})
         rollout._generator.model.model.connector.register_forward_hook(lambda *_: calls.append(None))
         await rollout.generate(row.prompt_ids, {}, "b", row.images)
@@ -193,9 +195,9 @@ def test_the_rollout_encodes_an_image_again_only_with_a_new_tower(tiny, rollout_
     assert bool(calls) != is_kept
 
 
-def test_the_shelf_keeps_the_first_images_and_the_latest_within_its_budget():
-    boxes, names = ByteCache(88), [bytes([at]) for at in range(20)]
+def test_the_machines_cache_keeps_the_first_images_and_the_latest_within_its_budget():
+    cache, names = ByteCache(80), [bytes([index]) for index in range(20)]
     for name in names * 2:
-        boxes.put({name: name * 10})
-    boxes.put({b"too large": bytes(30)})
-    assert [box for box in boxes.take([*names, b"too large"]) if box] == [name * 10 for name in names[:6] + names[-2:]]
+        cache.put({name: name * 10})
+    cache.put({b"too large": bytes(30)})
+    assert cache.take([*names, b"too large"]) == {name: name * 10 for name in names[:6] + names[-2:]}

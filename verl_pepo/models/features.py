@@ -1,6 +1,7 @@
-"""A model's images as features, kept so that a tower outside veRL encodes each image once."""
+"""The feature cache, by which a tower encodes each image once, and the encoder for a model outside veRL."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -9,9 +10,10 @@ from torch import Tensor
 
 from verl_pepo.digests import TensorCache, digest, media_digest
 from verl_pepo.models.family import Family, Features, among
-from verl_pepo.models.videos import processor_arguments
+from verl_pepo.models.videos import Video, processor_arguments
 
 _KEPT_BYTES = 256 << 20
+_LAYOUT_BYTES = 16 << 20
 
 
 class Encoded(NamedTuple):
@@ -23,60 +25,94 @@ class Encoded(NamedTuple):
 
 
 class SharedFeatures(Protocol):
-    """Features that other processes may have, by the digests of the tower's output for a probe and of the images."""
+    """Features that other processes may have, by name."""
 
-    def take(self, tower: bytes, images: Iterable[bytes]) -> dict[bytes, Features]: ...
+    def take(self, names: list[bytes]) -> dict[bytes, Features]: ...
 
-    def put(self, tower: bytes, features: Mapping[bytes, Features]) -> None: ...
+    def put(self, features: Mapping[bytes, Features]) -> None: ...
+
+
+class FeatureCache:
+    """Features by tower and image, for one process's models: the latest 256 MB, and then those of the `machine`.
+
+    A tower is named by the digest of its output for a probe image.
+    """
+
+    def __init__(self, machine: SharedFeatures | None = None) -> None:
+        self.machine = machine
+        self._kept = TensorCache(_KEPT_BYTES)
+
+    def take(self, tower: bytes, images: Iterable[bytes]) -> dict[bytes, Features]:
+        """Returns the features of those `images` that this process or the machine has."""
+        names = [tower + image for image in images]
+        found = {name: self._kept[name] for name in names if name in self._kept}
+        if self.machine and (missing := [name for name in names if name not in found]):
+            fetched = self.machine.take(missing)
+            self._kept.update(fetched)
+            found |= fetched
+        return {name.removeprefix(tower): levels for name, levels in found.items()}
+
+    def put(self, tower: bytes, features: Mapping[bytes, Features]) -> None:
+        named = {tower + image: levels for image, levels in features.items()}
+        self._kept.update(named)
+        if self.machine:
+            self.machine.put(named)
+
+    @contextmanager
+    def for_one_step(self) -> Iterator[None]:
+        """Keeps the images within this block out of the machine's cache, as they will not come again."""
+        machine, self.machine = self.machine, None
+        try:
+            yield
+        finally:
+            self.machine = machine
 
 
 class ImageEncoder:
-    """Keeps the latest features, up to 256 MB. Call `forget` when the tower's weights change."""
-
-    shelf: SharedFeatures | None = None
+    """Runs a model's processor and tower on the images whose features are not in its `cache`."""
 
     def __init__(self, family: Family, model: Any, processor: Any) -> None:
         self._family, self._model, self._processor = family, model, processor
-        self._kept = TensorCache(_KEPT_BYTES)
-        self._tower: bytes | None = None
+        self.cache = FeatureCache()
+        self._processed = TensorCache(_LAYOUT_BYTES)  # a prompt's key and layout, which save running the processor
+        self._tower = b""  # its name, which only matters to other processes
 
     def __call__(
         self,
         images: Sequence[Image.Image],
         options: Mapping[str, Any],
-        videos: Sequence[Any] = (),
+        videos: Sequence[Video] = (),
         token_ids: Sequence[int] = (),
     ) -> Encoded:
-        """With videos it needs the prompt's `token_ids`, to put their features in order with the images'."""
+        """Encodes one prompt's media. Videos need its `token_ids`, to put their features in order with the images'."""
+        family, config = self._family, self._model.config
+        if self.cache.machine and not self._tower:
+            self._tower = digest(self._features(family.probe_picture(config)))
         ids = torch.tensor(token_ids if videos else [], dtype=torch.long)
-        placeholders = ids[among(ids, self._family.visual_ids(self._model.config))]
+        placeholders = ids[among(ids, family.visual_ids(config))]
         name = media_digest((options, placeholders.tolist()), images, videos)
-        if (encoded := self._kept.get(name)) is None:
-            encoded = self._kept[name] = self._encoded(images, videos, placeholders, options)
-        return encoded
+        if name in self._processed:
+            key, layout = self._processed[name]
+            if found := self.cache.take(self._tower, [key]):
+                return Encoded(key, layout, found[key])
+
+        text = family.picture_mark(self._processor) * len(images) + "".join(self._processor.video_token for _ in videos)
+        media = {"images": list(images) or None, **processor_arguments(videos)}
+        output = self._processor(text=[text], return_tensors="pt", **media, **options)
+        merged = family.as_pictures(config, placeholders, output)
+        inputs = {field: merged[field] for field in family.picture_fields if field in merged}
+        layout = {field: value for field, value in merged.items() if not field.startswith("pixel_")}
+        key = digest(list(inputs.values()))
+        self._processed[name] = key, layout
+        if not (found := self.cache.take(self._tower, [key])):
+            found = {key: self._features(inputs)}
+            self.cache.put(self._tower, found)
+        return Encoded(key, layout, found[key])
 
     def forget(self) -> None:
-        self._kept.clear()
-        self._tower = None
-
-    def _encoded(
-        self, images: Sequence[Image.Image], videos: Sequence[Any], placeholders: Tensor, options: Mapping[str, Any]
-    ) -> Encoded:
-        family, processor = self._family, self._processor
-        marks = family.picture_mark(processor) * len(images) + "".join(processor.video_token for _ in videos)
-        given = {"images": list(images) or None, **processor_arguments(videos)}
-        output = processor(text=[marks], return_tensors="pt", **given, **options)
-        merged = family.as_pictures(self._model.config, placeholders, output)
-        inputs = {name: merged[name] for name in family.picture_fields if name in merged}
-        layout = {name: value for name, value in merged.items() if not name.startswith("pixel_")}
-        key = digest(list(inputs.values()))
-        return Encoded(key, layout, self._shelved(self.shelf, key, inputs) if self.shelf else self._features(inputs))
-
-    def _shelved(self, shelf: SharedFeatures, key: bytes, images: Mapping[str, Tensor]) -> Features:
-        self._tower = self._tower or digest(self._features(self._family.probe_picture(self._model.config)))
-        if not (found := shelf.take(self._tower, [key])):
-            shelf.put(self._tower, found := {key: self._features(images)})
-        return found[key]
+        """Drops this process's features. Call it when the tower's weights change."""
+        self.cache = FeatureCache(self.cache.machine)
+        self._tower = b""
 
     @torch.no_grad()
     def _features(self, images: Mapping[str, Tensor]) -> Features:

@@ -7,17 +7,32 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from PIL.Image import Image
+
 
 @dataclass(frozen=True)
 class Protocol:
+    """How a benchmark is sampled, as `eval` and `analyze` record it."""
+
     samples: int
     temperature: float  # 0 is greedy
     max_tokens: int
 
 
+@dataclass(frozen=True)
+class Sampling:
+    """How a batch is sampled. The rollout's seeds come from its `repr`, so a new name or field changes every run."""
+
+    max_tokens: int
+    temperature: float = 1.0  # 0 is greedy
+    top_p: float = 1.0
+    top_k: int = -1
+    ignore_eos: bool = False
+
+
 class Rendered(NamedTuple):
-    text: str  # with one placeholder for each image and video
-    images: list[Any]
+    text: str = ""  # with one placeholder for each image and video
+    images: Sequence[Image] = ()
     videos: Sequence[Any] = ()
     options: Mapping[str, Any] | None = None  # for the processor, if they differ from the prompter's
 
@@ -25,7 +40,7 @@ class Rendered(NamedTuple):
 class Request(NamedTuple):
     prompt: Rendered
     seed: int
-    # For a later turn: the conversation so far with its placeholders expanded, in place of the prompt's text.
+    # In place of the prompt's text: its tokens, or the conversation so far, with the placeholders expanded.
     token_ids: list[int] | None = None
     max_tokens: int | None = None  # if fewer are left than the protocol allows
 
@@ -35,7 +50,8 @@ class Sampled(NamedTuple):
     truncated: bool
     # Only with tools: which tokens the model wrote, and the images that came back, as the processor takes them.
     written: list[bool] | None = None
-    images: Sequence[Any] = ()
+    images: Sequence[Image] = ()
+    log_probs: Sequence[float] = ()  # only from Transformers
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,11 @@
 """Batched sampling with a Transformers model, token ids in and token ids out.
 
-Unlike `generate`, it encodes an image and reads a prompt once for all the responses to it, and a finished response leaves
-the batch. A checkpoint's sampling defaults, such as Qwen2.5-VL's repetition penalty, are not applied.
+Unlike `generate`, it encodes an image and reads a prompt once for all the responses to it, and a finished response
+leaves the batch. A checkpoint's sampling defaults, such as Qwen2.5-VL's repetition penalty, are not applied.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -18,32 +17,8 @@ from verl_pepo.gpus import avoid_cudnn_attention
 from verl_pepo.models import family_of
 from verl_pepo.models.chat import banned_tokens, end_tokens
 from verl_pepo.models.features import Encoded, ImageEncoder, join_features
+from verl_pepo.sampling import Request, Sampled, Sampling
 from verl_pepo.sampling.decoding import append_rows, decoding
-
-
-@dataclass(frozen=True)
-class Sampling:
-    max_tokens: int
-    temperature: float = 1.0  # 0 is greedy
-    top_p: float = 1.0
-    top_k: int = -1
-    ignore_eos: bool = False
-
-
-@dataclass
-class Prompt:
-    token_ids: list[int]  # with the placeholders already expanded
-    seed: int
-    images: list[Any] = field(default_factory=list)
-    processor_kwargs: dict[str, Any] = field(default_factory=dict)
-    max_tokens: int | None = None  # if fewer than the batch's
-    videos: Sequence[Any] = ()
-
-
-@dataclass
-class Completion:
-    token_ids: list[int]
-    log_probs: list[float]
 
 
 class Generator:
@@ -57,46 +32,53 @@ class Generator:
         self._banned = torch.tensor(banned_tokens(processor, model.config), dtype=torch.long, device=model.device)
 
     @torch.no_grad()
-    def __call__(self, prompts: Sequence[Prompt], sampling: Sampling) -> list[Completion]:
+    def __call__(self, requests: Sequence[Request], sampling: Sampling) -> list[Sampled]:
+        """Samples one response for each request. Each must have its `token_ids`."""
         with decoding(self._family.decoder(self.model)) as cache:
-            return self._complete(prompts, sampling, cache)
+            return self._complete(requests, sampling, cache)
 
-    def _complete(self, prompts: Sequence[Prompt], sampling: Sampling, cache: Any) -> list[Completion]:
+    def _complete(self, requests: Sequence[Request], sampling: Sampling, cache: DynamicCache) -> list[Sampled]:
         stops = set() if sampling.ignore_eos else self.stops
         # Each response draws from a random stream of its own, so that it does not depend on its batch.
-        streams = (torch.Generator().manual_seed(prompt.seed) for prompt in prompts)
+        streams = (torch.Generator().manual_seed(request.seed) for request in requests)
         draws = torch.stack([torch.rand(sampling.max_tokens, generator=stream) for stream in streams])
-        completions = [Completion([], []) for _ in prompts]
-        running = list(range(len(prompts)))
+        responses: list[list[int]] = [[] for _ in requests]
+        log_probs: list[list[float]] = [[] for _ in requests]
+        running = list(range(len(requests)))
 
-        states, mask, positions = self._read(prompts, cache)
+        states, mask, positions = self._read(requests, cache)
         for step in range(sampling.max_tokens):
-            tokens, log_probs = self._draw(states, draws[running, step], sampling)
+            tokens, values = self._draw(states, draws[running, step], sampling)
             going = []
-            for at, (row, token, value) in enumerate(zip(running, tokens.tolist(), log_probs.tolist(), strict=True)):
-                completions[row].token_ids.append(token)
-                completions[row].log_probs.append(value)
-                if token not in stops and step + 1 != prompts[row].max_tokens:
-                    going.append(at)
+            for place, (row, token, value) in enumerate(zip(running, tokens.tolist(), values.tolist(), strict=True)):
+                responses[row].append(token)
+                log_probs[row].append(value)
+                if token not in stops and step + 1 != requests[row].max_tokens:
+                    going.append(place)
             if not going or step + 1 == sampling.max_tokens:
                 break
             if len(going) < len(running):
-                kept, running = torch.tensor(going, device=mask.device), [running[at] for at in going]
+                running = [running[place] for place in going]
+                kept = torch.tensor(going, device=mask.device)
                 cache.batch_select_indices(kept)
                 tokens, mask, positions = tokens[kept], mask[kept], positions[..., kept, :]
             mask, positions = torch.nn.functional.pad(mask, (0, 1), value=1), positions + 1
             states = self._last_state(tokens.unsqueeze(1), [], mask, positions, cache)
-        return completions
+        return [
+            Sampled(response, truncated=response[-1] not in stops, log_probs=values)
+            for response, values in zip(responses, log_probs, strict=True)
+        ]
 
-    def _read(self, prompts: Sequence[Prompt], cache: Any) -> tuple[Tensor, Tensor, Tensor]:
+    def _read(self, requests: Sequence[Request], cache: DynamicCache) -> tuple[Tensor, Tensor, Tensor]:
         """Fills the cache. Returns each row's last state, its attention mask and its last position."""
         distinct: dict[tuple, tuple[int, Encoded | None]] = {}
         places = []
-        for prompt in prompts:
-            media = prompt.images, prompt.processor_kwargs, prompt.videos, prompt.token_ids
+        for prompt, _, token_ids, _ in requests:
+            assert token_ids is not None
+            media = prompt.images, prompt.options or {}, prompt.videos, token_ids
             encoded = self.encoder(*media) if prompt.images or prompt.videos else None
             # The same frames at another rate may differ in nothing but their layout.
-            identity = tuple(prompt.token_ids), encoded and (encoded.key, digest([*encoded.layout.values()]))
+            identity = tuple(token_ids), encoded and (encoded.key, digest([*encoded.layout.values()]))
             places.append(distinct.setdefault(identity, (len(distinct), encoded))[0])
 
         device, images = self.model.device, [encoded for _, encoded in distinct.values()]
@@ -105,7 +87,7 @@ class Generator:
         layout = self._family.join_images([encoded.layout for encoded in images if encoded])
         positions = self._family.position_ids(self.model, input_ids, mask, layout)
 
-        def read(rows: slice, into: Any) -> Tensor:
+        def read(rows: slice, into: DynamicCache) -> Tensor:
             features = join_features(images[rows], device)
             return self._last_state(input_ids[rows], features, mask[rows], positions[..., rows, :], into).clone()
 

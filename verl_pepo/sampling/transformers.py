@@ -8,8 +8,8 @@ from transformers import AutoModelForImageTextToText
 
 from verl_pepo.errors import UserError
 from verl_pepo.models.lora import load_adapter
-from verl_pepo.sampling import Engine, Protocol, Request, Sampled
-from verl_pepo.sampling.generation import Generator, Prompt, Sampling
+from verl_pepo.sampling import Engine, Protocol, Request, Sampled, Sampling
+from verl_pepo.sampling.generation import Generator
 from verl_pepo.sampling.prompts import Prompter
 
 
@@ -37,18 +37,8 @@ class Backend:
         prompter = self._prompter
         distinct = {id(request.prompt): request.prompt for request in requests if request.token_ids is None}
         tokens = {key: prompter.token_ids(prompt) for key, prompt in distinct.items()}
-        prompts = [
-            Prompt(
-                token_ids or tokens[id(prompt)],
-                seed,
-                prompt.images,
-                prompter.options_for(prompt),
-                max_tokens,
-                prompt.videos,
-            )
-            for prompt, seed, token_ids, max_tokens in requests
+        complete = [
+            Request(prompt._replace(options=prompter.options_for(prompt)), seed, token_ids or tokens[id(prompt)], limit)
+            for prompt, seed, token_ids, limit in requests
         ]
-        completions = self.generator(prompts, Sampling(protocol.max_tokens, protocol.temperature))
-        return [
-            Sampled(response.token_ids, response.token_ids[-1] not in self.generator.stops) for response in completions
-        ]
+        return self.generator(complete, Sampling(protocol.max_tokens, protocol.temperature))

@@ -19,7 +19,8 @@ from verl.workers.rollout.replica import TokenOutput
 
 from verl_pepo.gpus import precision
 from verl_pepo.models import family_of
-from verl_pepo.sampling.generation import Completion, Generator, Prompt, Sampling
+from verl_pepo.sampling import Rendered, Request, Sampled, Sampling
+from verl_pepo.sampling.generation import Generator
 from verl_pepo.workers.rollout.adapter import Packed, unpack
 from verl_pepo.workers.rollout.weights import RolloutWeights
 from verl_pepo.workers.savings.shelf import MachineCache
@@ -29,13 +30,14 @@ _QUIET_SECONDS = 0.1
 
 
 @dataclass
-class _Request:
-    prompt: Prompt
+class _Waiting:
+    request: Request
+    length: int  # of the prompt
     sampling: Sampling
     group: bytes  # equal for the responses to one prompt
-    result: asyncio.Future[Completion]
+    result: asyncio.Future[Sampled]
 
-    def settle(self, outcome: Completion | Exception) -> None:
+    def settle(self, outcome: Sampled | Exception) -> None:
         if self.result.cancelled():
             return
         if isinstance(outcome, Exception):
@@ -57,7 +59,7 @@ class TransformersServer:
         takes_adapter = model_config.lora_rank > 0 and not model_config.lora.get("merge")
         self._weights = RolloutWeights(model, get_device_name(), takes_adapter, config.free_cache_engine)
         self._generator = Generator(model, model_config.processor, config.max_num_batched_tokens)
-        self._generator.encoder.shelf = MachineCache.find()
+        self._generator.encoder.cache.machine = MachineCache.find()
         share = config.gpu_memory_utilization * get_torch_device().mem_get_info()[1]
         token_bytes = family_of(model.config).cache_values_per_token(model.config) * model.dtype.itemsize
         self._cache_tokens = (share - self._weights.nbytes) / token_bytes
@@ -68,7 +70,7 @@ class TransformersServer:
             self._awake.set()
         self._sampling = asyncio.Lock()  # held by the running batch
         self._times_asked: Counter[bytes] = Counter()
-        self._waiting: list[_Request] = []
+        self._waiting: list[_Waiting] = []
         self._batcher: asyncio.Task[None] | None = None
         self._turn = asyncio.Lock()  # held by the running batch, or by a pause
         self._paused = False
@@ -92,16 +94,17 @@ class TransformersServer:
         sampling = Sampling(max(max_tokens, self._config.response_length), ignore_eos=self._config.ignore_eos, **params)
         images, videos = image_data or [], video_data or []
         group, seed = self._group_and_seed(prompt_ids, images, videos, sampling)
-        prompt = Prompt(prompt_ids, seed, images, dict(mm_processor_kwargs or {}), max_tokens, videos)
+        prompt = Rendered(images=images, videos=videos, options=dict(mm_processor_kwargs or {}))
+        request = Request(prompt, seed, prompt_ids, max_tokens)
 
-        request = _Request(prompt, sampling, group, asyncio.get_running_loop().create_future())
-        self._waiting.append(request)
+        result = asyncio.get_running_loop().create_future()
+        self._waiting.append(_Waiting(request, len(prompt_ids), sampling, group, result))
         if self._batcher is None or self._batcher.done():
             self._batcher = asyncio.create_task(self._serve_waiting())
-        completion = await request.result
+        response = await result
         return TokenOutput(
-            token_ids=completion.token_ids,
-            log_probs=completion.log_probs if wants_log_probs else None,
+            token_ids=response.token_ids,
+            log_probs=response.log_probs if wants_log_probs else None,
             stop_reason="completed",
             extra_fields={"global_steps": self._version},
         )
@@ -174,32 +177,32 @@ class TransformersServer:
                 seen = len(self._waiting)
                 await asyncio.sleep(_QUIET_SECONDS)
             sampling = self._waiting[0].sampling
-            groups: dict[bytes, list[_Request]] = {}
-            for request in self._waiting:
-                if request.sampling == sampling:
-                    groups.setdefault(request.group, []).append(request)
-            batch = self._fitting([request for group in groups.values() for request in group][:limit])
-            outcomes: list[Completion | Exception]
+            groups: dict[bytes, list[_Waiting]] = {}
+            for waiting in self._waiting:
+                if waiting.sampling == sampling:
+                    groups.setdefault(waiting.group, []).append(waiting)
+            batch = self._fitting([waiting for group in groups.values() for waiting in group][:limit])
+            outcomes: list[Sampled | Exception]
             try:
-                outcomes = [*await self._sample([request.prompt for request in batch], sampling)]
+                outcomes = [*await self._sample([waiting.request for waiting in batch], sampling)]
             except Exception as error:
                 outcomes = [error] * len(batch)
-            for request, outcome in zip(batch, outcomes, strict=True):
-                request.settle(outcome)
-            self._waiting = [request for request in self._waiting if not request.result.done()]
+            for waiting, outcome in zip(batch, outcomes, strict=True):
+                waiting.settle(outcome)
+            self._waiting = [waiting for waiting in self._waiting if not waiting.result.done()]
 
-    def _fitting(self, requests: list[_Request]) -> list[_Request]:
-        """The first of them, and as many more as keep the weights and the cache within `gpu_memory_utilization`."""
+    def _fitting(self, batch: list[_Waiting]) -> list[_Waiting]:
+        """Takes one request, and as many more as keep the weights and the cache within `gpu_memory_utilization`."""
         longest = 0
-        for count, request in enumerate(requests):
-            longest = max(longest, len(request.prompt.token_ids) + request.sampling.max_tokens)
+        for count, waiting in enumerate(batch):
+            longest = max(longest, waiting.length + waiting.sampling.max_tokens)
             if count and (count + 1) * longest > self._cache_tokens:
-                return requests[:count]
-        return requests
+                return batch[:count]
+        return batch
 
-    async def _sample(self, prompts: list[Prompt], sampling: Sampling) -> list[Completion]:
+    async def _sample(self, requests: list[Request], sampling: Sampling) -> list[Sampled]:
         while True:
             await self._awake.wait()
             async with self._turn, self._sampling:
                 if self._awake.is_set():  # it may have fallen asleep during a pause
-                    return await asyncio.to_thread(self._generator, prompts, sampling)
+                    return await asyncio.to_thread(self._generator, requests, sampling)

@@ -4,8 +4,7 @@ Covers every family and every mode of the FSDP engine but `forward_prefetch`, wh
 wait in host memory.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,43 +12,10 @@ import torch.distributed as dist
 from torch import Tensor
 from verl.utils.device import get_device_id
 
-from verl_pepo.digests import TensorCache, digest
+from verl_pepo.digests import digest
 from verl_pepo.models.family import Encode, Features
+from verl_pepo.models.features import FeatureCache
 from verl_pepo.workers.images import RowImages
-from verl_pepo.workers.savings.shelf import MachineCache
-
-_KEPT_BYTES = 256 << 20
-
-
-class FeatureCache:
-    """Features by tower and image, for one process's models: the latest 256 MB, and then the machine's shelf."""
-
-    def __init__(self, shelf: MachineCache | None = None) -> None:
-        self._shelf = shelf
-        self._kept = TensorCache(_KEPT_BYTES)
-
-    def take(self, tower: bytes, images: Collection[bytes]) -> dict[bytes, Features]:
-        """The features of those `images` that this process or the shelf has."""
-        found = {image: self._kept[tower + image] for image in images if tower + image in self._kept}
-        if self._shelf and (unknown := [image for image in images if image not in found]):
-            shelved = self._shelf.take(tower, unknown)
-            self._kept.update({tower + image: levels for image, levels in shelved.items()})
-            found |= shelved
-        return found
-
-    def put(self, tower: bytes, features: Mapping[bytes, Features]) -> None:
-        self._kept.update({tower + image: levels for image, levels in features.items()})
-        if self._shelf:
-            self._shelf.put(tower, features)
-
-    @contextmanager
-    def for_one_step(self) -> Iterator[None]:
-        """Images within this block will not come again, so they stay off the shelf."""
-        shelf, self._shelf = self._shelf, None
-        try:
-            yield
-        finally:
-            self._shelf = shelf
 
 
 class ImageCache:
@@ -83,7 +49,9 @@ class ImageCache:
         self._found = self._store.take(tower, distinct) if tower else {}
         self._missing = {key: row.placeholders for key, row in distinct.items() if key not in self._found}
         self._agree(bool(self._missing))
-        return [distinct[key].images for key in self._missing] or [self._probe] * bool(self._rows)
+        if self._rows and not self._missing:  # without any image, the model would not ask for the features
+            return [self._probe]
+        return [distinct[key].images for key in self._missing]
 
     def __call__(self, encode: Encode, **images: Tensor) -> Features:
         """Takes the tower's place: the features of all the rows, given the images of `inputs_for`."""

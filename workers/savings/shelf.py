@@ -1,16 +1,16 @@
-"""Images' features in one machine's memory, for every process of the run on it and for later epochs."""
+"""The feature cache in one machine's memory, for every process of the run on it and for later epochs."""
 
-from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import ray
 import safetensors.torch
+from cachetools import Cache, FIFOCache
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from verl_pepo.models.family import Features
 
-# An epoch comes round to an image only after all the others, when a cache of the latest would have dropped it. So this
+# An epoch returns to an image only after all the others, when a cache of the latest would have dropped it. So this
 # share of the budget stays with the first images, and the rest turns over for the steps at hand.
 _LASTING_SHARE = 0.75
 
@@ -19,36 +19,27 @@ class ByteCache:
     """Bytes by name, within a budget."""
 
     def __init__(self, budget: int) -> None:
-        self._lasting: dict[bytes, bytes] = {}
-        self._latest: OrderedDict[bytes, bytes] = OrderedDict()
-        self._room_to_last, self._room = int(budget * _LASTING_SHARE), budget
-        self._room_to_turn = budget - self._room_to_last
+        self._lasting: Cache[bytes, bytes] = Cache(int(budget * _LASTING_SHARE), getsizeof=len)
+        self._latest: Cache[bytes, bytes] = FIFOCache(budget - self._lasting.maxsize, getsizeof=len)
 
-    def take(self, names: list[bytes]) -> list[bytes | None]:
-        return [self._lasting.get(name) or self._latest.get(name) for name in names]
+    def take(self, names: list[bytes]) -> dict[bytes, bytes]:
+        return {name: part[name] for name in names for part in (self._lasting, self._latest) if name in part}
 
-    def put(self, boxes: Mapping[bytes, bytes]) -> None:
-        for name, box in boxes.items():
+    def put(self, entries: Mapping[bytes, bytes]) -> None:
+        for name, data in entries.items():
             if name in self._lasting or name in self._latest:
                 continue
-            size = _size(name, box)
-            if size <= self._room_to_last:
-                self._lasting[name] = box
-                self._room_to_last -= size
-            elif size <= self._room_to_last + self._room_to_turn:
-                self._latest[name] = box
-            else:  # it would displace all the latest, and then itself
-                continue
-            self._room -= size
-            while self._room < 0:
-                self._room += _size(*self._latest.popitem(last=False))
+            if self._lasting.currsize + len(data) <= self._lasting.maxsize:
+                self._lasting[name] = data
+            elif len(data) <= self._latest.maxsize:
+                self._latest[name] = data
 
 
 class MachineCache:
-    """A process's way to its machine's `ByteCache`. A tower is named by the digest of its output for a probe image."""
+    """A process's way to its machine's `ByteCache`."""
 
-    def __init__(self, boxes: Any) -> None:
-        self._boxes = boxes
+    def __init__(self, actor: Any) -> None:
+        self._actor = actor
 
     @classmethod
     def open(cls, megabytes: int) -> "MachineCache":
@@ -62,26 +53,20 @@ class MachineCache:
         """None if the run keeps no features on this machine."""
         return cls(ray.get_actor(_name())) if ray.is_initialized() and _name() in ray.util.list_named_actors() else None
 
-    def take(self, tower: bytes, images: Iterable[bytes]) -> dict[bytes, Features]:
-        wanted = list(images)
-        boxes = self._call("take", [tower + image for image in wanted])
-        found = {image: safetensors.torch.load(box) for image, box in zip(wanted, boxes, strict=True) if box}
-        return {image: [levels[str(at)] for at in range(len(levels))] for image, levels in found.items()}
+    def take(self, names: list[bytes]) -> dict[bytes, Features]:
+        found = {name: safetensors.torch.load(data) for name, data in self._call("take", names).items()}
+        return {name: [levels[str(depth)] for depth in range(len(levels))] for name, levels in found.items()}
 
-    def put(self, tower: bytes, features: Mapping[bytes, Features]) -> None:
-        boxes = {
-            tower + image: safetensors.torch.save({str(at): level.clone() for at, level in enumerate(levels)})
-            for image, levels in features.items()
+    def put(self, features: Mapping[bytes, Features]) -> None:
+        entries = {
+            name: safetensors.torch.save({str(depth): level.clone() for depth, level in enumerate(levels)})
+            for name, levels in features.items()
         }
-        self._call("put", boxes)
+        self._call("put", entries)
 
     def _call(self, method: str, argument: Any) -> Any:
-        return ray.get(getattr(self._boxes, method).remote(argument))
-
-
-def _size(name: bytes, box: bytes) -> int:
-    return len(name) + len(box)
+        return ray.get(getattr(self._actor, method).remote(argument))
 
 
 def _name() -> str:
-    return f"picture_shelf_{ray.get_runtime_context().get_node_id()}"
+    return f"feature_cache_{ray.get_runtime_context().get_node_id()}"

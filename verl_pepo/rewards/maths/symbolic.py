@@ -1,12 +1,10 @@
-"""The symbolic grader's process: a library's name, an answer and a truth per line in, a verdict per line out."""
+"""The symbolic grader's process, which is given a library's name, an answer and a truth, and returns a verdict."""
 
 import ast
-import json
 import logging
 import operator
 import resource
 import signal
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -15,6 +13,8 @@ from typing import Any
 import sympy
 from mathruler import grader
 from sympy.parsing import sympy_parser
+
+from verl_pepo.child_process import serve
 
 MEMORY_LIMIT_BYTES = 2 << 30
 PROCESSOR_LIMIT_SECONDS = 0.5
@@ -79,24 +79,21 @@ def _math_verify() -> Callable[[str, str], bool]:
     return equivalent
 
 
-def serve() -> None:
+def _verdict(library: str, answer: str, truth: str) -> bool:
+    equivalent = {"mathruler": _mathruler, "math_verify": _math_verify}[library]()
+    signal.setitimer(signal.ITIMER_PROF, PROCESSOR_LIMIT_SECONDS)  # its signal ends the process, also inside C
+    try:
+        return bool(equivalent(answer, truth))
+    except (ArithmeticError, ValueError, RecursionError):
+        return False
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
+if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_LIMIT_BYTES, MEMORY_LIMIT_BYTES))
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGPROF, signal.SIG_DFL)
     logging.disable()  # pylatexenc warns of each malformed command in a response
     _mathruler()
-    print("ready", flush=True)
-    for line in sys.stdin:
-        library, answer, truth = json.loads(line)
-        equivalent = {"mathruler": _mathruler, "math_verify": _math_verify}[library]()
-        signal.setitimer(signal.ITIMER_PROF, PROCESSOR_LIMIT_SECONDS)  # its signal ends the process, also inside C
-        try:
-            verdict = bool(equivalent(answer, truth))
-        except (ArithmeticError, ValueError, RecursionError):
-            verdict = False
-        signal.setitimer(signal.ITIMER_PROF, 0)
-        print(json.dumps(verdict), flush=True)
-
-
-if __name__ == "__main__":
-    serve()
+    serve(_verdict)

@@ -29,7 +29,8 @@ def _register() -> None:
         )
 
     if launch := os.environ.get(LAUNCH):
-        import_module("verl_pepo.launch.ledger").join(launch)
+        import_module("verl_pepo.workers.process_registry").join(launch)
+        import_module("verl_pepo.workers.status").send_warnings()
         import_module("verl_pepo.patches").patch_vllm_loading()  # an uploaded checkout has no entry point for vLLM
     if os.environ.get("VERL_PEPO_LOOPBACK"):  # set by our own local launch; it reaches vLLM's processes too
         import_module("verl_pepo.patches.loopback_rendezvous").apply()

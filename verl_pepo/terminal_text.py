@@ -3,6 +3,7 @@
 import sys
 import unicodedata
 
+LOG_PREFIX = "[verl-pepo] "  # sets our lines apart in a log
 _HIDDEN = ("Cc", "Cs", "Zl", "Zp")
 _TURNS_DIRECTION = ("LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI")
 

@@ -1,12 +1,15 @@
 """What a run's workers and its launcher tell each other through Ray's key-value store.
 
 The driver says where it is, the agent loops whether they wait for a reward, and the launcher that the run should stop.
-Under a veRL script there is no launcher, and nothing is sent.
+Our lines of progress and our warnings travel here too. Under a veRL script there is no launcher: they are printed, and
+nothing is sent.
 """
 
 import itertools
 import json
+import logging
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +18,7 @@ from typing import Any, NamedTuple
 from ray.experimental import internal_kv
 
 from verl_pepo.settings import LAUNCH
+from verl_pepo.terminal_text import LOG_PREFIX, printable
 
 START_UP, ROLLOUT, VALIDATION, SAVE = "start-up", "rollout", "validation", "save"
 _advances = itertools.count(1)
@@ -27,8 +31,44 @@ class Position(NamedTuple):
     has_unsaved_step: bool = False
 
 
+class Message(NamedTuple):
+    text: str
+    is_warning: bool = False
+    steps: tuple[int, int] | None = None  # done and in all, if the line reports a step
+
+
+class _WarningSender(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING and _reaches_launcher():
+            _send(Message(self.format(record), is_warning=True))
+        else:
+            logging.root.handle(record)
+
+
 def has_launcher() -> bool:
     return LAUNCH in os.environ
+
+
+def say(text: str, steps: tuple[int, int] | None = None) -> None:
+    """Shows a line to the user."""
+    if _reaches_launcher():
+        _send(Message(text, steps=steps))
+    else:
+        print(LOG_PREFIX + printable(text), flush=True)
+
+
+def send_warnings() -> None:
+    """Sends the warnings that this package logs in this process to the launcher, which writes them to the log."""
+    logger = logging.getLogger("verl_pepo")
+    logger.addHandler(_WarningSender())
+    logger.propagate = False
+
+
+def take_messages() -> Iterator[Message]:
+    """Yields what has been sent since the last call, oldest first."""
+    for key in sorted(internal_kv._internal_kv_list(_key("message/"))):
+        yield Message(*json.loads(internal_kv._internal_kv_get(key)))
+        internal_kv._internal_kv_del(key)
 
 
 def advance(phase: str, step: int, has_unsaved_step: bool = False) -> None:
@@ -76,6 +116,15 @@ def report_rewards_from(agent_loop: Any) -> None:
 
     if has_launcher():
         agent_loop.simple_timer = reporting_timer
+
+
+def _reaches_launcher() -> bool:
+    """A process that is no worker of Ray's, such as vLLM's engine, has only the log."""
+    return has_launcher() and internal_kv._internal_kv_initialized()
+
+
+def _send(message: Message) -> None:
+    internal_kv._internal_kv_put(_key(f"message/{time.time_ns()}-{uuid.uuid4().hex}"), json.dumps(message))
 
 
 def _key(name: str) -> str:

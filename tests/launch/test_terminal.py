@@ -14,8 +14,7 @@ from verl_pepo.launch.terminal import Terminal
 SCRIPT = r"""
 import logging, os, subprocess, sys, time, warnings
 from pathlib import Path
-from verl_pepo.trainer.progress import Progress, say_validation
-from verl_pepo.launch.terminal import Terminal
+from verl_pepo.launch.terminal import Terminal, say
 
 folder, mode = Path(sys.argv[1]), sys.argv[2]
 with Terminal(verbose=mode == "verbose") as terminal:
@@ -31,14 +30,13 @@ with Terminal(verbose=mode == "verbose") as terminal:
     print("(autoscaler +1m) Warning: A request cannot be scheduled.")
     print("(raylet) [2026-01-01 10:00:00,123 E 1 2] (raylet) monitor.cc:116: The disk is over 95% full.")
     warnings.warn("From a reward function.")
-    progress = Progress()
     for step in range(1, 6):
-        logging.warning("Step %d: not finite.", step)
+        terminal.warn(f"Step {step}: not finite.\nIts details.")
         sys.stderr.write("Training Progress: 20%\r")
         sys.stderr.flush()
-        progress.step(step, 5, {"timing_s/step": 60.0, "critic/score/mean": step / 10})
+        terminal.say(f"step {step}/5  reward 0.{step}0  0:0{5 - step}:00 left", steps=(step, 5))
         time.sleep(0.3 * (mode == "bar"))
-    say_validation(5, {"val-core/mine/acc/mean@1": 0.5, "val-aux/mine/format/mean@1": 1.0})
+    say("validation at step 5: mine 50.0%")
     if mode == "fails":
         raise RuntimeError("It stopped.")
 print("after the run")
@@ -74,7 +72,7 @@ def test_the_log_has_everything_of_every_launch(tmp_path):
     log = (tmp_path / "train.log").read_text(errors="replace")
     for text in ("noise of the checks", "noise of a child", "noise in bytes", "Step 5: not finite", "step 5/5"):
         assert log.count(text) == 2
-    assert "after the run" not in log
+    assert log.count("Its details.") == 10 and "after the run" not in log
 
 
 def test_a_reader_that_leaves_costs_neither_the_log_nor_the_warnings(tmp_path):

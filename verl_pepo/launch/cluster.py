@@ -13,11 +13,11 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from verl_pepo.checkpoints.run_folder import RECORD
 from verl_pepo.errors import UserError
 from verl_pepo.launch.environment import CPUS_PER_RANK, cpus_needed
-from verl_pepo.launch.ledger import Ledger
-from verl_pepo.launch.stacks import worker_stacks
 from verl_pepo.settings import trainer_options
 from verl_pepo.workers import status
 from verl_pepo.workers.failures import describe
+from verl_pepo.workers.process_registry import ProcessRegistry
+from verl_pepo.workers.stacks import worker_stacks
 
 _ANSWER_SECONDS, _CLEARING_SECONDS = 300, 8
 _LAUNCHES = "verl_pepo_launch/"  # in Ray's key-value store: the job of each launch that has not been cleared
@@ -62,13 +62,13 @@ def enrol_launch(launch: str) -> None:
 
 def clear_launch(launch: str, driver: Any) -> None:
     """Ends the workers with their driver, and on each node whatever outlives them."""
-    on_every_node(lambda: Ledger(launch).note_all(), _CLEARING_SECONDS)
+    on_every_node(lambda: ProcessRegistry(launch).note_all(), _CLEARING_SECONDS)
     ray.kill(driver)
     _clear(launch)
 
 
 def _clear(launch: str) -> None:
-    answers = on_every_node(lambda: Ledger(launch).clear(), _CLEARING_SECONDS)
+    answers = on_every_node(lambda: ProcessRegistry(launch).clear(), _CLEARING_SECONDS)
     if not any(isinstance(answer, Exception) for _, answer in answers):  # or the next launch tries again
         status.forget(launch)
         internal_kv._internal_kv_del(_LAUNCHES + launch)

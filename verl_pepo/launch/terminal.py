@@ -1,7 +1,8 @@
 """What `train` shows: progress, warnings and the cause of a failure. Everything that is printed goes to train.log.
 
-Ray hands its workers' output to this process. So the process's own streams are pointed at the log, and a thread reads
-the log back and picks out the lines for the terminal. Secrets are hidden on their way into the log.
+Our own lines arrive through `say` and `warn`. Other libraries only print, and Ray hands its workers' output to this
+process. So the process's streams are pointed at the log, and a thread reads the log back and picks out their warnings
+and errors. Secrets are hidden on their way into the log.
 """
 
 import logging
@@ -24,12 +25,10 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
 from rich.table import Column
 
 from verl_pepo.redaction import hide
-from verl_pepo.terminal_text import printable
+from verl_pepo.terminal_text import LOG_PREFIX, printable
 
 LOG = "train.log"
 
-_MARK = "[verl-pepo] "
-_STEP = re.compile(r"step +(?P<step>\d+)/(?P<total>\d+)  (?P<figures>.*)")
 _POLL_SECONDS = 0.1
 _REPEATS = 3  # of warnings that differ only in their numbers
 _COLOUR = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
@@ -70,11 +69,15 @@ _HARMLESS = re.compile(
         ]
     )
 )
+_open_terminals: list["Terminal"] = []
 
 
 def say(text: str) -> None:
-    """A line for the terminal, from any process of the run."""
-    print(_MARK + printable(text), flush=True)
+    """Shows a line of the launcher's. The job's lines come through `workers.status`."""
+    if _open_terminals:
+        _open_terminals[-1].say(text)
+    else:
+        print(LOG_PREFIX + printable(text), flush=True)
 
 
 class _Console(Console):
@@ -134,6 +137,8 @@ class Terminal:
             stack.callback(self._read, to_the_end=True)
             stack.callback(thread.join)
             stack.callback(self._stop.set)
+            _open_terminals.append(self)
+            stack.callback(_open_terminals.pop)
             self._stack = stack.pop_all()
         return self
 
@@ -161,17 +166,26 @@ class Terminal:
             self._stack.callback(self._read, to_the_end=True)
         self.log = folder / LOG
 
+    def say(self, text: str, steps: tuple[int, int] | None = None) -> None:
+        """Shows a line of progress. `steps` are those done and those in all, which move the bar if there is one."""
+        text = self._logged(text, LOG_PREFIX)
+        if self._bar and steps:
+            self._bar.update(self._task, description=text, completed=steps[0], total=steps[1])
+        else:
+            self._print(self._out, text)
+
+    def warn(self, text: str) -> None:
+        """Shows the first line of a warning. The log gets all of it."""
+        first_line = self._logged(text, f"{LOG_PREFIX}warning: ").partition("\n")[0]
+        with self._reading:
+            self._show_warning(first_line.strip())
+
     def tell(self, text: str) -> None:
-        """A line for the terminal that does not pass through the log, since the disk may be full."""
-        self._read()
-        with suppress(OSError):
-            if not self._verbose:
-                self._err.print(printable(hide(text, self.secrets)))
-        with suppress(OSError):
-            print(text, flush=True)
+        """Shows a line about the end of the run, on the standard error."""
+        self._print(self._err, self._logged(text))
 
     def hush(self) -> None:
-        """Further warnings and errors stay in the log. They come from ending the job."""
+        """Leaves other libraries' further warnings and errors in the log. They come from ending the job."""
         self._read()
         self._is_hushed = True
 
@@ -180,7 +194,7 @@ class Terminal:
         self._stack.close()
 
     def cause_in_vllm(self, message: str) -> str | None:
-        """The error that the log has from vLLM's engine, if `message` only says that the engine has failed."""
+        """Returns the error that the log has from vLLM's engine, if `message` only says that the engine has failed."""
         if not _VLLM_FAILED.search(message):
             return None
         deadline = time.monotonic() + _VLLM_SECONDS
@@ -188,6 +202,19 @@ class Terminal:
             time.sleep(_POLL_SECONDS)
         self._read()
         return self._vllm_error
+
+    def _logged(self, text: str, prefix: str = "") -> str:
+        """Writes a line to the log, after showing what came before it. Returns the line as it may be shown."""
+        self._read()
+        text = printable(hide(text, self.secrets))
+        with suppress(OSError):  # a full disk must not keep the line from the terminal
+            print(f"{prefix}{text}\n", end="", flush=True)  # in one write, since other threads print too
+        return text
+
+    def _print(self, console: Console, text: str, style: str | None = None) -> None:
+        if not self._verbose:  # which shows the log, and so the line
+            with suppress(OSError):  # the terminal has closed
+                console.print(text, style=style)
 
     def _started_bar(self, stack: ExitStack) -> Progress:
         figures = TextColumn("{task.description}", markup=False, table_column=Column(overflow="fold"))
@@ -219,9 +246,7 @@ class Terminal:
             self._follow_vllm(text)
         if self._verbose:
             print(printable(_COLOUR.sub("", printed).replace("\r", "\n")), file=self._out.file, flush=True)
-        elif _MARK in text:
-            self._show_progress(text.partition(_MARK)[2])
-        elif self._is_hushed:
+        elif self._is_hushed or text.startswith(LOG_PREFIX):
             return
         elif warning := _WARNING.search(text):
             self._show_warning(text[warning.end() :].strip())
@@ -237,30 +262,25 @@ class Terminal:
                 self._vllm_error = exception[1]
             self._vllm_error_is_open = self._vllm_error is None
 
-    def _show_progress(self, text: str) -> None:
-        if self._bar and (step := _STEP.fullmatch(text)):
-            self._bar.update(self._task, description=text, completed=int(step["step"]), total=int(step["total"]))
-        else:
-            self._out.print(text)
-
     def _show_warning(self, text: str) -> None:
         if not text or text in self._warnings or _HARMLESS.search(text):
             return
-        self._kinds[kind := re.sub(r"[\da-f-]{8,}|\d+", "", text)] += 1
+        kind = re.sub(r"[\da-f-]{8,}|\d+", "", text)
+        self._kinds[kind] += 1
         if self._kinds[kind] <= _REPEATS:
             self._warnings.add(text)
-            more = f" (Further warnings like this are in {LOG}.)" * (self._kinds[kind] == _REPEATS)
-            self._err.print(f"warning: {text}{more}", style="yellow")
+            more = f" (Further warnings like this are in {LOG}.)" if self._kinds[kind] == _REPEATS else ""
+            self._print(self._err, f"warning: {text}{more}", style="yellow")
 
     def _show_causes(self, message: str) -> None:
-        """The first errors in the log, where the closing message lacks them."""
+        """Shows the first errors in the log, where the closing message lacks them."""
         causes = [cause for cause in dict.fromkeys(self._exceptions) if cause.partition(": ")[2][:80] not in message]
         for cause in causes[:_REPEATS]:
             self._err.print(f"in the log: {cause:.500}")
 
 
 def _kept(stream: TextIO, number: int, stack: ExitStack) -> TextIO:
-    """A stream to where file descriptor `number` goes now. The descriptor is put back at the end."""
+    """Returns a stream to where file descriptor `number` goes now. The descriptor is put back at the end."""
     copy = os.dup(number)
     stack.callback(os.close, copy)
     stack.callback(os.dup2, copy, number)

@@ -18,28 +18,28 @@ from verl_pepo.config.resolve import apply, writable
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import dataset_of
 from verl_pepo.launch.environment import is_local
-from verl_pepo.launch.ledger import Ledger, new_launch
 from verl_pepo.launch.resolve import resolved
 from verl_pepo.launch.terminal import LOG, Terminal, say
 from verl_pepo.network import unreachable_cluster
 from verl_pepo.redaction import hide, secrets_in
 from verl_pepo.settings import LAUNCH
 from verl_pepo.storage import writing_to
+from verl_pepo.workers.process_registry import ProcessRegistry, new_launch
 
 _LOG_SECONDS = 0.5  # for Ray to hand over the workers' last lines
 
 
 class _Launch(NamedTuple):
-    ledger: Ledger
+    registry: ProcessRegistry
     terminal: Terminal
 
 
 def train(overrides: Sequence[str], verbose: bool = False) -> DictConfig:
     """Returns the finished run's config. `verbose` shows all of the log."""
-    with Terminal(verbose) as terminal, new_launch() as ledger:
+    with Terminal(verbose) as terminal, new_launch() as registry:
         terminal.secrets |= secrets_in(list(overrides))
         try:
-            return _train(overrides, _Launch(ledger, terminal))
+            return _train(overrides, _Launch(registry, terminal))
         except UserError as error:
             log = f" The full log is {terminal.log}" if terminal.log else ""
             raise UserError(hide(f"{error}{log}", terminal.secrets)) from None
@@ -91,15 +91,15 @@ def _run(config: DictConfig, launch: _Launch) -> None:
     from verl_pepo.launch.cluster import check_cluster, enrol_launch
     from verl_pepo.launch.watchdog import Watchdog
 
-    (ledger, terminal), local = launch, is_local(config)
-    apply(config, {f"ray_kwargs.ray_init.runtime_env.env_vars.{LAUNCH}": ledger.launch})
-    watchdog = Watchdog(config, ledger, terminal)
+    (registry, terminal), local = launch, is_local(config)
+    apply(config, {f"ray_kwargs.ray_init.runtime_env.env_vars.{LAUNCH}": registry.launch})
+    watchdog = Watchdog(config, registry, terminal)
 
     def start(runner_class: Any) -> Any:
         watchdog.take_signals()
         if not local:
             check_cluster(config)
-            enrol_launch(ledger.launch)
+            enrol_launch(registry.launch)
         runner = runner_class.remote()
         watchdog.guard(runner)
         return runner
@@ -107,7 +107,7 @@ def _run(config: DictConfig, launch: _Launch) -> None:
     import_module("verl_pepo.patches.printed_secrets").apply_to_launch()
     if local:
         import_module("verl_pepo.patches.ray_usage_probe").apply()
-    with watchdog.watching(), _ray_in_sessions_of_its_own(ledger):
+    with watchdog.watching(), _ray_in_sessions_of_its_own(registry):
         try:
             run_ppo(config, _Started(TaskRunnerV1, start))
         except ray.exceptions.RayError as error:
@@ -122,7 +122,7 @@ def _run(config: DictConfig, launch: _Launch) -> None:
             time.sleep(_LOG_SECONDS)
             watchdog.release()
             ray.shutdown()
-            ledger.clear()
+            registry.clear()
     if watchdog.failure:
         raise UserError(_with_way_on(watchdog.failure, Path(config.trainer.default_local_dir)))
     if watchdog.signal:
@@ -153,7 +153,7 @@ def _explained(error: Exception, terminal: Terminal) -> str:
 
 
 @contextmanager
-def _ray_in_sessions_of_its_own(ledger: Ledger) -> Iterator[None]:
+def _ray_in_sessions_of_its_own(registry: ProcessRegistry) -> Iterator[None]:
     """A signal to this process's whole group, as `timeout` sends it, would end Ray before the step is saved."""
     from ray._private import services
 
@@ -161,7 +161,7 @@ def _ray_in_sessions_of_its_own(ledger: Ledger) -> Iterator[None]:
 
     def start(*args: Any, **options: Any) -> Any:
         process = popen(*args, **options, start_new_session=True)
-        ledger.note_process(process.pid)
+        registry.note_process(process.pid)
         return process
 
     services.ConsolePopen = start

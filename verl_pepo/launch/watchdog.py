@@ -22,15 +22,15 @@ from verl_pepo.checkpoints.run_folder import STACKS, how_to_go_on
 from verl_pepo.errors import UserError
 from verl_pepo.launch import cluster
 from verl_pepo.launch.environment import is_local
-from verl_pepo.launch.ledger import Ledger
-from verl_pepo.launch.stacks import worker_stacks
 from verl_pepo.launch.terminal import Terminal
 from verl_pepo.settings import trainer_options
 from verl_pepo.storage import write_atomically
 from verl_pepo.workers import status
+from verl_pepo.workers.process_registry import ProcessRegistry
+from verl_pepo.workers.stacks import worker_stacks
 
 _POLL_SECONDS, _TICK_SECONDS = 0.5, 0.1
-_DEATH_POLLS, _LEDGER_POLLS = 4, 20  # the polls from one look to the next
+_DEATH_POLLS, _REGISTRY_POLLS = 4, 20  # the polls from one look to the next
 _ECHO_SECONDS = 0.5  # `timeout` and other wrappers deliver one signal twice
 _CAUSE_SECONDS = 2  # after a death, for the worker's last lines and for the driver to raise a better error
 _STACK_SECONDS, _ENDING_SECONDS, _HURRIED_SECONDS = 20, 30, 3
@@ -48,10 +48,10 @@ _ROLES = {
 class Watchdog:
     """`failure` or `signal` says why the job has ended early."""
 
-    def __init__(self, config: DictConfig, ledger: Ledger, terminal: Terminal) -> None:
+    def __init__(self, config: DictConfig, registry: ProcessRegistry, terminal: Terminal) -> None:
         self.failure: str | None = None
         self.signal: int | None = None
-        self._ledger, self._terminal, self._is_local = ledger, terminal, is_local(config)
+        self._registry, self._terminal, self._is_local = registry, terminal, is_local(config)
         self._folder = Path(config.trainer.default_local_dir)
         self._timeout, self._grace = trainer_options(config).stall_timeout_s, trainer_options(config).stop_grace_s
         self._driver: Any = None
@@ -98,9 +98,9 @@ class Watchdog:
         if self._driver is not None:
             self._poller.join(timeout=_HURRIED_SECONDS)
         if self._is_local:
-            self._ledger.note_all()
+            self._registry.note_all()
         elif self._driver is not None:
-            cluster.clear_launch(self._ledger.launch, self._driver)
+            cluster.clear_launch(self._registry.launch, self._driver)
 
     @property
     def has_ended_the_job(self) -> bool:
@@ -122,7 +122,8 @@ class Watchdog:
             with suppress(ray.exceptions.RayError):  # a Ray that stays silent is a stall
                 if self._ending_since:
                     ray.kill(self._driver)
-                    return
+                    break
+                self._show_messages()
                 if self.signal or self._failed_at:
                     status.ask_to_stop(after_failure=bool(self._failed_at))
                 self._position, self._in_reward = status.position(), status.waits_for_a_reward()
@@ -130,8 +131,17 @@ class Watchdog:
                     self._actors = len(_actors("ALIVE"))
                     if not self._failed_at and (death := first_death()) and not self._released.wait(_CAUSE_SECONDS):
                         self._fail(f"Training stopped: {death}", may_save=status.position().has_unsaved_step)
-            if self._is_local and polls % _LEDGER_POLLS == 0:
-                self._ledger.note_all()
+            if self._is_local and polls % _REGISTRY_POLLS == 0:
+                self._registry.note_all()
+        with suppress(ray.exceptions.RayError):
+            self._show_messages()
+
+    def _show_messages(self) -> None:
+        for message in status.take_messages():
+            if message.is_warning:
+                self._terminal.warn(message.text)
+            else:
+                self._terminal.say(message.text, message.steps)
 
     def _keep_time(self) -> None:
         seen, idle, has_told, last = None, 0.0, False, time.monotonic()
@@ -199,16 +209,16 @@ class Watchdog:
 
     def _stacks(self) -> list[tuple[str, str]]:
         if self._is_local:
-            return worker_stacks(self._ledger.launch)
-        return cluster.stacks(self._ledger.launch, _STACK_SECONDS) if ray.is_initialized() else []
+            return worker_stacks(self._registry.launch)
+        return cluster.stacks(self._registry.launch, _STACK_SECONDS) if ray.is_initialized() else []
 
     def _exit(self) -> NoReturn:
         """Without the main thread, which is waiting for Ray."""
         try:
             if not self._is_local and self._driver is not None:
-                _within(_HURRIED_SECONDS, lambda: cluster.clear_launch(self._ledger.launch, self._driver))
+                _within(_HURRIED_SECONDS, lambda: cluster.clear_launch(self._registry.launch, self._driver))
             self._terminal.hush()
-            self._ledger.clear()
+            self._registry.clear()
             if self.failure:
                 self._terminal.tell(f"error: {self.failure}")
             else:

@@ -1,4 +1,4 @@
-"""The lines in which the driver tells the launcher how the run is going. They travel through Ray's log."""
+"""The lines in which the driver tells the user how the run is going."""
 
 import re
 from collections import deque
@@ -7,7 +7,7 @@ from datetime import timedelta
 from statistics import fmean
 from typing import Any
 
-from verl_pepo.launch.terminal import say
+from verl_pepo.workers.status import say
 
 _REWARDS = {
     "critic/score/mean": "reward {:.2f}",
@@ -33,7 +33,7 @@ class Progress:
         self._seconds.append(metrics["timing_s/step"])
         left = timedelta(seconds=round(fmean(self._seconds) * (total - step)))
         figures = [form.format(metrics[name]) for name, form in self._figures.items() if name in metrics]
-        say("  ".join([f"step {step:{len(str(total))}d}/{total}", *figures, f"{left} left"]))
+        say("  ".join([f"step {step:{len(str(total))}d}/{total}", *figures, f"{left} left"]), steps=(step, total))
 
 
 def say_resumed(step: int) -> None:

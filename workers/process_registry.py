@@ -1,12 +1,11 @@
 """What a launch has started on this machine, so that all of it can be ended, and nothing else.
 
-The ledger is a file in the user's own temporary folder. A process belongs to the launch if it is noted there with its
+The registry is a file in the user's own temporary folder. A process belongs to the launch if it is noted there with its
 start time, if it has the file open for writing alone, or if it descends from such a process. Neither a process's
 name nor its environment would do, since Ray and vLLM overwrite both.
 """
 
 import faulthandler
-import fcntl
 import os
 import re
 import signal
@@ -26,14 +25,15 @@ from verl_pepo.settings import LAUNCH
 from verl_pepo.storage import writing_to
 
 STACK_SIGNAL = signal.SIGURG  # a process without a handler ignores it
-_HEADER = "LAUNCHER"  # a ledger that begins with it is locked for as long as its launcher lives
 _SHARED_MEMORY = Path("/dev/shm")
 _PREFIXES = {"shared_memory": "", "semaphore": "sem."}
 _DYING_SECONDS = 10
 _launched_here: set[str] = set()
 
 
-class Ledger:
+class ProcessRegistry:
+    """Each line is ACTION:NAME:DETAIL, as Python's resource tracker writes those about shared memory."""
+
     def __init__(self, launch: str) -> None:
         self.launch = launch
         self.path = _folder() / f"{_machine()}.{launch}"
@@ -54,12 +54,12 @@ class Ledger:
             with suppress(OSError):
                 maps = Path(f"/proc/{process.pid}/maps").read_text(errors="replace")
                 for name in set(re.findall(rf" {_SHARED_MEMORY}(/[\w.-]+)$", maps, re.MULTILINE)):
-                    is_own = {str(process.pid), f"{process.pid:x}"} & set(re.split(r"[/_.-]", name))
-                    if is_own and ("REGISTER", name, "shared_memory") not in known:
+                    is_named_after_it = {str(process.pid), f"{process.pid:x}"} & set(re.split(r"[/_.-]", name))
+                    if is_named_after_it and ("REGISTER", name, "shared_memory") not in known:
                         self._append(f"REGISTER:{name}:shared_memory")
 
     def processes(self) -> list[psutil.Process]:
-        """The live ones, without the caller."""
+        """Returns the launch's live processes, without the caller."""
         noted = {(pid, started) for kind, pid, started in self._entries() if kind == "PROCESS"}
         found: dict[int, psutil.Process] = {}
         for pid in psutil.pids():
@@ -69,8 +69,12 @@ class Ledger:
                     found |= {member.pid: member for member in (process, *process.children(recursive=True))}
         return [process for pid, process in sorted(found.items()) if pid != os.getpid() and _start_time(pid)]
 
+    def is_abandoned(self) -> bool:
+        """Whether the launcher ran on this machine, and has ended."""
+        return any(kind == "LAUNCHER" and _start_time(int(pid)) != started for kind, pid, started in self._entries())
+
     def is_open(self, pid: int) -> bool:
-        """Whether that process has the ledger open as `join` opens it: for writing, and not for reading."""
+        """Whether that process has the registry open as `join` opens it: for writing, and not for reading."""
         with suppress(OSError), os.scandir(f"/proc/{pid}/fd") as links:
             for link in links:
                 with suppress(OSError):
@@ -79,7 +83,7 @@ class Ledger:
         return False
 
     def clear(self) -> None:
-        """Ends the launch's processes and removes its shared memory. The ledger stays if a process will not die."""
+        """Ends the launch's processes and removes its shared memory. The registry stays if a process will not die."""
         self.note_all()
         deadline = time.monotonic() + _DYING_SECONDS
         while (alive := self.processes()) and time.monotonic() < deadline:
@@ -97,7 +101,7 @@ class Ledger:
             self.path.unlink(missing_ok=True)
 
     def _entries(self) -> list[tuple[str, str, str]]:
-        with suppress(FileNotFoundError):
+        with suppress(OSError):
             return re.findall(r"^([A-Z]+):([^:\n]+):(\w+)$", self.path.read_text(errors="replace"), re.MULTILINE)
         return []
 
@@ -111,42 +115,33 @@ class Ledger:
 
 
 @contextmanager
-def new_launch() -> Iterator[Ledger]:
-    """Clears what killed launches have left. Processes that are started within the block join the new ledger."""
+def new_launch() -> Iterator[ProcessRegistry]:
+    """Clears what killed launches have left. Processes that are started within the block join the new registry."""
     with writing_to(Path(tempfile.gettempdir()), "Set TMPDIR to another folder"):
-        _clear_abandoned()
-        ledger = Ledger(uuid.uuid4().hex)
-        ledger.path.touch(0o600, exist_ok=False)
-    with ledger.path.open() as lock:
-        with suppress(OSError):  # without locks, no later launch takes this one for dead
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            ledger._append(_HEADER)
-        _launched_here.add(ledger.launch)
-        os.environ[LAUNCH] = ledger.launch
-        try:
-            yield ledger
-        finally:
-            os.environ.pop(LAUNCH, None)
-            ledger.clear()
+        for path in _folder().glob(f"{_machine()}.*"):
+            if (earlier := ProcessRegistry(path.suffix[1:])).is_abandoned():
+                earlier.clear()
+        registry = ProcessRegistry(uuid.uuid4().hex)
+        registry.path.touch(0o600, exist_ok=False)
+    registry._append(f"LAUNCHER:{os.getpid()}:{_start_time(os.getpid())}")
+    _launched_here.add(registry.launch)
+    os.environ[LAUNCH] = registry.launch
+    try:
+        yield registry
+    finally:
+        os.environ.pop(LAUNCH, None)
+        registry.clear()
 
 
 def join(launch: str) -> None:
     """Makes this process, and those that it forks or spawns, known to the launch."""
     if launch in _launched_here:
         return
-    descriptor = os.open(Ledger(launch).path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
+    descriptor = os.open(ProcessRegistry(launch).path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
     faulthandler.register(STACK_SIGNAL, descriptor)
     # Python reports its shared memory to a tracker process, which Ray kills along with the worker. A file outlives
     # both. Spawned processes, such as vLLM's engine, inherit the descriptor.
     resource_tracker._resource_tracker._fd = os.dup(descriptor)  # type: ignore[attr-defined]
-
-
-def _clear_abandoned() -> None:
-    for path in _folder().glob(f"{_machine()}.*"):
-        with suppress(OSError), path.open("rb") as file:
-            if file.readline().strip() == _HEADER.encode():
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                Ledger(path.suffix[1:]).clear()
 
 
 def _folder() -> Path:
@@ -164,7 +159,7 @@ def _machine() -> str:
 
 
 def _start_time(pid: int) -> str | None:
-    """In ticks since the boot, which tells a process from a later one with its pid. None once it has ended."""
+    """Returns the ticks since the boot, which tell a process from a later one with its pid. None once it has ended."""
     with suppress(OSError, IndexError):
         fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].decode().split()
         state, threads, started = fields[0], fields[17], fields[19]

@@ -1,6 +1,6 @@
 """The Python stacks of a launch's workers on this machine.
 
-A worker that has loaded veRL writes its own into the ledger when it gets a signal. That needs neither its interpreter
+A worker that has loaded veRL writes its own into the registry when it gets a signal. That needs neither its interpreter
 lock nor a right to trace processes, which containers lack. py-spy, which comes with Ray, is tried on the others.
 """
 
@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from verl_pepo.launch.ledger import STACK_SIGNAL, Ledger
+from verl_pepo.workers.process_registry import STACK_SIGNAL, ProcessRegistry
 
 _WORKERS = ("ray::", "VLLM::")
 _ANSWER_SECONDS = 2
@@ -22,23 +22,23 @@ _ANSWER_SECONDS = 2
 
 def worker_stacks(launch: str) -> list[tuple[str, str]]:
     """A heading and the stacks of its threads for each worker. A stopped worker is continued, so that it can answer."""
-    ledger, stacks = Ledger(launch), []
-    for process in ledger.processes():
+    registry, stacks = ProcessRegistry(launch), []
+    for process in registry.processes():
         with suppress(psutil.Error, OSError):
             title = " ".join(process.cmdline()).strip()
             if title.startswith(_WORKERS) and not title.startswith("ray::IDLE"):
                 heading = f"{title}, pid {process.pid}, {process.status()}"
-                stacks.append((heading, _asked(process, ledger) if _answers(process, ledger) else _spied(process)))
+                stacks.append((heading, _asked(process, registry) if _answers(process, registry) else _spied(process)))
     return stacks
 
 
-def _answers(process: psutil.Process, ledger: Ledger) -> bool:
+def _answers(process: psutil.Process, registry: ProcessRegistry) -> bool:
     caught = re.search(r"SigCgt:\s*(\w+)", Path(f"/proc/{process.pid}/status").read_text())
-    return bool(caught and int(caught[1], 16) >> (STACK_SIGNAL - 1) & 1) and ledger.is_open(process.pid)
+    return bool(caught and int(caught[1], 16) >> (STACK_SIGNAL - 1) & 1) and registry.is_open(process.pid)
 
 
-def _asked(process: psutil.Process, ledger: Ledger) -> str:
-    with ledger.path.open(errors="replace") as file:
+def _asked(process: psutil.Process, registry: ProcessRegistry) -> str:
+    with registry.path.open(errors="replace") as file:
         file.read()
         process.send_signal(STACK_SIGNAL)
         process.resume()

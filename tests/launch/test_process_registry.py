@@ -12,8 +12,8 @@ import pytest
 
 from tests.runs.launcher import is_alive, kill
 from verl_pepo.errors import UserError
-from verl_pepo.launch.ledger import new_launch
-from verl_pepo.launch.stacks import worker_stacks
+from verl_pepo.workers.process_registry import new_launch
+from verl_pepo.workers.stacks import worker_stacks
 
 # A worker with a spawned engine that knows nothing of us, as vLLM's. Each prints its pid and a file in /dev/shm.
 WORKER = """
@@ -35,18 +35,18 @@ def waits_for_ever():
     time.sleep(120)
 
 if __name__ == "__main__":
-    from verl_pepo.launch.ledger import join
+    from verl_pepo.workers.process_registry import join
     join(os.environ["VERL_PEPO_LAUNCH"])
     waits_for_ever()
 """
 LAUNCHER = """
 import subprocess, sys
-from verl_pepo.launch.ledger import new_launch
-with new_launch() as ledger:
+from verl_pepo.workers.process_registry import new_launch
+with new_launch() as registry:
     subprocess.Popen(["ray::Worker", sys.argv[1]], executable=sys.executable)
-    print(ledger.launch, flush=True)
+    print(registry.launch, flush=True)
     while sys.stdin.readline():
-        ledger.note_all()
+        registry.note_all()
         print("noted", flush=True)
 """
 
@@ -102,10 +102,10 @@ def test_the_next_launch_clears_an_orphan_of_a_killed_one(launch):
         assert not any(killed.left())
 
 
-def test_a_reader_of_the_ledger_and_a_later_owner_of_a_pid_are_spared(launch):
-    with new_launch() as ledger, ledger.path.open() as file:
+def test_a_reader_of_the_registry_and_a_later_owner_of_a_pid_are_spared(launch):
+    with new_launch() as registry, registry.path.open() as file:
         bystander = psutil.Popen(["sleep", "60"], stdin=file)
-        with ledger.path.open("a") as writer:
+        with registry.path.open("a") as writer:
             writer.write(f"PROCESS:{bystander.pid}:1\n")
     assert is_alive(bystander)
     bystander.kill()

@@ -3,7 +3,6 @@
 torch counts them through NVML, which also lists those on which CUDA cannot start.
 """
 
-import ctypes
 import os
 import shutil
 import sysconfig
@@ -13,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pynvml
 import torch
 
 from verl_pepo.errors import UserError
@@ -25,7 +25,6 @@ WITHOUT_VLLM = (
 )
 ADD_COMPILER = "On Debian or Ubuntu, run `apt-get install gcc python3-dev`."
 _OLDEST_DRIVER = {"12": 525, "13": 580}  # by CUDA's major version
-_NVML_VERSION_MISMATCH = 18
 _HALF_UPDATED = "half updated"
 
 
@@ -45,7 +44,7 @@ class Gpu:
 
 
 def usable_gpus(instead: str = "") -> list[Gpu]:
-    """Empty if this process is given none. If it is given one that CUDA cannot use, the error ends with `instead`.
+    """Returns the GPUs that this process is given. If CUDA cannot use them, the error ends with `instead`.
 
     This creates no CUDA context, which would take memory from the workers.
     """
@@ -67,7 +66,7 @@ def check_bfloat16(gpus: list[Gpu], remedy: str) -> None:
 
 
 def missing_for_triton() -> str | None:
-    """What Triton would miss when it first compiles a kernel, minutes into the run."""
+    """Returns what Triton would miss when it first compiles a kernel, minutes into the run."""
     if not any(map(shutil.which, [os.environ["CC"]] if os.environ.get("CC") else ["gcc", "clang"])):
         return "a C compiler"
     scheme = sysconfig.get_default_scheme().replace("posix_local", "posix_prefix")  # as Triton reads Debian's
@@ -102,14 +101,14 @@ def avoid_cudnn_attention() -> None:
 
 
 def precision(name: str) -> torch.dtype:
-    """The dtype for a name as veRL or vLLM spell it. vLLM's `auto` is bfloat16 on the GPUs that we support."""
+    """Returns the dtype for a name as veRL or vLLM spell it. vLLM's `auto` is bfloat16 on our GPUs."""
     if name in ("fp16", "float16", "half"):
         return torch.float16
     return torch.float32 if name in ("fp32", "float32", "float") else torch.bfloat16
 
 
 def needed_driver() -> str:
-    """A clause that names the driver which the installed torch needs."""
+    """Returns a clause that names the driver which the installed torch needs."""
     oldest = _OLDEST_DRIVER.get(str(torch.version.cuda).partition(".")[0])
     driver = f"NVIDIA's driver {oldest} or newer" if oldest else "a driver that supports it"
     return f"torch is built for CUDA {torch.version.cuda} and needs {driver}"
@@ -128,15 +127,12 @@ def _why_cuda_fails(error: Exception) -> str:
 
 
 def _driver() -> str | None:
-    """The version of NVIDIA's driver, if it has a GPU. Unlike torch's count, this works with any build of torch."""
+    """Returns the driver's version, if it has a GPU. Unlike torch's count, this works with any build of torch."""
     try:
-        nvml = ctypes.CDLL("libnvidia-ml.so.1")
-    except OSError:
-        return None
-    if status := nvml.nvmlInit_v2():
-        return _HALF_UPDATED if status == _NVML_VERSION_MISMATCH else None
-    count, version = ctypes.c_uint(), ctypes.create_string_buffer(80)
-    nvml.nvmlDeviceGetCount_v2(ctypes.byref(count))
-    nvml.nvmlSystemGetDriverVersion(version, len(version))
-    nvml.nvmlShutdown()
-    return version.value.decode() if count.value else None
+        pynvml.nvmlInit()
+        try:
+            return pynvml.nvmlSystemGetDriverVersion() if pynvml.nvmlDeviceGetCount() else None
+        finally:
+            pynvml.nvmlShutdown()
+    except pynvml.NVMLError as error:
+        return _HALF_UPDATED if error.value == pynvml.NVML_ERROR_LIB_RM_VERSION_MISMATCH else None

@@ -15,7 +15,7 @@ NO_TELEMETRY = {
 
 
 def could_be_hub_id(name: str) -> bool:
-    """`owner/name`, unless `owner` exists here: then it is a path, even a mistyped one."""
+    """A hub id is `owner/name`. If `owner` exists here, the name is a path, even a mistyped one."""
     parts = re.fullmatch(r"(\w[\w.-]*)/[\w.-]+", name, re.ASCII)
     return parts is not None and not os.path.exists(parts[1])
 

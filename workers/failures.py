@@ -1,11 +1,9 @@
-"""Carries the cause of a failed rollout or reward to the driver. veRL's agent loop only logs it."""
+"""Carries the cause of a failed rollout or reward to the driver."""
 
-import logging
 import re
 import sysconfig
 import traceback
 from pathlib import Path
-from typing import Any
 
 import ray
 from ray.experimental import internal_kv
@@ -16,14 +14,8 @@ _FRAME = re.compile(r'File "(?P<file>[^"\n]+\.py)", line (?P<line>\d+), in (?P<f
 _NOT_THE_USERS = (Path(sysconfig.get_path("stdlib")), Path(verl_pepo.__file__).parent)
 
 
-class _Reporter(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.exc_info and (error := record.exc_info[1]):
-            internal_kv._internal_kv_put(_key(), describe(error), overwrite=False)
-
-
-def report_from(agent_loop: Any) -> None:
-    agent_loop.logger.addHandler(_Reporter(logging.ERROR))
+def report(error: BaseException) -> None:
+    internal_kv._internal_kv_put(_key(), describe(error), overwrite=False)
 
 
 def first_cause() -> str:
@@ -31,7 +23,7 @@ def first_cause() -> str:
 
 
 def describe(error: BaseException) -> str:
-    """One line, for the error itself rather than Ray's wrapping of it, with the last line of the user's that ran."""
+    """Returns one line: the error without Ray's wrapping, and the last line of the user's code that ran."""
     text = " ".join("".join(traceback.format_exception_only(root_cause(error))).split())[:1000]
     frames = _FRAME.finditer("".join(traceback.format_exception(error)))  # Ray's message holds the remote frames
     users = [frame for frame in frames if _is_the_users(Path(frame["file"]))]

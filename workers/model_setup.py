@@ -4,12 +4,11 @@ The trainer names this module in `model.external_lib`, which veRL imports wherev
 """
 
 from collections.abc import Mapping
-from functools import partial
 from types import ModuleType
 from typing import Any
 
 from torch import Tensor
-from wrapt import register_post_import_hook, when_imported
+from wrapt import when_imported
 
 from verl_pepo.checkpoints.pickles import load_state
 from verl_pepo.models import family_of, load_processor
@@ -20,6 +19,7 @@ from verl_pepo.patches import (
     cached_rows,
     expanded_vllm_prompt,
     nested_processor_options,
+    on_import,
     patch_vllm_models,
     pickled_checkpoints,
     placeholder_past_vocabulary,
@@ -30,7 +30,9 @@ from verl_pepo.patches import (
     rounded_buffers,
     scattered_groups,
     special_tokens_in_text,
+    swallowed_errors,
     unlisted_processors,
+    unseen_rewards,
     video_loading,
     video_positions,
     vllm_weight_sync_hang,
@@ -39,31 +41,19 @@ from verl_pepo.settings import TOOL_LOOP
 from verl_pepo.workers import failures, status
 from verl_pepo.workers.rollout import GIVEN_RESPONSE
 
+_AGENT_LOOP = "verl.experimental.agent_loop.agent_loop"
+_DATASET = "verl.utils.dataset.rl_dataset"
+_ENGINE = "verl.workers.engine.fsdp.transformer_impl"
+_MODEL_CONFIG = "verl.workers.config.model"
 _VLLM_SERVER = "verl.workers.rollout.vllm_rollout.vllm_async_server"
 
-register_post_import_hook(partial(expanded_vllm_prompt.apply, collapse=collapse_placeholders), _VLLM_SERVER)
-register_post_import_hook(placeholder_past_vocabulary.apply, _VLLM_SERVER)
-register_post_import_hook(repeated_processing.apply, "verl.utils.tokenizer.continuous_token")
-register_post_import_hook(scattered_groups.apply, "verl.workers.rollout.llm_server")
-register_post_import_hook(vllm_weight_sync_hang.apply, "verl.workers.rollout.vllm_rollout.vllm_rollout")
-patch_vllm_models()
-register_post_import_hook(reference_first.apply, "verl.workers.engine.fsdp.transformer_impl")
-register_post_import_hook(rounded_adapters.apply, "verl.workers.engine.fsdp.transformer_impl")
-register_post_import_hook(rounded_buffers.apply, "verl.workers.engine.fsdp.transformer_impl")
-register_post_import_hook(failures.report_from, "verl.trainer.ppo.v1.agent_loop_tq")
-for _name in ("verl.utils.checkpoint.fsdp_checkpoint_manager", "verl.trainer.ppo.v1.trainer_base"):
-    register_post_import_hook(partial(pickled_checkpoints.apply, load=load_state), _name)
+
+def _prompt_length(processor: Any, *prompt: Any) -> int:
+    return prompt_length(family_of(processor.config), processor, *prompt)
 
 
-@when_imported("verl.utils.dataset.rl_dataset")
-def _patch_dataset(module: ModuleType) -> None:
-    nested_processor_options.apply(module.RLHFDataset)
-    video_loading.apply_to_dataset(
-        module.RLHFDataset,
-        load_videos_and_images,
-        lambda processor, *prompt: prompt_length(family_of(processor.config), processor, *prompt),
-    )
-    cached_rows.apply(module)
+def _image_placeholder(processor: Any) -> str:
+    return family_of(processor.config).picture_mark(processor)
 
 
 def _video_positions(processor: Any, input_ids: Tensor, mask: Tensor, inputs: Mapping[str, Any]) -> Tensor:
@@ -72,19 +62,37 @@ def _video_positions(processor: Any, input_ids: Tensor, mask: Tensor, inputs: Ma
     return family.position_ids(processor, input_ids, mask, layout)
 
 
-@when_imported("verl.workers.config.model")
-def _patch_processors(module: ModuleType) -> None:
-    unlisted_processors.apply(module, load_processor)
-    video_positions.apply_to_verl(module, _video_positions)
-    special_tokens_in_text.apply(module, escape=escape_in_messages)
+on_import(_DATASET, nested_processor_options.apply, classes=["RLHFDataset"])
+on_import(_DATASET, video_loading.apply_to_dataset, load=load_videos_and_images, length=_prompt_length)
+on_import(_DATASET, cached_rows.apply)
+
+on_import(_MODEL_CONFIG, unlisted_processors.apply, load=load_processor)
+on_import(_MODEL_CONFIG, video_positions.apply_to_verl, positions=_video_positions)
+on_import(_MODEL_CONFIG, special_tokens_in_text.apply, escape=escape_in_messages)
+
+on_import(_AGENT_LOOP, nested_processor_options.apply, classes=["AgentLoopBase", "AgentLoopWorker"])
+on_import(_AGENT_LOOP, repeated_processing.apply)  # before the next, so that it sees placeholders and not the response
+on_import(_AGENT_LOOP, response_reread_as_prompt.apply, placeholder_of=_image_placeholder)
+on_import(_AGENT_LOOP, video_loading.apply_to_loop, show=show_videos)
+if status.has_launcher():
+    on_import(_AGENT_LOOP, unseen_rewards.apply, waiting=status.waiting_for_a_reward)
+on_import("verl.trainer.ppo.v1.agent_loop_tq", swallowed_errors.apply, report=failures.report)
+on_import("verl.utils.tokenizer.continuous_token", repeated_processing.apply)
+on_import("verl.workers.rollout.llm_server", scattered_groups.apply)
+
+on_import(_VLLM_SERVER, expanded_vllm_prompt.apply, collapse=collapse_placeholders)
+on_import(_VLLM_SERVER, placeholder_past_vocabulary.apply)
+on_import("verl.workers.rollout.vllm_rollout.vllm_rollout", vllm_weight_sync_hang.apply)
+patch_vllm_models()
+
+on_import(_ENGINE, reference_first.apply)
+on_import(_ENGINE, rounded_adapters.apply)
+on_import(_ENGINE, rounded_buffers.apply)
+on_import("verl.utils.checkpoint.fsdp_checkpoint_manager", pickled_checkpoints.apply, load=load_state)
+on_import("verl.trainer.ppo.v1.trainer_base", pickled_checkpoints.apply, load=load_state)
 
 
-@when_imported("verl.experimental.agent_loop.agent_loop")
-def _patch_agent_loop(module: ModuleType) -> None:
-    nested_processor_options.apply(module.AgentLoopBase, module.AgentLoopWorker)
-    repeated_processing.apply(module)  # first, so that it sees the marks and not the response
-    response_reread_as_prompt.apply(module, lambda processor: family_of(processor.config).picture_mark(processor))
-    video_loading.apply_to_loop(module, show_videos)
-    status.report_rewards_from(module)
+@when_imported(_AGENT_LOOP)
+def _register_agent_loops(module: ModuleType) -> None:
     module._agent_loop_registry[GIVEN_RESPONSE] = {"_target_": "verl_pepo.workers.rollout.given.GivenResponseLoop"}
     module._agent_loop_registry[TOOL_LOOP] = {"_target_": "verl_pepo.workers.rollout.tools.ToolLoop"}

@@ -15,12 +15,12 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from multiprocessing import resource_tracker
 from pathlib import Path
 
 import psutil
 
 from verl_pepo.errors import UserError
+from verl_pepo.patches import killed_resource_tracker
 from verl_pepo.settings import LAUNCH
 from verl_pepo.storage import writing_to
 
@@ -139,9 +139,7 @@ def join(launch: str) -> None:
         return
     descriptor = os.open(ProcessRegistry(launch).path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
     faulthandler.register(STACK_SIGNAL, descriptor)
-    # Python reports its shared memory to a tracker process, which Ray kills along with the worker. A file outlives
-    # both. Spawned processes, such as vLLM's engine, inherit the descriptor.
-    resource_tracker._resource_tracker._fd = os.dup(descriptor)  # type: ignore[attr-defined]
+    killed_resource_tracker.apply(os.dup(descriptor))
 
 
 def _folder() -> Path:

@@ -21,7 +21,7 @@ _ANSWER_SECONDS = 2
 
 
 def worker_stacks(launch: str) -> list[tuple[str, str]]:
-    """A heading and the stacks of its threads for each worker. A stopped worker is continued, so that it can answer."""
+    """Returns each worker's heading and its threads' stacks. A stopped worker is continued, so that it can answer."""
     registry, stacks = ProcessRegistry(launch), []
     for process in registry.processes():
         with suppress(psutil.Error, OSError):

@@ -13,8 +13,9 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import ray
 from ray.experimental import internal_kv
 
 from verl_pepo.settings import LAUNCH
@@ -22,6 +23,7 @@ from verl_pepo.terminal_text import LOG_PREFIX, printable
 
 START_UP, ROLLOUT, VALIDATION, SAVE = "start-up", "rollout", "validation", "save"
 _advances = itertools.count(1)
+_awaited_rewards = 0
 
 
 class Position(NamedTuple):
@@ -96,26 +98,20 @@ def forget(launch: str) -> None:
     internal_kv._internal_kv_del(f"verl_pepo/{launch}/", del_by_prefix=True)
 
 
-def report_rewards_from(agent_loop: Any) -> None:
-    """Rewards are computed inside the rollout, and veRL's timer around them is the one seam that tells them apart."""
-    timer, waiting = agent_loop.simple_timer, 0
-    own = ""
-
-    @contextmanager
-    def reporting_timer(name: str, timing: dict[str, float]) -> Iterator[None]:
-        nonlocal waiting, own
-        is_reward = name == "compute_score"
-        if is_reward and (waiting := waiting + 1) == 1:
-            internal_kv._internal_kv_put(own := _key(f"reward/{uuid.uuid4().hex}"), "1")
-        try:
-            with timer(name, timing):
-                yield
-        finally:
-            if is_reward and (waiting := waiting - 1) == 0:
-                internal_kv._internal_kv_del(own)
-
-    if has_launcher():
-        agent_loop.simple_timer = reporting_timer
+@contextmanager
+def waiting_for_a_reward() -> Iterator[None]:
+    """Holds a key in the store for as long as this process waits for any reward."""
+    global _awaited_rewards
+    key = _key(f"reward/{ray.get_runtime_context().get_worker_id()}")
+    _awaited_rewards += 1
+    if _awaited_rewards == 1:
+        internal_kv._internal_kv_put(key, "1")
+    try:
+        yield
+    finally:
+        _awaited_rewards -= 1
+        if _awaited_rewards == 0:
+            internal_kv._internal_kv_del(key)
 
 
 def _reaches_launcher() -> bool:

@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from verl_pepo.cli import main
-from verl_pepo.launch.checks.machine import INSTALL_GPU
 from verl_pepo.launch.doctor import _WRITTEN_FOR
 from verl_pepo.versions import VERL_VERSION
 
@@ -27,10 +26,13 @@ def test_it_prints_only_its_findings(monkeypatch):
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
 def test_each_failure_has_its_remedy(capsys, monkeypatch):
     monkeypatch.setattr("verl_pepo.versions.version", lambda name: "0.1")
-    monkeypatch.setattr("verl_pepo.launch.doctor._MEGATRON_MODULES", {"absent": ("absent", INSTALL_GPU)})
+    monkeypatch.setattr("verl_pepo.launch.doctor._MEGATRON_MODULES", {"absent": "megatron-core"})
     assert main(["doctor", "--hardware", "megatron"]) == 2
     report = capsys.readouterr().out
-    assert all(remedy in report for remedy in ("pip install verl==0.9.1", "make install-gpu", "--gpus", "driver 580"))
+    assert all(
+        remedy in report
+        for remedy in ("pip install verl==0.9.1", "make install-gpu", "make install-megatron", "--gpus", "driver 580")
+    )
 
 
 def test_the_versions_that_it_asks_for_are_the_pinned_ones():

@@ -117,9 +117,9 @@ def test_unlisted_processors(tiny, family):
 def test_expanded_vllm_prompt(tiny, family, text):
     from verl.workers.rollout.utils import qwen2_5_vl_dedup_image_tokens
 
-    processor, own = load_processor(str(tiny(family))), families()[family]
+    processor = load_processor(str(tiny(family)))
     images = [Image.new("RGB", (56, 56)), Image.new("RGB", (120, 56))]
-    text = text.format(own.picture_mark(processor))
+    text = text.format(families()[family].picture_mark(processor))
     crops = {"do_pan_and_scan": True, "pan_and_scan_min_crop_size": 28} if family == "gemma3" else {}
     expanded = processor(text=[text], images=images, **crops).input_ids[0]
     marked = processor.tokenizer(text).input_ids
@@ -158,7 +158,7 @@ def test_placeholder_past_vocabulary(tiny):
         ("internvl", "no placeholder is left", 1),
         ("gemma3", "no placeholder is left", 2),
         ("qwen2_5_vl", "<|image_pad|> and <|image_pad|>", 1),
-        ("idefics3", "a reply that spells <image>", 0),
+        ("idefics3", "a response that spells <image>", 0),
     ],
 )
 def test_response_reread_as_prompt(tiny, family, decoded, images):
@@ -180,7 +180,7 @@ def _kind_of_nested_option():
     loop = object.__new__(SingleTurnAgentLoop)
     loop.mm_processor_kwargs = OmegaConf.create({"size": {"longest_edge": 64}})
     before = type(loop._get_mm_processor_kwargs()["size"]).__name__
-    patch("nested_processor_options").apply(SingleTurnAgentLoop)
+    patch("nested_processor_options").apply(sys.modules[SingleTurnAgentLoop.__module__], ["SingleTurnAgentLoop"])
     return before, type(loop._get_mm_processor_kwargs()["size"]).__name__
 
 
@@ -227,7 +227,33 @@ def test_repeated_processing_keeps_no_image_and_no_more_than_its_budget(tiny, mo
     images, pixels = zip(*map(process, range(10)), process(0, splits=True), strict=True)  # the last is over the budget
     gc.collect()
     assert not any(image() for image in images)
-    assert [own() is not None for own in pixels] == [False] * 7 + [True] * 3 + [False]
+    assert [kept() is not None for kept in pixels] == [False] * 7 + [True] * 3 + [False]
+
+
+def _servers_of_two_groups():
+    from omegaconf import OmegaConf
+    from verl.workers.rollout.llm_server import LLMServerClient
+    from verl.workers.rollout.router import GlobalRequestLoadBalancer
+
+    async def acquire(balancer, request_id, *args, **kwargs):
+        server, _ = balancer.acquire_server(request_id)
+        await asyncio.sleep(0)
+        raise LookupError(server)
+
+    async def servers():
+        client = LLMServerClient(OmegaConf.create({"actor_rollout_ref": {"rollout": {"name": "transformers"}}}))
+        client._acquire_server = partial(acquire, GlobalRequestLoadBalancer(dict.fromkeys("ab")))
+        asked = (client.generate(str(index), prompt_ids=[index // 2], sampling_params={}) for index in range(4))
+        chosen = [error.args[0] for error in await asyncio.gather(*asked, return_exceptions=True)]
+        return sorted(["".join(sorted(chosen[:2])), "".join(sorted(chosen[2:]))])
+
+    before = asyncio.run(servers())
+    patch("scattered_groups").apply(sys.modules[LLMServerClient.__module__])
+    return before, asyncio.run(servers())
+
+
+def test_scattered_groups():
+    assert isolated(_servers_of_two_groups) == (["ab", "ab"], ["aa", "bb"])
 
 
 def _weight_files(folder, patched):

@@ -98,6 +98,24 @@ def test_rounded_buffers(family, tiny):
     assert any(not unpatched[name].float().equal(value) for name, value in exact.items())
 
 
+def _offloaded_actor(config, patched):
+    from verl.workers.engine.fsdp import transformer_impl
+
+    if not patched:
+        transformer_impl.CPUOffloadPolicy = torch.distributed.fsdp.CPUOffloadPolicy
+    engine = build_actor(config)[0].actor.engine
+    engine.module(input_ids=torch.tensor([[1, 2]]), position_ids=torch.tensor([0, 1]).expand(4, 1, 2))
+    return engine._uses_fsdp2_cpu_offload_policy
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+def test_pinned_reference(tiny):
+    config = actor_config(tiny(), f"{ACTOR}.fsdp_config.offload_policy=True")
+    with pytest.raises(RankFailed, match="pin_memory"):
+        in_ranks(_offloaded_actor, config, False)
+    assert in_ranks(_offloaded_actor, config, True) == [True]
+
+
 class _SlowCopies(torch.overrides.TorchFunctionMode):
     """As from a GPU: a copy to the host that does not block holds NaN until the device is synchronised."""
 

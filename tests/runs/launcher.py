@@ -32,7 +32,6 @@ class Run:
     # As they were when it ended, since a later launch may use the folder.
     checkpoints: list = field(default_factory=list)  # the steps that have shards
     stacks: str = ""
-    seconds_to_end: float = 0  # from the appearance of `once`
 
     @property
     def error(self):
@@ -59,7 +58,7 @@ def write_data(folder, images=(1, 0, 2, 1)):
         Row(
             str(index),
             IMAGE_MARKER * count + f"Question {index}?",
-            [Image.fromarray(rng.integers(0, 255, (60, 60 + 70 * at, 3), np.uint8)) for at in range(count)],
+            [Image.fromarray(rng.integers(0, 255, (60, 60 + 70 * nth, 3), np.uint8)) for nth in range(count)],
             "1",
         )
         for index, count in enumerate(images)
@@ -108,8 +107,7 @@ def launch(folder, arguments, env=None, succeeds=True, once=None, then=None, tid
     with log.open("w") as out:
         command, variables = [sys.executable, *arguments], environment(**env or {})
         process = psutil.Popen(command, env=variables, stdout=out, stderr=subprocess.STDOUT, preexec_fn=_as_in_a_shell)
-        since, looked = time.monotonic(), 0
-        deadline = since + _TIMEOUT
+        looked, deadline = 0, time.monotonic() + _TIMEOUT
         try:
             while process.poll() is None:
                 assert time.monotonic() < deadline, f"the run hangs; see {log}"
@@ -120,11 +118,11 @@ def launch(folder, arguments, env=None, succeeds=True, once=None, then=None, tid
                     run.addresses |= _addresses({member.pid for member in family})
                     looked = time.monotonic()
                 if is_time:
-                    once, since, deadline = None, looked, looked + 120
+                    once, deadline = None, looked + 120
                     if then:
                         then(list(filter(is_alive, family)))
                 time.sleep(0.1)
-            run.seconds_to_end, deadline = time.monotonic() - since, time.monotonic() + 15
+            deadline = time.monotonic() + 15
             while tidies and any(map(is_alive, family)) and time.monotonic() < deadline:
                 time.sleep(0.1)
             run.left_behind = list(filter(is_alive, family))

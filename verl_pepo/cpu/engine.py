@@ -4,16 +4,12 @@ from typing import Any
 
 from tensordict import TensorDict
 from torch import nn
-from torch.distributed.fsdp import OffloadPolicy
 from torch.optim import Optimizer
 from verl.utils import tensordict_utils as tu
 from verl.workers.engine.base import EngineRegistry
 from verl.workers.engine.fsdp import transformer_impl
 
 from verl_pepo.patches import unfused_adamw
-
-# veRL offloads the reference model to pinned memory, which needs an accelerator. Here it is on the CPU already.
-transformer_impl.CPUOffloadPolicy = lambda pin_memory: OffloadPolicy()
 
 
 @EngineRegistry.register(model_type="language_model", backend=["fsdp", "fsdp2"], device="cpu")

@@ -12,7 +12,7 @@ from verl.plugin.platform.platform_manager import PlatformRegistry
 
 
 def _nothing(*args: Any, **kwargs: Any) -> None:
-    """What a CPU does about device caches, device selection and device profilers."""
+    """A CPU has no device cache, device selection or device profiler to act on."""
 
 
 def _process_memory(*args: Any) -> int:
@@ -25,7 +25,7 @@ def _machine_memory(*args: Any) -> tuple[int, int]:
 
 
 def _device_module() -> ModuleType:
-    """`torch.cpu`, with the parts of `torch.cuda` that veRL calls."""
+    """Returns `torch.cpu`, with the parts of `torch.cuda` that veRL calls."""
     module = ModuleType("cpu")
     vars(module).update(
         {name: getattr(torch.cpu, name) for name in torch.cpu.__all__},

@@ -7,6 +7,7 @@ from typing import Any
 import ray
 from omegaconf import DictConfig
 from ray._private.state import jobs
+from ray.actor import ActorHandle
 from ray.experimental import internal_kv
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
@@ -24,7 +25,7 @@ _LAUNCHES = "verl_pepo_launch/"  # in Ray's key-value store: the job of each lau
 
 
 def on_every_node(function: Callable[[], Any], seconds: float = _ANSWER_SECONDS) -> list[tuple[dict, Any]]:
-    """Each live node with what `function` returns there, or with the error that it raises."""
+    """Returns each live node with what `function` returns there, or with the error that it raises."""
     nodes = [node for node in ray.nodes() if node["Alive"]]
     task: Any = ray.remote(function)
     calls = [
@@ -60,7 +61,7 @@ def enrol_launch(launch: str) -> None:
     internal_kv._internal_kv_put(_LAUNCHES + launch, ray.get_runtime_context().get_job_id())
 
 
-def clear_launch(launch: str, driver: Any) -> None:
+def clear_launch(launch: str, driver: ActorHandle) -> None:
     """Ends the workers with their driver, and on each node whatever outlives them."""
     on_every_node(lambda: ProcessRegistry(launch).note_all(), _CLEARING_SECONDS)
     ray.kill(driver)

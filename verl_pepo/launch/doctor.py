@@ -6,7 +6,6 @@ import shutil
 import socket
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -30,14 +29,11 @@ from verl_pepo.settings import TRAINER_MODE
 from verl_pepo.versions import VERL_VERSION, installed_version, supports_installed_verl
 
 _WRITTEN_FOR = {"torch": "2.11.0", "transformers": "5.9.0", "ray": "2.61.0"}
-# The modules that must import, with their distribution and the way to get it.
+# The modules that must import, with their distribution.
 _MEGATRON_MODULES = {
-    module: (name, MEGATRON_PACKAGES[name])
-    for module, name in (
-        ("transformer_engine.pytorch", "transformer-engine"),
-        ("megatron.core", "megatron-core"),
-        ("megatron.bridge", "megatron-bridge"),
-    )
+    "transformer_engine.pytorch": "transformer-engine",
+    "megatron.core": "megatron-core",
+    "megatron.bridge": "megatron-bridge",
 }
 _SHARED_GB = {"cpu": 1, "gpu": 10, "megatron": 10}
 
@@ -63,16 +59,16 @@ def run_doctor(hardware: str | None) -> None:
 
 
 def examine(hardware: str | None, needs_devices: bool = True) -> list[Finding]:
-    """Of the machine that this runs on."""
+    """Checks the machine that this runs on."""
     hardware, gpus, devices = _devices(hardware, needs_devices)
     shared = shutil.disk_usage("/dev/shm").total / 2**30
-    small = f"Give the container --shm-size={_SHARED_GB[hardware]}g." * (shared < _SHARED_GB[hardware])
+    small = f"Give the container --shm-size={_SHARED_GB[hardware]}g." if shared < _SHARED_GB[hardware] else ""
 
     findings = [_version(name, wanted) for name, wanted in {"verl": VERL_VERSION, **_WRITTEN_FOR}.items()]
     if hardware != "cpu":
         findings += [_vllm(), _flash_attn(), _compilers(gpus)]
     if hardware == "megatron":
-        findings += [_importable(module, *source) for module, source in _MEGATRON_MODULES.items()]
+        findings += [_importable(module, name, MEGATRON_PACKAGES[name]) for module, name in _MEGATRON_MODULES.items()]
     findings += [devices, Finding("shared memory", f"{shared:.1f} GB", small)]
     if hardware == "gpu" and os.environ.get("CUDA_DEVICE_MAX_CONNECTIONS") == "1":
         findings += [Finding("environment", "CUDA_DEVICE_MAX_CONNECTIONS=1", "Unset it: it is for Megatron only.")]
@@ -91,8 +87,7 @@ def _examine_cluster(hardware: str | None) -> list[tuple[str, list[Finding]]]:
     except ConnectionError as error:
         raise unreachable_cluster(error) from None
     try:
-        on_node = partial(examine, hardware, needs_devices=False)  # a head node may have none
-        answers = on_every_node(lambda: on_node())
+        answers = on_every_node(lambda: examine(hardware, needs_devices=False))  # a head node may have none
     finally:
         ray.shutdown()
     remedy = "Install this package on the node, or submit with --working-dir."
@@ -111,17 +106,15 @@ def _version(name: str, wanted: str) -> Finding:
 
 
 def _devices(hardware: str | None, needed: bool) -> tuple[str, list[Gpu], Finding]:
-    """The hardware to check for, the usable GPUs and the finding. A GPU that cannot be used still chooses `gpu`."""
+    """Returns the hardware to check for, the usable GPUs and the finding. An unusable GPU still chooses `gpu`."""
     try:
         gpus = usable_gpus()
     except UserError as error:
         hardware = hardware or "gpu"
-        return (
-            hardware,
-            [],
-            Finding("devices", f"no usable GPU; checked for hardware={hardware}", str(error) * (hardware != "cpu")),
-        )
-    hardware, remedy = hardware or ("gpu" if gpus else "cpu"), ""
+        remedy = "" if hardware == "cpu" else str(error)
+        return hardware, [], Finding("devices", f"no usable GPU; checked for hardware={hardware}", remedy)
+    hardware = hardware or ("gpu" if gpus else "cpu")
+    remedy = ""
     if hardware != "cpu" and needed and not gpus:
         remedy = f"Check `nvidia-smi` and the container's --gpus; {needed_driver()}."
     elif hardware != "cpu":

@@ -44,12 +44,14 @@ def can_fork_workers(config: DictConfig) -> bool:
     if any(map(os.path.exists, _GPU_DRIVERS)):
         return False
     runtime_env = config.ray_kwargs.ray_init.runtime_env
-    own_interpreter = any(value for key, value in runtime_env.items() if key != "env_vars")
-    return config.trainer.device == "cpu" and not (own_interpreter or config.actor_rollout_ref.rollout.full_determinism)
+    other_interpreter = any(value for key, value in runtime_env.items() if key != "env_vars")
+    return config.trainer.device == "cpu" and not (
+        other_interpreter or config.actor_rollout_ref.rollout.full_determinism
+    )
 
 
 def cpus_needed(config: DictConfig) -> int:
-    """The Ray CPUs that veRL reserves, and waits for without a limit.
+    """Returns the Ray CPUs that veRL reserves, and waits for without a limit.
 
     Beside the ranks' and the queue's storage, the queue's controller holds one, and other workers need some free
     while they start.
@@ -59,7 +61,7 @@ def cpus_needed(config: DictConfig) -> int:
 
 
 def worker_variables() -> dict[str, str]:
-    """What every process needs, wherever it runs."""
+    """Returns the variables that every process needs, wherever it runs."""
     # Ray refuses a variable that both the job and `ray.init` set, unless it is told to let ours win.
     os.environ["RAY_OVERRIDE_JOB_RUNTIME_ENV"] = "1"
     # Named here as well as in the entry point: an uploaded checkout has none, and veRL hides an entry point's errors.
@@ -68,7 +70,7 @@ def worker_variables() -> dict[str, str]:
 
 
 def ray_settings(config: DictConfig) -> Changes:
-    """Ray's resources, and the variables of every worker."""
+    """Returns Ray's resources, and the variables of every worker."""
     local = is_local(config)
     env = worker_variables() | {"VERL_FILE_LOGGER_PATH": str(Path(config.trainer.default_local_dir) / METRICS)}
     ray_init: dict[str, Any] = {}

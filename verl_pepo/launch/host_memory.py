@@ -12,21 +12,21 @@ _SINGLE_PROCESSES = 4  # the launcher, the driver, the queue's controller and Ra
 
 
 def available() -> int:
-    """The bytes that a run may take, within a container's limit if there is one."""
+    """Returns the bytes that a run may take, within a container's limit if there is one."""
     from ray._private.utils import estimate_available_memory
 
     return estimate_available_memory()
 
 
 def peak(config: DictConfig, plan: Plan) -> Parts:
-    """The larger of two peaks: while the ranks load the model, and while they train.
+    """Returns the larger of two peaks: while the ranks load the model, and while they train.
 
     On the CPU it counts the weights and the optimizer alone, so that no run which fits is refused.
     """
     workers, ranks, shape = config.actor_rollout_ref, config.trainer.n_gpus_per_node, plan.shape
     has_reference = (workers.actor.use_kl_loss or config.algorithm.use_kl_in_reward) and not plan.lora_rank
-    reference_bytes = precision(workers.ref.fsdp_config.model_dtype or "bf16").itemsize * has_reference
-    reference = shape.weights * reference_bytes
+    reference_bytes = precision(workers.ref.fsdp_config.model_dtype or "bf16").itemsize
+    reference = shape.weights * reference_bytes if has_reference else 0
     weights, moments = plan.stored * ranks, plan.moments * ranks
     if config.trainer.device == "cpu":
         return {"actor": weights + 1.5 * moments, "rollout": plan.rollout_weights * ranks, "reference": reference}
@@ -37,7 +37,8 @@ def peak(config: DictConfig, plan: Plan) -> Parts:
     always = {"reference": reference * _PINNED, "processes": processes * _PROCESS}
     # veRL has the first rank load the model for all, unless its embeddings are tied.
     loading = {"loading the model": shape.weights * plan.weight_bytes * (ranks if shape.is_tied else 1)}
-    actor = weights * plan.offloads_weights + moments * plan.offloads_optimizer
-    kept = plan.rollout_weights if plan.sends_adapter else shape.tower * plan.rollout_bytes * (not plan.on_vllm)
+    actor = (weights if plan.offloads_weights else 0) + (moments if plan.offloads_optimizer else 0)
+    tower = 0 if plan.on_vllm else shape.tower * plan.rollout_bytes
+    kept = plan.rollout_weights if plan.sends_adapter else tower
     training = {"offloaded actor": actor * _PINNED, "sleeping rollout": kept * ranks}
     return max(loading, training, key=lambda parts: sum(parts.values())) | always

@@ -4,11 +4,10 @@ import shlex
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from importlib import import_module
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
@@ -29,31 +28,26 @@ from verl_pepo.workers.process_registry import ProcessRegistry, new_launch
 _LOG_SECONDS = 0.5  # for Ray to hand over the workers' last lines
 
 
-class _Launch(NamedTuple):
-    registry: ProcessRegistry
-    terminal: Terminal
-
-
 def train(overrides: Sequence[str], verbose: bool = False) -> DictConfig:
     """Returns the finished run's config. `verbose` shows all of the log."""
     with Terminal(verbose) as terminal, new_launch() as registry:
         terminal.secrets |= secrets_in(list(overrides))
         try:
-            return _train(overrides, _Launch(registry, terminal))
+            return _train(overrides, registry, terminal)
         except UserError as error:
             log = f" The full log is {terminal.log}" if terminal.log else ""
             raise UserError(hide(f"{error}{log}", terminal.secrets)) from None
 
 
 def next_steps(config: DictConfig) -> str:
-    """Where a finished run is, and the commands that take it."""
+    """Says where a finished run is, and the commands that take it."""
     folder = Path(config.trainer.default_local_dir)
     run = shlex.quote(_short(folder))
     if not run_folder.latest_checkpoint(folder):
         return f"The run is in {run}. It saved no checkpoint. Next:\n  verl-pepo curves {run} --out {run}/curves"
     lines = [f"The run is in {run}. Next:", f"  verl-pepo export {run} --out {run}/export"]
-    file = next(iter(files), "") if not isinstance(files := config.data.val_files, str) else files
-    if files == config.data.train_files:  # in a run without validation
+    file = next(iter(_validation_files(config)), "")
+    if config.data.val_files == config.data.train_files:  # in a run without validation
         held_out = (Path(file).with_name(name) for name in ("val.parquet", "test.parquet"))
         file = str(next(filter(Path.exists, held_out), file))
     with suppress(UserError):  # rows that `prepare` did not write
@@ -64,34 +58,40 @@ def next_steps(config: DictConfig) -> str:
     return "\n".join(lines)
 
 
+def _validation_files(config: DictConfig) -> Sequence[str]:
+    files = config.data.val_files
+    return [files] if isinstance(files, str) else files
+
+
 def _short(path: Path) -> str:
     with suppress(ValueError, FileNotFoundError):  # Ray deletes a job's uploaded working directory when the run ends
         return str(path.relative_to(Path.cwd()))
     return str(path)
 
 
-def _train(overrides: Sequence[str], launch: _Launch) -> DictConfig:
+def _train(overrides: Sequence[str], registry: ProcessRegistry, terminal: Terminal) -> DictConfig:
     with resolved(overrides) as (config, origin), run_folder.claimed(config, origin):
-        launch.terminal.secrets |= secrets_in(OmegaConf.to_container(config))
-        with writing_to(folder := Path(config.trainer.default_local_dir), run_folder.NEW_FOLDER):
-            launch.terminal.keep_in(folder)
+        terminal.secrets |= secrets_in(OmegaConf.to_container(config))
+        folder = Path(config.trainer.default_local_dir)
+        with writing_to(folder, run_folder.NEW_FOLDER):
+            terminal.keep_in(folder)
         model, method = config.actor_rollout_ref.model.path, config.algorithm.method or config.algorithm.adv_estimator
         say(f"Training {model} with {_short(Path(method))}. The full log is {_short(folder / LOG)}")
         if config.trainer.test_freq > 0 or config.trainer.val_before_train:
-            files = [files] if isinstance(files := config.data.val_files, str) else files
-            say(f"Validating on {', '.join(_short(Path(file)) for file in files)}")
-        _run(writable(config), launch)
+            say(f"Validating on {', '.join(_short(Path(file)) for file in _validation_files(config))}")
+        _run(writable(config), registry, terminal)
     return config
 
 
-def _run(config: DictConfig, launch: _Launch) -> None:
+def _run(config: DictConfig, registry: ProcessRegistry, terminal: Terminal) -> None:
     import ray
     from verl.trainer.main_ppo import TaskRunnerV1, run_ppo
 
     from verl_pepo.launch.cluster import check_cluster, enrol_launch
     from verl_pepo.launch.watchdog import Watchdog
+    from verl_pepo.patches import printed_secrets, ray_process_group, ray_usage_probe
 
-    (registry, terminal), local = launch, is_local(config)
+    local = is_local(config)
     apply(config, {f"ray_kwargs.ray_init.runtime_env.env_vars.{LAUNCH}": registry.launch})
     watchdog = Watchdog(config, registry, terminal)
 
@@ -104,10 +104,10 @@ def _run(config: DictConfig, launch: _Launch) -> None:
         watchdog.guard(runner)
         return runner
 
-    import_module("verl_pepo.patches.printed_secrets").apply_to_launch()
+    printed_secrets.apply_to_launch()
     if local:
-        import_module("verl_pepo.patches.ray_usage_probe").apply()
-    with watchdog.watching(), _ray_in_sessions_of_its_own(registry):
+        ray_usage_probe.apply()
+    with watchdog.watching(), ray_process_group.applied(registry.note_process):
         try:
             run_ppo(config, _Started(TaskRunnerV1, start))
         except ray.exceptions.RayError as error:
@@ -150,25 +150,6 @@ def _explained(error: Exception, terminal: Terminal) -> str:
     if in_vllm := terminal.cause_in_vllm(message):
         message = f"vLLM {'could not start' if 'initialization failed' in message else 'failed'}: {in_vllm}"
     return message
-
-
-@contextmanager
-def _ray_in_sessions_of_its_own(registry: ProcessRegistry) -> Iterator[None]:
-    """A signal to this process's whole group, as `timeout` sends it, would end Ray before the step is saved."""
-    from ray._private import services
-
-    popen = services.ConsolePopen
-
-    def start(*args: Any, **options: Any) -> Any:
-        process = popen(*args, **options, start_new_session=True)
-        registry.note_process(process.pid)
-        return process
-
-    services.ConsolePopen = start
-    try:
-        yield
-    finally:
-        services.ConsolePopen = popen
 
 
 class _Started:

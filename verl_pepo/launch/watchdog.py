@@ -17,6 +17,7 @@ from typing import Any, NoReturn
 import ray
 from omegaconf import DictConfig
 from ray._private.state import actors
+from ray.actor import ActorHandle
 
 from verl_pepo.checkpoints.run_folder import STACKS, how_to_go_on
 from verl_pepo.errors import UserError
@@ -48,15 +49,28 @@ _ROLES = {
 class Watchdog:
     """`failure` or `signal` says why the job has ended early."""
 
-    def __init__(self, config: DictConfig, registry: ProcessRegistry, terminal: Terminal) -> None:
+    def __init__(
+        self,
+        config: DictConfig,
+        registry: ProcessRegistry,
+        terminal: Terminal,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
         self.failure: str | None = None
         self.signal: int | None = None
-        self._registry, self._terminal, self._is_local = registry, terminal, is_local(config)
+        self._registry, self._terminal, self._clock = registry, terminal, clock
+        self._is_local = is_local(config)
         self._folder = Path(config.trainer.default_local_dir)
         self._timeout, self._grace = trainer_options(config).stall_timeout_s, trainer_options(config).stop_grace_s
-        self._driver: Any = None
-        self._position, self._in_reward, self._actors = status.Position(), False, 0
-        self._signalled_at, self._is_hurried = 0.0, False
+        self._driver: ActorHandle | None = None
+        # What Ray last said about the job.
+        self._position = status.Position()
+        self._in_reward = False
+        self._actors = 0
+        self._seen_at_last_tick: tuple[status.Position, int] | None = None
+        self._ticked_at = clock()
+        self._idle_seconds = self._signalled_at = 0.0
+        self._has_told_of_saving = self._is_hurried = False
         self._ending_since: float | None = None
         self._failed_at: float | None = None  # while the driver has the chance to save
         self._released, self._done = threading.Event(), threading.Event()
@@ -69,13 +83,13 @@ class Watchdog:
             stops = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
             self._signals = [number for number in stops if signal.getsignal(number) != signal.SIG_IGN]  # as by nohup
         handlers = {number: signal.signal(number, self._on_signal) for number in self._signals}
-        clock = threading.Thread(target=self._keep_time, daemon=True)
-        clock.start()
+        timekeeper = threading.Thread(target=self._keep_time, daemon=True)
+        timekeeper.start()
         try:
             yield
         finally:
             self._done.set()
-            clock.join()
+            timekeeper.join()
             for number, handler in handlers.items():
                 signal.signal(number, handler)
 
@@ -85,16 +99,15 @@ class Watchdog:
         for number in self._signals:
             signal.signal(number, self._on_signal)
 
-    def guard(self, driver: Any) -> None:
+    def guard(self, driver: ActorHandle) -> None:
         """Until `release`, the job is ended by killing the Ray actor `driver`, so that the wait for it raises."""
         self._driver = driver
         self._poller.start()
 
     def release(self) -> None:
         """Ends the job's workers, and leaves Ray to be shut down."""
-        self._ending_since = self._ending_since or time.monotonic()
+        self._end()
         self._released.set()
-        self._terminal.hush()
         if self._driver is not None:
             self._poller.join(timeout=_HURRIED_SECONDS)
         if self._is_local:
@@ -112,8 +125,8 @@ class Watchdog:
 
     def _on_signal(self, number: int, _: object) -> None:
         if self.signal is None:
-            self._signalled_at, self.signal = time.monotonic(), number
-        elif time.monotonic() - self._signalled_at > _ECHO_SECONDS:
+            self._signalled_at, self.signal = self._clock(), number
+        elif self._clock() - self._signalled_at > _ECHO_SECONDS:
             self._is_hurried = True
 
     def _poll(self) -> None:
@@ -127,7 +140,8 @@ class Watchdog:
                 if self.signal or self._failed_at:
                     status.ask_to_stop(after_failure=bool(self._failed_at))
                 self._position, self._in_reward = status.position(), status.waits_for_a_reward()
-                if (polls := polls + 1) % _DEATH_POLLS == 0:
+                polls += 1
+                if polls % _DEATH_POLLS == 0:
                     self._actors = len(_actors("ALIVE"))
                     if not self._failed_at and (death := first_death()) and not self._released.wait(_CAUSE_SECONDS):
                         self._fail(f"Training stopped: {death}", may_save=status.position().has_unsaved_step)
@@ -144,32 +158,37 @@ class Watchdog:
                 self._terminal.say(message.text, message.steps)
 
     def _keep_time(self) -> None:
-        seen, idle, has_told, last = None, 0.0, False, time.monotonic()
         while not self._done.wait(_TICK_SECONDS):
-            now = time.monotonic()
-            # Time in which this process was suspended does not count.
-            idle = idle + min(now - last, 1) if seen == (state := (self._position, self._actors)) else 0
-            seen, last = state, now
-            if self._is_hurried or (self._ending_since and now - self._ending_since > _ENDING_SECONDS):
-                self._exit()
-            elif self._ending_since:
-                continue
-            elif self.signal and self._position.phase == status.START_UP:
+            self._tick()
+
+    def _tick(self) -> None:
+        """Takes every decision that depends on the time."""
+        now, seen = self._clock(), (self._position, self._actors)
+        if seen == self._seen_at_last_tick:
+            self._idle_seconds += min(now - self._ticked_at, 1)  # so that time spent suspended does not count
+        else:
+            self._idle_seconds = 0
+        self._seen_at_last_tick, self._ticked_at = seen, now
+        if self._is_hurried or (self._ending_since and now - self._ending_since > _ENDING_SECONDS):
+            self._exit()
+        elif self._ending_since:
+            return
+        elif self.signal and self._position.phase == status.START_UP:
+            self._end()
+        elif self.signal and not self._has_told_of_saving:
+            self._has_told_of_saving = True
+            self._terminal.hush()
+            self._terminal.tell(
+                f"Saving the last finished step, for at most {self._grace:g} s. A second signal exits at once."
+            )
+        elif self.signal and now - self._signalled_at > self._grace:
+            self._terminal.tell(f"trainer.stop_grace_s={self._grace:g} has run out {self._where()}.")
+            self._end()
+        elif self._failed_at:
+            if now - self._failed_at > (_SAVE_SECONDS if self._position.phase == status.SAVE else self._grace):
                 self._end()
-            elif self.signal and not has_told:
-                has_told = True
-                self._terminal.hush()
-                self._terminal.tell(
-                    f"Saving the last finished step, for at most {self._grace:g} s. A second signal exits at once."
-                )
-            elif self.signal and now - self._signalled_at > self._grace:
-                self._terminal.tell(f"trainer.stop_grace_s={self._grace:g} has run out {self._where()}.")
-                self._end()
-            elif self._failed_at:
-                if now - self._failed_at > (_SAVE_SECONDS if self._position.phase == status.SAVE else self._grace):
-                    self._end()
-            elif self._timeout and idle > self._timeout:
-                self._end_stalled()
+        elif self._timeout and self._idle_seconds > self._timeout:
+            self._end_stalled()
 
     def _fail(self, failure: str, may_save: bool) -> None:
         self.failure = self.failure or failure
@@ -178,11 +197,11 @@ class Watchdog:
             return
         self._terminal.hush()
         self._terminal.tell("The run has failed. Saving the last finished step, if the actor still holds it.")
-        self._failed_at = time.monotonic()
+        self._failed_at = self._clock()
 
     def _end(self) -> None:
         self._terminal.hush()
-        self._ending_since = self._ending_since or time.monotonic()
+        self._ending_since = self._ending_since or self._clock()
 
     def _where(self) -> str:
         phase, step = self._position.phase, self._position.step
@@ -213,7 +232,7 @@ class Watchdog:
         return cluster.stacks(self._registry.launch, _STACK_SECONDS) if ray.is_initialized() else []
 
     def _exit(self) -> NoReturn:
-        """Without the main thread, which is waiting for Ray."""
+        """Ends this process without the main thread, which is waiting for Ray."""
         try:
             if not self._is_local and self._driver is not None:
                 _within(_HURRIED_SECONDS, lambda: cluster.clear_launch(self._registry.launch, self._driver))
@@ -229,7 +248,7 @@ class Watchdog:
 
 
 def first_death() -> str | None:
-    """The earliest of this job's Ray actors that ended without being asked to, and why."""
+    """Describes the earliest of this job's Ray actors that ended without being asked to, and why."""
     for actor in sorted(_actors("DEAD"), key=lambda actor: actor["EndTime"]):
         if why := _unasked_cause(actor["DeathCause"]):
             name = actor["ActorClassName"].rpartition(".")[2]
@@ -255,7 +274,7 @@ def _unasked_cause(cause: Any) -> str | None:
 
 
 def _within(seconds: float, function: Callable[[], Any]) -> Any:
-    """What `function` returns, or None if it has not by then."""
+    """Returns what `function` returns, or None if it has not by then."""
     results: list[Any] = []
     thread = threading.Thread(target=lambda: results.append(function()), daemon=True)
     thread.start()

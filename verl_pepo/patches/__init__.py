@@ -1,25 +1,51 @@
-"""One file per fault in veRL, vLLM or Ray that we correct.
+"""One file per fault in veRL, vLLM, Ray or Python that we correct.
 
 Each has a test that shows the fault without the patch. When that test fails on a newer release, the patch goes.
+A patch is either handed to `on_import`, or is `recorded` and called directly, so that `active` knows of it.
 """
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial, wraps
+from typing import ParamSpec, TypeVar
 
 from wrapt import register_post_import_hook
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_applied: set[str] = set()
+
+
+def active() -> list[str]:
+    """Returns the names of the patches that have been applied in this process."""
+    return sorted(_applied)
+
+
+def recorded(apply: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Makes a patch count as active once this function of it has run."""
+
+    @wraps(apply)
+    def apply_and_record(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        result = apply(*args, **kwargs)
+        _applied.add(apply.__module__.rpartition(".")[2])
+        return result
+
+    return apply_and_record
+
+
+def on_import(module: str, apply: Callable[..., None], **helpers: object) -> None:
+    """Calls `apply` with the module and the helpers once it is imported. Patches of one module keep their order."""
+    register_post_import_hook(partial(recorded(apply), **helpers), module)
 
 
 @cache
 def patch_vllm_models() -> None:
-    """For the process that hands vLLM its prompts. Each patch is applied when vLLM imports that model."""
+    """Patches vLLM's models in the process that hands it its prompts."""
     from verl_pepo.patches import video_positions, vllm_first_timestamp, vllm_unequal_videos
 
     patch_vllm_loading()
-    for model, apply in (
-        ("qwen2_5_vl", video_positions.apply_to_vllm),
-        ("qwen3_vl", vllm_first_timestamp.apply),
-        ("llava_onevision", vllm_unequal_videos.apply),
-    ):
-        register_post_import_hook(apply, f"vllm.model_executor.models.{model}")
+    on_import("vllm.model_executor.models.qwen2_5_vl", video_positions.apply_to_vllm)
+    on_import("vllm.model_executor.models.qwen3_vl", vllm_first_timestamp.apply)
+    on_import("vllm.model_executor.models.llava_onevision", vllm_unequal_videos.apply)
 
 
 @cache
@@ -30,5 +56,5 @@ def patch_vllm_loading() -> None:
     """
     from verl_pepo.patches import vllm_globbed_folder, vllm_single_tile
 
-    register_post_import_hook(vllm_single_tile.apply, "vllm.model_executor.models.idefics3")
-    register_post_import_hook(vllm_globbed_folder.apply, "vllm.model_executor.model_loader.default_loader")
+    on_import("vllm.model_executor.models.idefics3", vllm_single_tile.apply)
+    on_import("vllm.model_executor.model_loader.default_loader", vllm_globbed_folder.apply)

@@ -34,7 +34,7 @@ _in_use: WeakValueDictionary[bytes, mmap.mmap] = WeakValueDictionary()
 def apply(rl_dataset: Any) -> None:
     from verl.utils.fs import copy_to_local
 
-    dataset, concatenate = rl_dataset.RLHFDataset, rl_dataset.datasets.concatenate_datasets
+    dataset = rl_dataset.RLHFDataset
     original_filter = dataset.maybe_filter_out_long_prompts
 
     def download(self: Any, use_origin_parquet: bool = False) -> None:
@@ -46,6 +46,7 @@ def apply(rl_dataset: Any) -> None:
         return original_filter(self, _ForkingFilter(dataframe)) if self.filter_overlong_prompts else dataframe
 
     dataset._download, dataset.maybe_filter_out_long_prompts = download, without_long_prompts
+    concatenate = rl_dataset.datasets.concatenate_datasets
     rl_dataset.datasets = SimpleNamespace(load_dataset=_load_dataset, concatenate_datasets=concatenate)
 
 
@@ -81,7 +82,7 @@ def _load_dataset(file_format: str, data_files: str) -> dict[str, Any]:
 
 
 def _parquet_batches(file: BinaryIO) -> Iterator[pa.Table]:
-    """With the types that `datasets` gives the columns. Its own reader would buffer the whole file in memory."""
+    """Yields the rows in the types that `datasets` gives. Its own reader would buffer the whole file in memory."""
     from datasets import Features
     from datasets.table import table_cast
 
@@ -101,7 +102,7 @@ def _streamed_batches(file_format: str, source: str) -> Iterator[pa.Table]:
 
 
 def _mapped_copy(batches: Iterator[pa.Table], name: str) -> mmap.mmap:
-    """The rows as an Arrow stream, on the disk that this node has for `datasets`."""
+    """Returns the rows as an Arrow stream, on the disk that this node has for `datasets`."""
     import datasets
 
     if (first := next(batches, None)) is None:

@@ -7,7 +7,10 @@ TransferQueue lets torch guess the ragged axis. With nothing ragged, torch takes
 import torch
 from tensordict import TensorDict
 
+from verl_pepo.patches import recorded
 
+
+@recorded
 def repair(data: TensorDict) -> TensorDict:
     positions = data["position_ids"]
     if positions.dim() == 3 and positions.is_nested:

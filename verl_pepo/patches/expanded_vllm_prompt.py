@@ -1,5 +1,5 @@
-"""vLLM expands each image's and video's mark itself. veRL undoes its own expansion for Qwen's models only, and
-leaves Qwen3-VL a mark for each pair of frames.
+"""vLLM expands each image's and video's placeholder token itself. veRL undoes its own expansion for Qwen's models
+only, and leaves Qwen3-VL a placeholder for each pair of frames.
 
 Where adjacent images have nothing between them, only their sizes tell them apart. veRL's function for Qwen gets the
 processor but not the images, so we note the one there and act where the prompt is joined with the others.
@@ -13,7 +13,7 @@ _processor: ContextVar[Any] = ContextVar("processor")
 
 
 def apply(vllm_server: Any, collapse: Callable[..., list[int]]) -> None:
-    """`collapse` takes the processor and a prompt with its images, videos and options. It leaves a mark for each."""
+    """`collapse` takes the processor and a prompt with its images, videos and options, and leaves one token each."""
     prompt_class = vllm_server.TokensPrompt
 
     def note_processor(prompt_ids: list[int], processor: Any) -> list[int]:

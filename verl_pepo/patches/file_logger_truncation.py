@@ -5,8 +5,11 @@ from typing import Any
 
 from verl.utils import tracking
 
+from verl_pepo.patches import recorded
+
 
 @cache
+@recorded
 def apply() -> None:
     def open_to_append(path: str, mode: str, **kwargs: Any) -> Any:
         return open(path, "ab" if mode == "wb" else mode, **kwargs)

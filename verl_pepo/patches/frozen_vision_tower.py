@@ -7,9 +7,12 @@ from typing import Any
 import torch
 from torch import nn
 
+from verl_pepo.patches import recorded
+
 logger = logging.getLogger(__name__)
 
 
+@recorded
 def freeze(tower: Iterable[nn.Module | nn.Parameter], engine_config: Any) -> None:
     """Call after LoRA has added its adapters and before FSDP wraps the model."""
     for part in tower:

@@ -9,8 +9,11 @@ from typing import Any
 
 from verl.utils import fsdp_utils
 
+from verl_pepo.patches import recorded
+
 
 @cache
+@recorded
 def apply() -> None:
     original = fsdp_utils._select_fsdp2_wrap_targets
 

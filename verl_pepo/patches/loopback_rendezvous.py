@@ -9,8 +9,11 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
+from verl_pepo.patches import recorded
+
 
 @cache
+@recorded
 def apply() -> None:
     rendezvous: Any = import_module("torch.distributed.rendezvous")
     original = rendezvous.TCPStore

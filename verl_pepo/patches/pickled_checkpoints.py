@@ -8,7 +8,7 @@ import torch
 
 
 class _Torch:
-    """PyTorch with another `load`."""
+    """Stands for PyTorch, with another `load`."""
 
     def __init__(self, load: Callable[[str], Any]) -> None:
         self.load = lambda file, weights_only: load(file)
@@ -18,5 +18,5 @@ class _Torch:
 
 
 def apply(verl_module: ModuleType, load: Callable[[str], Any]) -> None:
-    """For FSDP's checkpoint manager, and for the trainer's module, which reads the position in the data."""
+    """Patches FSDP's checkpoint manager, or the trainer's module, which reads the position in the data."""
     vars(verl_module)["torch"] = _Torch(load)

@@ -3,9 +3,11 @@
 import pprint
 from typing import Any
 
+from verl_pepo.patches import recorded
 from verl_pepo.redaction import redacted
 
 
+@recorded
 def apply_to_launch() -> None:
     """Ray sends veRL's runner to its worker with the names that it uses, so this reaches the driver's print too."""
     from verl.trainer import main_ppo
@@ -13,6 +15,7 @@ def apply_to_launch() -> None:
     main_ppo.pprint = _pprint_redacted
 
 
+@recorded
 def apply_to_trackers() -> None:
     from verl.trainer.ppo.v1 import trainer_base
 

@@ -8,8 +8,11 @@ from typing import Any
 
 from ray._private.node import Node
 
+from verl_pepo.patches import recorded
+
 
 @cache
+@recorded
 def apply() -> None:
     original = Node.start_api_server
 

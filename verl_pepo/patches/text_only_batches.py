@@ -10,8 +10,11 @@ from typing import Any
 
 from verl.models.transformers import qwen2_vl
 
+from verl_pepo.patches import recorded
+
 
 @cache
+@recorded
 def apply() -> None:
     original = qwen2_vl._get_input_embeds
 

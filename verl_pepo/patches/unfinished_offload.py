@@ -8,7 +8,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from verl_pepo.patches import recorded
 
+
+@recorded
 def apply(model: nn.Module) -> None:
     """Call before FSDP2 wraps the model, since wrapping the reference already moves it."""
     model.to = partial(_moved, model)  # type: ignore[method-assign]

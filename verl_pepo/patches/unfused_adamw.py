@@ -5,7 +5,10 @@ For the paper's model that is 11.5 GiB more, at a point of the step where the me
 
 from torch.optim import AdamW, Optimizer
 
+from verl_pepo.patches import recorded
 
+
+@recorded
 def fuse(optimizer: Optimizer) -> Optimizer:
     """An implementation that the user has chosen stays."""
     if type(optimizer) is AdamW:

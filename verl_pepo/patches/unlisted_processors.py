@@ -4,7 +4,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from verl_pepo.patches import recorded
 
+
+@recorded
 def apply(verl_module: Any, load: Callable[..., Any]) -> None:
     """`load` is asked for the processors that veRL does not know."""
     original = verl_module.hf_processor

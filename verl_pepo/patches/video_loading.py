@@ -14,8 +14,9 @@ from omegaconf import OmegaConf
 _MEASURED_WITH = ("mm_processor_kwargs", "apply_chat_template_kwargs")
 
 
-def apply_to_dataset(dataset: Any, load: Callable[..., Any], length: Callable[..., int]) -> None:
+def apply_to_dataset(rl_dataset: Any, load: Callable[..., Any], length: Callable[..., int]) -> None:
     """`load` gives the images and videos of messages, or None if they have no video. `length` counts their tokens."""
+    dataset = rl_dataset.RLHFDataset
     original, original_filter = dataset._process_multi_modal_info.__func__, dataset.maybe_filter_out_long_prompts
 
     def read(cls: Any, messages: list[dict], image_patch_size: int, config: Any) -> tuple:
@@ -31,7 +32,7 @@ def apply_to_dataset(dataset: Any, load: Callable[..., Any], length: Callable[..
         def fits(row: dict[str, Any]) -> bool:
             return length(self.processor, self._build_messages(row, self.prompt_key), data) <= self.max_prompt_length
 
-        return dataframe.select([at for at, row in enumerate(dataframe) if fits(row)])
+        return dataframe.select([index for index, row in enumerate(dataframe) if fits(row)])
 
     dataset._process_multi_modal_info, dataset.maybe_filter_out_long_prompts = classmethod(read), without_long_prompts
 

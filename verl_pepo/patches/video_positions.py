@@ -59,7 +59,7 @@ def apply_to_vllm(qwen2_5_vl: Any) -> None:
         frames, metadata = map(list, zip(*mm_data["videos"], strict=True))
         output = call(self, prompt, {**mm_data, "videos": frames}, *args, **kwargs)
         if all(metadata):  # the videos with which vLLM measures its memory have none
-            rates = [own["fps"] * len(own["frames_indices"]) / own["total_num_frames"] for own in metadata]
+            rates = [video["fps"] * len(video["frames_indices"]) / video["total_num_frames"] for video in metadata]
             pair = self.info.get_hf_config().vision_config.temporal_patch_size
             output["second_per_grid_ts"] = torch.tensor([pair / rate * NUDGE for rate in rates])
         return output

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from importlib.metadata import Distribution, DistributionFinder, PathDistribution, distributions
 from typing import Any
 
+from verl_pepo.patches import recorded
+
 
 class _CpuBuild(PathDistribution):
     @property
@@ -24,6 +26,7 @@ class _Alias(DistributionFinder):
                     yield _CpuBuild(build._path)
 
 
+@recorded
 def apply() -> None:
     # Last in line, so that a real `vllm` distribution wins.
     sys.meta_path.append(_Alias())

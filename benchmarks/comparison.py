@@ -52,14 +52,14 @@ def run(out: Path, name: str, last_step: int, *overrides: str) -> Steps:
 
 
 def estimate(values: Sequence[float], form: str = ".1f") -> str:
-    """The mean, Student's interval over the seeds, and each seed's value, as two cells of a table."""
+    """Formats the mean, Student's interval over the seeds, and each seed's value, as two cells of a table."""
     mean, reach = fmean(values), stats.t.isf(LEVEL / 2, len(values) - 1) * stats.sem(values)
     each = ", ".join(format(value, form) for value in values)
     return f"{mean:{form}} ({mean - reach:{form}} to {mean + reach:{form}}) | {each}"
 
 
 def detectable(differences: Sequence[float]) -> float:
-    """The true difference that a paired t-test on as many seeds, with this scatter, finds with probability POWER."""
+    """Returns the true difference that a paired t-test, with these seeds and scatter, finds with probability POWER."""
     freedom = len(differences) - 1
     critical = stats.t.isf(LEVEL / 2, freedom) ** 2  # t squared follows F, which covers both tails
     shift = optimize.brentq(lambda shift: stats.ncf.sf(critical, 1, freedom, shift**2) - POWER, 0.1, 100)

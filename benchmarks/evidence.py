@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import runs
+from verl_pepo.evaluation.intervals import bootstrap
+from verl_pepo.evaluation.responses import as_lines
 from verl_pepo.storage import write_atomically
 
 MODEL = "HuggingFaceTB/SmolVLM-256M-Instruct"
@@ -35,7 +37,7 @@ def first_shape(text: str) -> str | None:
 
 
 def questions(source: Path, task: str, part: int) -> list[dict[str, Any]]:
-    """Rows for `prepare custom`, in the order of their ids. A part of `describe` has as many of each shape."""
+    """Returns rows for `prepare custom`, in the order of their ids. A part of `describe` has as many of each shape."""
     groups: dict[str | None, list[dict[str, Any]]] = {}
     for file in sorted(source.glob("*/data.json")):
         problem = json.loads(file.read_text())
@@ -58,15 +60,13 @@ def run_part(source: Path, out: Path, task: str, part: int, preset: str) -> Path
     data, graded, report = folder / "data/test.parquet", folder / "graded.jsonl", folder / preset
 
     def command(*arguments: str | Path) -> None:
-        print(f"{folder}: {arguments[0]}", flush=True)
-        with runs.running([str(argument) for argument in arguments], folder / "log.txt"):
-            pass
+        runs.run_logged([str(argument) for argument in arguments], folder / "log.txt")
 
     if not data.exists():
         if len(rows := questions(source, task, part)) < PART:
             raise SystemExit(f"{source} has too few problems as <id>/data.json. Give Geometry3K's test folder.")
-        folder.mkdir(parents=True, exist_ok=True)
-        _write_lines(table := folder / "test.jsonl", rows)
+        table = folder / "test.jsonl"
+        _write_lines(table, rows)
         command("prepare", "custom", "--source", table, "--out", data.parent, "--instruction", "none")
     if not graded.exists():
         command("eval", MODEL, "--benchmark", "custom", "--data", data, "--out", folder / "eval", *SAMPLING, *PROCESSOR)
@@ -79,8 +79,10 @@ def run_part(source: Path, out: Path, task: str, part: int, preset: str) -> Path
     if not report.exists():
         if preset == "released":  # it gives only the spread of the weights, for which fewer responses do
             responses = [response for response in _read_lines(graded) if response["sample"] < 2]
-            _write_lines(graded := folder / "first-two.jsonl", responses)
-        shutil.rmtree(unfinished := folder / "unfinished", ignore_errors=True)
+            graded = folder / "first-two.jsonl"
+            _write_lines(graded, responses)
+        unfinished = folder / "unfinished"
+        shutil.rmtree(unfinished, ignore_errors=True)
         inputs = "--model", MODEL, "--data", data, "--replies", graded
         command("analyze", *inputs, "--out", unfinished, *PROCESSOR, *PRESETS[preset])
         unfinished.rename(report)
@@ -92,7 +94,7 @@ def _read_lines(file: Path) -> list[dict[str, Any]]:
 
 
 def _write_lines(file: Path, rows: list[dict[str, Any]]) -> None:
-    write_atomically(file, (json.dumps(row) + "\n" for row in rows))
+    write_atomically(file, as_lines(rows))
 
 
 class Estimate(NamedTuple):
@@ -106,15 +108,15 @@ class Estimate(NamedTuple):
 
 
 def estimate(table: pd.DataFrame, columns: Sequence[str], statistic: Callable[..., Any] = np.mean) -> Estimate:
-    """`statistic` of the columns, and its 95% bootstrap interval. The rows of a question are drawn together."""
+    """Returns `statistic` of the columns, and its 95% bootstrap interval. A question's rows are drawn together."""
     groups = [rows[list(columns)].to_numpy() for _, rows in table.groupby("id")]
     if len(groups) < 2:
         return Estimate(np.nan, np.nan, np.nan, len(groups))
-    draws = np.random.default_rng(0).integers(len(groups), size=(RESAMPLES, len(groups)))
-    value, *resampled = (
-        statistic(*np.concatenate([groups[at] for at in draw]).T) for draw in (range(len(groups)), *draws)
-    )
-    return Estimate(value, *np.percentile(resampled, [2.5, 97.5]), len(groups))
+
+    def of_drawn(drawn: np.ndarray) -> float:
+        return statistic(*np.concatenate([groups[index] for index in drawn]).T)
+
+    return Estimate(*bootstrap(of_drawn, len(groups), RESAMPLES), len(groups))
 
 
 def top_over_bottom(signal: np.ndarray, shift: np.ndarray) -> float:
@@ -123,31 +125,31 @@ def top_over_bottom(signal: np.ndarray, shift: np.ndarray) -> float:
 
 
 def above_chance(given: np.ndarray, truth: np.ndarray) -> float:
-    """The accuracy, minus that of the same answers when each is held against the truth of a random question."""
+    """Returns the accuracy, minus that of the same answers when each meets the truth of a random question."""
     return (given == truth).mean() - sum((given == one).mean() * (truth == one).mean() for one in sorted(set(truth)))
 
 
 def centred(tokens: pd.DataFrame, by: str) -> pd.DataFrame:
-    """VS and the shift, minus their means over the tokens that have the same `by`."""
+    """Subtracts from VS and the shift their means over the tokens that have the same `by`."""
     columns = ["similarity", "shift"]
     return tokens.assign(**(tokens[columns] - tokens.groupby(by)[columns].transform("mean")))
 
 
 def correlation(tokens: pd.DataFrame, signal: str) -> Estimate:
-    """Spearman's, of `signal` with the shift inside a response, averaged over those of at least OPENING tokens."""
+    """Averages Spearman's correlation of `signal` with the shift over responses of at least OPENING tokens."""
     long = tokens[tokens["tokens"] >= OPENING].groupby(RESPONSE)[[signal, "shift"]]
-    return estimate(long.apply(lambda own: own.corr("spearman").iloc[0, 1]).reset_index(name="rho"), ["rho"])
+    return estimate(long.apply(lambda rows: rows.corr("spearman").iloc[0, 1]).reset_index(name="rho"), ["rho"])
 
 
 def right_minus_wrong(rows: pd.DataFrame, column: str) -> Estimate:
-    """Of the responses' means of `column`, inside each question that has both kinds. The rows may be tokens."""
+    """Compares the responses' means of `column` inside each question that has both kinds. The rows may be tokens."""
     responses = rows.groupby([*RESPONSE, "correct"])[column].mean()
     sides = responses.groupby(["id", "correct"]).mean().unstack().reindex(columns=[False, True])
     return estimate(sides.diff(axis=1)[True].dropna().reset_index(name="difference"), ["difference"])
 
 
 def frequent(tokens: pd.DataFrame) -> pd.DataFrame:
-    """Tokens of letters or digits that occur MIN_COUNT times, without LaTeX commands, with their text stripped."""
+    """Keeps and strips the tokens of letters or digits that occur MIN_COUNT times, except LaTeX commands."""
     command = tokens.groupby(RESPONSE)["text"].shift(fill_value="").str.endswith("\\") & tokens["text"].str.isalpha()
     words = tokens.assign(text=tokens["text"].str.strip())
     words = words[words["text"].str.isalnum() & ~command]
@@ -155,7 +157,7 @@ def frequent(tokens: pd.DataFrame) -> pd.DataFrame:
 
 
 def read(reports: Sequence[Path]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The responses and the tokens of these reports together."""
+    """Reads the responses and the tokens of these reports together."""
     responses, tokens = (
         pd.concat([pd.read_parquet(report / name) for report in reports], ignore_index=True)
         for name in ("replies.parquet", "tokens.parquet")

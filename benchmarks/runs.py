@@ -9,10 +9,22 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from verl_pepo.errors import UserError
+from verl_pepo.reproduce.command import run_command
+
+
+def run_logged(arguments: Sequence[str], log: Path) -> None:
+    """Runs `verl-pepo` to its end, as `reproduce` runs a step, with the output in `log`."""
+    try:
+        with log.open("ab") as out:
+            run_command(arguments, log=out)
+    except UserError as error:
+        sys.exit(f"{log.read_text(errors='replace')[-2000:]}\n{error}")
+
 
 @contextmanager
 def running(arguments: Sequence[str], log: Path) -> Iterator[subprocess.Popen]:
-    """`verl-pepo` with these arguments. It must succeed by the end of the block."""
+    """Starts `verl-pepo` with these arguments. It must succeed by the end of the block."""
     with log.open("ab") as out:
         process = subprocess.Popen([sys.executable, "-m", "verl_pepo", *arguments], stdout=out, stderr=out)
         try:
@@ -25,18 +37,17 @@ def running(arguments: Sequence[str], log: Path) -> Iterator[subprocess.Popen]:
 
 
 def quoted(paths: Mapping[str, Path]) -> list[str]:
-    """The overrides for values that are paths, which Hydra needs quoted."""
+    """Returns the overrides for values that are paths, which Hydra needs quoted."""
     return [f'{key}="{path.absolute()}"' for key, path in paths.items()]
 
 
 def train(run: Path, paths: Mapping[str, Path], overrides: Sequence[str]) -> None:
     arguments = ["train", *quoted({"trainer.default_local_dir": run, **paths}), *overrides]
-    with running(arguments, run.with_name(f"{run.name}.log")):
-        pass
+    run_logged(arguments, run.with_name(f"{run.name}.log"))
 
 
 def verbose_train(overrides: Sequence[str]) -> list[str]:
-    """The command for a run that prints all of its log."""
+    """Returns the command for a run that prints all of its log."""
     return [sys.executable, "-m", "verl_pepo", "train", "--verbose", *overrides]
 
 

@@ -29,7 +29,8 @@ class Content:
     """
 
     def __init__(self, place: str, digests: Callable[[], Iterable[bytes]], stamp: str | None = None) -> None:
-        self.place, self.stamp, self._digests = place, stamp, digests
+        self.place, self.stamp = place, stamp
+        self._digests = digests
 
     @classmethod
     def of(cls, place: object, files: Sequence[Path]) -> Self:
@@ -64,21 +65,24 @@ class Origin:
 
     @classmethod
     def read(cls, settings: Mapping[str, Any], inputs: Any, file: Path) -> Self:
-        """Rebuilds the origin from what `file` holds, where `inputs` is as `stored_inputs` gave it."""
+        """Rebuilds the origin from what `file` holds, where `inputs` is as `stored` gave it."""
         try:
             return cls(dict(settings), {name: Content.recorded(**fields) for name, fields in inputs.items()})
         except (TypeError, AttributeError):
             raise UserError(f"{file} is damaged: its inputs are not as verl-pepo writes them. Restore it.") from None
 
-    def stored_inputs(self) -> dict[str, dict[str, str | None]]:
-        return {
+    def stored(self) -> dict[str, Any]:
+        """Returns the settings and the inputs as a record holds them."""
+        inputs = {
             name: {"place": redacted(content.place), "fingerprint": content.fingerprint, "stamp": content.stamp}
             for name, content in self.inputs.items()
         }
+        return {"settings": self.settings, "inputs": inputs}
 
     def changes_since(self, earlier: "Origin") -> dict[str, str]:
         """Returns a description of each setting and input that differs, by its name."""
-        changes, unrecorded = {}, {*earlier.unrecorded, *self.unrecorded}
+        changes = {}
+        unrecorded = {*earlier.unrecorded, *self.unrecorded}
         for name in {**earlier.settings, **self.settings}:
             old, new = earlier.settings.get(name), self.settings.get(name)
             if old != new and name not in unrecorded:

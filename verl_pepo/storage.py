@@ -5,8 +5,9 @@ import fcntl
 import json
 import logging
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -25,18 +26,19 @@ def writing_to(path: Path, remedy: str = ANOTHER_OUT) -> Iterator[None]:
         raise UserError(f"Cannot write to {path}: {error.strerror or error}. {remedy}.") from None
 
 
-def write_atomically(path: Path, pieces: Iterable[str], remedy: str = ANOTHER_OUT) -> None:
-    """An interruption, even a power cut, leaves the old file or the new one."""
+def write_atomically(path: Path, content: bytes | Iterable[str], remedy: str = ANOTHER_OUT) -> None:
+    """Writes bytes, or pieces of text. An interruption, even a power cut, leaves the old file or the new one."""
+    pieces = [content] if isinstance(content, bytes) else map(str.encode, content)
     with writing_to(path, remedy):
         if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
-            with path.open("w") as stream:
+            with path.open("wb") as stream:
                 stream.writelines(pieces)
             return
         target = path.resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.with_name(f".{target.name}.{os.getpid()}")
         try:
-            with draft.open("w") as file:
+            with draft.open("wb") as file:
                 file.writelines(pieces)
             flush(draft)
             draft.replace(target)
@@ -67,10 +69,15 @@ def flush_tree(folder: Path) -> None:
             flush(path)
 
 
-def trim_torn_line(path: Path) -> None:
-    """Removes a last line that an interruption cut short."""
+def trim_torn_line(path: Path, is_intact: Callable[[bytes], bool] = bool) -> None:
+    """Cuts the file before the first line that an interruption broke: one that lacks its end, or is not intact."""
     with path.open("r+b") as file:
-        file.truncate(sum(len(line) for line in file if line.endswith(b"\n")))
+        whole = takewhile(lambda line: line.endswith(b"\n") and is_intact(line), file)
+        file.truncate(sum(map(len, whole)))
+
+
+def has_content(file: Path) -> bool:
+    return file.is_file() and file.stat().st_size > 0
 
 
 @contextmanager
@@ -94,8 +101,12 @@ def check_format(where: object, found: object, supported: object) -> None:
         raise UserError(f"{where} has format version {found!r}, and this release reads {supported}. Upgrade verl-pepo.")
 
 
+def write_versioned(file: Path, version: int, content: Mapping[str, Any], remedy: str = ANOTHER_OUT) -> None:
+    write_atomically(file, [json.dumps({"format_version": version, **content}, indent=2), "\n"], remedy)
+
+
 def read_versioned(file: Path, version: int, sections: Mapping[str, tuple[str, ...]], remedy: str) -> dict[str, Any]:
-    """A JSON object of this `format_version` or an earlier one, in which each of `sections` has the given keys."""
+    """Reads a JSON object of this version or an earlier one, in which each of `sections` has the given keys."""
     try:
         content = json.loads(file.read_bytes())
     except OSError as error:

@@ -80,7 +80,7 @@ def _figures(machine, folder):
 def _phases(machine, folder):
     config = OmegaConf.create(read_record(folder / "run")["config"])
     shape = Shape.of(AutoConfig.from_pretrained(machine.model()), config.actor_rollout_ref.model)
-    return Plan.of(config, shape).phases(machine.card.memory)
+    return Plan(config, shape).phases(machine.card.memory)
 
 
 def _size(size):

@@ -14,6 +14,7 @@ from verl_pepo.demo import task as demo
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import Benchmark
 from verl_pepo.evaluation.job import Job
+from verl_pepo.evaluation.tools import Tools
 from verl_pepo.launch.checks.data import check_data_fits_task
 from verl_pepo.launch.config import load_config
 from verl_pepo.rewards import tasks
@@ -127,7 +128,7 @@ def saved_row(tiny):
 
     def first_row(file, task):
         prompter.model = SimpleNamespace(run_setting={"reward.custom_reward_function.name": task}.get)
-        job = Job(Benchmark.named("custom"), Protocol(1, 0, 8), file, prompter, 0, None)
+        job = Job(Benchmark.named("custom"), Protocol(1, 0, 8), file, prompter, 0, None, Tools(prompter))
         job.survey([])
         return next(job.requests())[0]
 

@@ -84,7 +84,7 @@ def measure(config, rows):
 
     step([replace(row, response_ids=row.response_ids[:2], mask=[1, 1]) for row in rows[:2]])
     moments = held(state[name] for state in engine.optimizer.state.values() for name in ("exp_avg", "exp_avg_sq"))
-    plan = Plan.of(config, Shape.of(hf_config, config.actor_rollout_ref.model))
+    plan = Plan(config, Shape.of(hf_config, config.actor_rollout_ref.model))
     return plan, held(engine.module.parameters()), moments, peak_bytes(lambda: step(rows))
 
 
@@ -100,7 +100,8 @@ def test_the_update_takes_what_was_estimated(case, tiny, tmp_path):
     config = load_config(["hardware=cpu", f"{MODEL}.path={folder}", *AS_ON_GPUS, *lengths, *overrides])
 
     plan, stored, moments, peak = in_ranks(measure, config, rows, ranks=ranks)[0]
-    parts = replace(plan, rollout_sleeps=True).phases(0)["the update"]
+    plan.rollout_sleeps = True
+    parts = plan.phases(0)["the update"]
     del parts["reserve"]
     ratio = sum(parts.values()) / (stored + moments + peak)
     print(f"{case}: {(stored + moments + peak) / 2**20:.1f} MiB, and the estimate is {ratio:.2f} times that")
@@ -114,7 +115,7 @@ def test_the_update_takes_what_was_estimated(case, tiny, tmp_path):
 def test_each_familys_weights_and_cache(family, tiny):
     config = load_config([f"{MODEL}.path={tiny(family)}", f"{MODEL}.override_config.attn_implementation=sdpa"])
     model = load(tiny(family))[0].bfloat16()
-    plan = Plan.of(config, Shape.of(fit_to_model(config), config.actor_rollout_ref.model))
+    plan = Plan(config, Shape.of(fit_to_model(config), config.actor_rollout_ref.model))
     cache = model(input_ids=torch.arange(40, 47)[None], use_cache=True).past_key_values
 
     assert plan.rollout_weights == held(model.parameters())

@@ -8,8 +8,8 @@ import transformers as hf
 from verl_pepo.launch.config import load_config
 from verl_pepo.launch.shape import Shape
 from verl_pepo.reproduce.disk import PAPERS_MODELS
-from verl_pepo.reproduce.request import Request
-from verl_pepo.reproduce.steps import Plan
+from verl_pepo.reproduce.request import TableRequest
+from verl_pepo.reproduce.steps import TablePlan
 
 
 def text(vocabulary, width, mlp, layers, heads):
@@ -34,7 +34,7 @@ def test_the_papers_models_have_the_sizes_of_their_architectures():
 
 
 def estimate(*overrides):
-    return Plan(Request("grounding", Path("nowhere"), ["grpo"], overrides)).disk()
+    return TablePlan(TableRequest("grounding", Path("nowhere"), ["grpo"], overrides)).disk()
 
 
 def test_every_kept_checkpoint_counts():

@@ -12,15 +12,15 @@ from PIL import Image
 
 from verl_pepo import cli
 from verl_pepo.errors import UserError
-from verl_pepo.evaluation.options import Options
+from verl_pepo.evaluation.options import EvalOptions
 from verl_pepo.launch import config as launch_config
 from verl_pepo.reproduce import steps
-from verl_pepo.reproduce.request import Request
+from verl_pepo.reproduce.request import TableRequest
 from verl_pepo.reproduce.results import results
 from verl_pepo.reproduce.runs import runs_of
 
 BASE, GRPO = "out/puzzlevqa-qwen2_5_vl_3b-base", "out/puzzlevqa-qwen2_5_vl_3b-grpo"
-take, composed = steps._take, cache(launch_config.load_config)
+take, composed = steps.run_command, cache(launch_config.load_config)
 
 
 def write_puzzles(folder, count):
@@ -43,7 +43,7 @@ def taken(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
-    monkeypatch.setattr(steps, "_take", here)
+    monkeypatch.setattr(steps, "run_command", here)
     for module in ("reproduce.runs", "launch.resolve"):  # composing takes most of a second
         monkeypatch.setattr(f"verl_pepo.{module}.load_config", lambda overrides: composed(tuple(overrides)))
     return commands
@@ -108,7 +108,7 @@ def test_a_finished_row_is_not_reported_for_a_model_that_has_changed(puzzles, ta
 
 def test_the_users_options_for_eval_take_the_place_of_the_tables():
     def command(*words, **options):
-        request = Request("virl39k", Path("out"), ["grpo"], (), None, words, Options(**options))
+        request = TableRequest("virl39k", Path("out"), ["grpo"], (), {}, words, EvalOptions(**options))
         return " ".join(next(iter(runs_of(request).values())).eval_command())
 
     assert command().endswith("eval --rule published --max-tokens 2048")
@@ -126,7 +126,7 @@ def test_a_failed_row_does_not_stop_the_next(puzzles, taken):
 
 def test_a_run_is_bound_to_its_settings_once_it_has_trained():
     def grpo(*overrides):
-        return next(iter(runs_of(Request("puzzle", Path("out"), ["grpo"], overrides)).values()))
+        return next(iter(runs_of(TableRequest("puzzle", Path("out"), ["grpo"], overrides)).values()))
 
     grpo("seed=1").record(trained=False)
     grpo("seed=2").check_folder()
@@ -150,7 +150,7 @@ def test_a_run_is_bound_to_its_settings_once_it_has_trained():
 def test_a_run_with_a_record_of_version_1_goes_on(tiny):
     def grpo(*more):
         overrides = "actor_rollout_ref.model.path=model", "actor_rollout_ref.rollout.name=transformers", *more
-        request = Request("puzzle", Path("out"), ["grpo"], overrides, None, (), Options(max_tokens=8))
+        request = TableRequest("puzzle", Path("out"), ["grpo"], overrides, {}, (), EvalOptions(max_tokens=8))
         return next(iter(runs_of(request).values()))
 
     shutil.copytree(tiny(), "model")
@@ -187,7 +187,7 @@ def test_a_dry_run_is_a_script_and_writes_nothing(run, taken):
 
 
 def test_only_the_rows_that_take_an_option_get_it():
-    request = Request("puzzle", Path("out"), overrides=["preset=released", "model=gemma3_4b", "trainer.nnodes=2"])
+    request = TableRequest("puzzle", Path("out"), overrides=["preset=released", "model=gemma3_4b", "trainer.nnodes=2"])
     runs = runs_of(request)
     rows = [row for (_, row, _), run in runs.items() if "preset=released" in run.overrides]
     assert rows == ["pepo_grpo", "pepo_dapo"]
@@ -196,8 +196,10 @@ def test_only_the_rows_that_take_an_option_get_it():
 
 
 def test_of_vllms_options_only_those_that_change_a_response_count():
-    options = Options(vllm_kwargs={"tensor_parallel_size": 2, "quantization": "fp8"})
-    assert Request("puzzle", Path("out"), eval_options=options).sampling == {"--vllm-kwargs": {"quantization": "fp8"}}
+    options = EvalOptions(vllm_kwargs={"tensor_parallel_size": 2, "quantization": "fp8"})
+    assert TableRequest("puzzle", Path("out"), eval_options=options).sampling == {
+        "--vllm-kwargs": {"quantization": "fp8"}
+    }
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,9 @@ from verl_pepo.config.checks.workers import check_with_verl
 from verl_pepo.config.resolve import writable
 from verl_pepo.data_preprocess.prepare import _converter
 from verl_pepo.evaluation.benchmarks import Benchmark
-from verl_pepo.reproduce.request import Request
+from verl_pepo.reproduce.request import TableRequest
 from verl_pepo.reproduce.runs import runs_of
-from verl_pepo.reproduce.steps import Plan
+from verl_pepo.reproduce.steps import TablePlan
 from verl_pepo.reproduce.tables import DATA, INTERNVL, QWEN, TABLES
 
 PAPER = Path(__file__).parents[3] / "shared/paper.tex"
@@ -61,7 +61,7 @@ def test_a_run_has_one_figure_in_all_tables_and_an_average_is_the_mean_of_its_pa
     """This holds only if each figure stands with the right recipe and benchmark."""
     figures = {}
     for name, table in TABLES.items():
-        runs = runs_of(Request(name, Path("out")))
+        runs = runs_of(TableRequest(name, Path("out")))
         for backbone, rows in table.figures.items():
             for row, values in rows.items():
                 for column, value in zip(table.columns, values, strict=bool(values)):
@@ -74,7 +74,7 @@ def test_a_run_has_one_figure_in_all_tables_and_an_average_is_the_mean_of_its_pa
 
 @pytest.mark.parametrize("name", TABLES)
 def test_prepare_writes_the_files_that_eval_reads(name, tmp_path, monkeypatch):
-    request, seen = Request(name, tmp_path), []
+    request, seen = TableRequest(name, tmp_path), []
     monkeypatch.setattr("verl_pepo.cli.evaluation._eval", seen.append)
     for run in (run for run in runs_of(request).values() if run.recipe.algorithm):
         for file in run.files:
@@ -93,7 +93,7 @@ def test_every_step_parses_and_every_run_passes_the_launchs_checks(tmp_path, mon
         monkeypatch.setattr(f"verl_pepo.cli.{command}", lambda args: None)
     configs = {}
     for name in TABLES:
-        plan = Plan(Request(name, tmp_path / "a folder, with 'marks'"))
+        plan = TablePlan(TableRequest(name, tmp_path / "a folder, with 'marks'"))
         assert all(cli.main(command) == 0 for command in plan.commands())
         for run in (run for run in plan.pending if run.recipe.algorithm):
             config = run.config

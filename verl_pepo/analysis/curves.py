@@ -46,7 +46,7 @@ def write_curves(runs: Sequence[Path], out: Path) -> Path:
 
 
 def series(steps: Steps, key: str) -> dict[int, float]:
-    """NaN, which leaves a gap, where the logged value is not a finite number."""
+    """Returns a metric by step. A value that is not a finite number becomes NaN, which leaves a gap."""
     logged = {step: data[key] for step, data in sorted(steps.items()) if key in data}
     return {step: value if _is_finite(value) else math.nan for step, value in logged.items()}
 
@@ -68,7 +68,7 @@ def _steps(run: Path) -> Steps:
 
 
 def _labels(runs: Sequence[Path]) -> list[str]:
-    """The shortest ends of the paths that tell the runs apart."""
+    """Returns the shortest ends of the paths that tell the runs apart."""
     paths = [Path(os.path.abspath(run)) for run in runs]
     if len(set(paths)) < len(paths):
         raise UserError(f"{max(paths, key=paths.count)} is given twice. Give each run once.")

@@ -7,12 +7,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from verl_pepo import storage
 from verl_pepo.analysis.report.page import PAGE, check_empty, is_page
 from verl_pepo.checkpoints.inputs import WEIGHTS
-from verl_pepo.checkpoints.migrations import earlier_sampling_origin, say_unchecked
+from verl_pepo.checkpoints.migrations import sampling_origin_in, say_unchecked
 from verl_pepo.errors import UserError
 from verl_pepo.origin import Origin, listed
-from verl_pepo.storage import ANOTHER_OUT, locked, read_versioned, write_atomically, writing_to
+from verl_pepo.storage import ANOTHER_OUT, writing_to
 
 UNFINISHED = "unfinished-analysis"
 _RECORD, _FORMAT_VERSION = "settings.json", 1
@@ -25,19 +26,12 @@ class Journal:
         self._file = file
 
     def recover(self) -> Iterator[Any]:
-        """The records before the first one that an interruption broke. The file is cut there."""
-        with writing_to(self._file), self._file.open("a+b") as file:
-            file.seek(size := 0)
-            for line in file:
-                try:
-                    record = json.loads(line) if line.endswith(b"\n") else None
-                except ValueError:
-                    record = None
-                if record is None:
-                    break
-                size += len(line)
-                yield record
-            file.truncate(size)
+        """Yields the records before the first one that an interruption broke. The file is cut there."""
+        with writing_to(self._file):
+            self._file.touch()
+            storage.trim_torn_line(self._file, _is_json)
+            with self._file.open("rb") as file:
+                yield from map(json.loads, file)
 
     def append(self, record: Any) -> None:
         with writing_to(self._file, "Make room, and repeat the command"), self._file.open("a") as file:
@@ -54,15 +48,14 @@ def check_usable(out: Path) -> None:
 
 @contextmanager
 def working_in(out: Path, origin: Origin) -> Iterator[tuple[Journal, Journal]]:
-    """The journals of sampling and of measuring. They are removed if the block ends without an error."""
+    """Yields the journals of sampling and of measuring. They are removed if the block ends without an error."""
     work = out / UNFINISHED
     files = work / "sampled.jsonl", work / "measured.jsonl"
-    with locked(out):
+    with storage.locked(out):
         check_usable(out)  # another command may have finished since this one began
-        if any(file.is_file() and file.stat().st_size for file in files):
+        if any(map(storage.has_content, files)):
             _check_same(out, origin)
-        record = {"format_version": _FORMAT_VERSION, "settings": origin.settings, "inputs": origin.stored_inputs()}
-        write_atomically(work / _RECORD, [json.dumps(record, indent=2), "\n"])
+        storage.write_versioned(work / _RECORD, _FORMAT_VERSION, origin.stored())
         yield Journal(files[0]), Journal(files[1])
         with writing_to(out):
             shutil.rmtree(work)
@@ -70,11 +63,8 @@ def working_in(out: Path, origin: Origin) -> Iterator[tuple[Journal, Journal]]:
 
 def _check_same(out: Path, origin: Origin) -> None:
     file = out / UNFINISHED / _RECORD
-    record = read_versioned(file, _FORMAT_VERSION, {"settings": ()}, f"Delete {out} to start again")
-    if "model" in record:
-        earlier = earlier_sampling_origin(record["settings"], record["model"])
-    else:
-        earlier = Origin.read(record["settings"], record.get("inputs"), file)
+    record = storage.read_versioned(file, _FORMAT_VERSION, {"settings": ()}, f"Delete {out} to start again")
+    earlier = sampling_origin_in(record, record.get("model"), file)
     if changes := origin.changes_since(earlier):
         other = "on other weights" if WEIGHTS in changes else "with other settings"
         raise UserError(
@@ -82,3 +72,10 @@ def _check_same(out: Path, origin: Origin) -> None:
             f"{ANOTHER_OUT}, or delete it to start again."
         )
     say_unchecked(out, earlier, origin)
+
+
+def _is_json(line: bytes) -> bool:
+    try:
+        return json.loads(line) is not None
+    except ValueError:
+        return False

@@ -24,13 +24,13 @@ class Speller:
     def pieces(self, token_ids: Sequence[int], written: Sequence[bool] | None = None) -> list[Piece]:
         """No piece joins a token that the model has `written` with one of a tool's."""
         pieces: list[Piece] = []
-        for at, token in enumerate(token_ids):
+        for position, token in enumerate(token_ids):
             text = self._decode(token)
-            same_author = written is None or written[at] == written[at - 1]
+            same_author = written is None or written[position] == written[position - 1]
             if pieces and same_author and (last := pieces[-1]).text.endswith(BROKEN):
-                joined = self._decode(*token_ids[last.start : at + 1])
+                joined = self._decode(*token_ids[last.start : position + 1])
                 if joined != last.text + text:  # otherwise the bytes before were no character's beginning
-                    pieces[-1] = Piece(joined, last.start, at + 1, False)
+                    pieces[-1] = Piece(joined, last.start, position + 1, False)
                     continue
-            pieces.append(Piece(text, at, at + 1, token in self._special))
+            pieces.append(Piece(text, position, position + 1, token in self._special))
         return pieces

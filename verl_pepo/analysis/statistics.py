@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from verl_pepo.analysis.measured import Measured
+from verl_pepo.evaluation.intervals import bootstrap
 
 AGGREGATES = ("vs_mean", "vs_top", "vs_bottom")
 BINS = 10
 # Below these a figure says that it has too little data.
 MIN_QUESTIONS, MIN_TOKENS = 5, 100
 UNIFORM_WITHIN = 0.1
-_RESAMPLES = 2000
 
 
 def aggregates(similarity: np.ndarray) -> dict[str, float]:
-    """A response's mean VS over all tokens, its top K and its bottom K. K is a tenth of the tokens, rounded up."""
+    """Averages a response's VS over all tokens, its top K and its bottom K. K is a tenth of them, rounded up."""
     ordered, k = np.sort(similarity), math.ceil(len(similarity) / 10)
     parts = ordered, ordered[-k:], ordered[:k]
     return {name: float(part.mean()) for name, part in zip(AGGREGATES, parts, strict=True)}
@@ -26,7 +26,7 @@ def aggregates(similarity: np.ndarray) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Contrast:
-    """For each question, one aggregate's mean over its right responses, and over its wrong ones."""
+    """Holds one aggregate's mean over each question's right responses, and over its wrong ones."""
 
     right: dict[str, float]
     wrong: dict[str, float]
@@ -40,17 +40,15 @@ class Contrast:
 
     @property
     def differences(self) -> list[float]:
-        """Right minus wrong, for the questions that have both. VS depends much on the image, which this cancels."""
+        """Returns right minus wrong where a question has both. VS depends much on the image, which this cancels."""
         return [value - self.wrong[name] for name, value in self.right.items() if name in self.wrong]
 
     def paired(self) -> tuple[float, float, float] | None:
-        """The mean difference and its 95% bootstrap interval."""
-        if len(differences := np.array(self.differences)) < MIN_QUESTIONS:
+        """Returns the mean difference and its 95% bootstrap interval."""
+        differences = np.array(self.differences)
+        if len(differences) < MIN_QUESTIONS:
             return None
-        rng = np.random.default_rng(0)
-        means = [rng.choice(differences, len(differences)).mean() for _ in range(_RESAMPLES)]
-        low, high = np.percentile(means, [2.5, 97.5])
-        return float(differences.mean()), float(low), float(high)
+        return bootstrap(lambda drawn: differences[drawn].mean(), len(differences))
 
 
 def pooled(responses: Sequence[Measured], signal: str) -> np.ndarray:
@@ -58,7 +56,7 @@ def pooled(responses: Sequence[Measured], signal: str) -> np.ndarray:
 
 
 def shift_by_percentile(responses: Sequence[Measured], signal: str) -> tuple[np.ndarray, np.ndarray]:
-    """[BINS] each: the mean shift in each percentile bin of `signal`, NaN for an empty one, and its tokens.
+    """Returns the mean shift in each of `signal`'s percentile bins, NaN for an empty one, and each bin's tokens.
 
     Equal values share the bin of their middle rank.
     """

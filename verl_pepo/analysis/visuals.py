@@ -41,26 +41,27 @@ def blind_messages(messages: list[dict]) -> list[dict]:
 
 
 def blind_response(prompter: Prompter, response: Sampled, visuals: Sequence[Visual]) -> Sampled:
-    """As if the tools had returned only their text. The model's own tokens stay as they are."""
+    """Rewrites the response as if the tools had returned only text. The model's own tokens stay as they are."""
     if not response.images:
         return response
-    processor, mark = prompter.processor, _template_mark(prompter)
-    starts, own = [visual.start for visual in visuals if visual.source == TOOL], written_in(response).tolist()
+    processor, placeholder = prompter.processor, _template_placeholder(prompter)
+    starts = [visual.start for visual in visuals if visual.source == TOOL]
+    by_model = written_in(response).tolist()
     token_ids, written = [], []
-    for is_own, run in groupby(range(len(own)), own.__getitem__):
+    for is_written, run in groupby(range(len(by_model)), lambda position: by_model[position]):
         places = list(run)
-        turn = [response.token_ids[at] for at in places]
+        turn = [response.token_ids[position] for position in places]
         if images := [image for image, start in zip(response.images, starts, strict=True) if start in places]:
             text = decode_escaped(processor.tokenizer, collapse_placeholders(processor, turn, images))
-            text = text.replace(mark, "").replace(prompter.family.picture_mark(processor), "")
+            text = text.replace(placeholder, "").replace(prompter.family.picture_mark(processor), "")
             turn = processor.tokenizer(text, add_special_tokens=False).input_ids
         token_ids += turn
-        written += [is_own] * len(turn)
+        written += [is_written] * len(turn)
     return Sampled(token_ids, response.truncated, written)
 
 
-def _template_mark(prompter: Prompter) -> str:
-    """All that the chat template writes for an image, such as the tokens around Qwen's placeholder."""
+def _template_placeholder(prompter: Prompter) -> str:
+    """Returns all that the chat template writes for an image, such as the tokens around Qwen's placeholder."""
     turns = [
         {"role": "user", "content": [{"type": "text", "text": "A"}, {"type": "image"}, {"type": "text", "text": "B"}]}
     ]
@@ -68,5 +69,5 @@ def _template_mark(prompter: Prompter) -> str:
         prompter.processor.apply_chat_template(messages, **prompter.template_kwargs)
         for messages in (turns, blind_messages(turns))
     )
-    start = next((at for at, own in enumerate(blind) if own != seeing[at]), len(blind))
+    start = next((index for index, char in enumerate(blind) if char != seeing[index]), len(blind))
     return seeing[start : start + len(seeing) - len(blind)]

@@ -21,7 +21,7 @@ class Word(NamedTuple):
 
 
 def frequent_words(responses: Sequence[Measured]) -> list[Word]:
-    """With their means, the most frequent first. Tokens that differ only in the white space around them are one."""
+    """Lists words with their means, the most frequent first. White space around a token is ignored."""
     sums: dict[str, list[float]] = defaultdict(lambda: [0, 0, 0])
     for response in responses:
         similarity, entropy = response.signals.similarity.tolist(), response.signals.entropy.tolist()
@@ -39,7 +39,7 @@ def highest(words: Sequence[Word], signal: str) -> list[Word]:
 
 
 def _meaningful(pieces: Sequence[Piece]) -> Iterator[Piece]:
-    """Those with a letter or a digit outside markup."""
+    """Yields the pieces with a letter or a digit outside markup."""
     plain = _MARKUP.sub(lambda found: " " * len(found[0]), "".join(piece.text for piece in pieces))
     end = 0
     for piece in pieces:

@@ -44,7 +44,7 @@ def restore_sentencepiece(model: Model, folder: Path, tokenizer: Any) -> None:
 
 
 def _base_folder(model: Model) -> Path | None:
-    """Where the run's base model is on this machine, as a folder or in the hub's cache."""
+    """Finds the run's base model on this machine, as a folder or in the hub's cache."""
     from huggingface_hub import try_to_load_from_cache
 
     if not (name := model.run_setting(MODEL_PATH)):

@@ -39,7 +39,7 @@ def export(checkpoint: str, out: Path, dtype: str = "float32") -> None:
 
 @contextmanager
 def loadable(model: Model, out: Path, dtype: str, backend: str) -> Iterator[tuple[str, str | None]]:
-    """A folder or hub id that the backend can load, and the folder of an adapter that it must apply, if there is one.
+    """Yields a folder or hub id that the backend can load, and the folder of any adapter that it must apply.
 
     A checkpoint is merged inside `out`, which the caller has locked.
     """

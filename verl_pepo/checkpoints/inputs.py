@@ -85,8 +85,8 @@ def code_files(source: str) -> list[Path]:
     else:
         file = Path(source.removeprefix("file://")).expanduser()
     files = [file.resolve()] if file and file.is_file() else []
-    for own in files:  # which grows meanwhile
-        files += [found for found in dict.fromkeys(_imported_by(own)) if found not in files]
+    for importer in files:  # which grows meanwhile
+        files += [found for found in dict.fromkeys(_imported_by(importer)) if found not in files]
     return files
 
 
@@ -111,7 +111,9 @@ def _imported_by(file: Path) -> Iterator[Path]:
 
 def _module_files(name: str, roots: Sequence[Path]) -> list[Path]:
     parts = name.split(".")
-    for root in roots if parts[0] != _OURS else ():
+    if parts[0] == _OURS:
+        return []
+    for root in roots:
         stems = [root.joinpath(*parts[:length]) for length in range(1, len(parts) + 1)]
         candidates = [file for stem in stems for file in (stem / "__init__.py", stem.with_name(f"{stem.name}.py"))]
         if found := list(filter(Path.is_file, candidates)):

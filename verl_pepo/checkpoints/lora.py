@@ -22,7 +22,7 @@ from verl_pepo.models.lora import module_of, rounded_without_bias
 
 
 def adapted_model(state: dict[str, Tensor], config: Any, meta: Mapping[str, Any], run: Model) -> Any:
-    """PEFT's model with this state, in float32. Unties `config`'s embeddings if the adapter changes one."""
+    """Returns PEFT's model with this state, in float32. Unties `config`'s embeddings if the adapter changes one."""
     lora = _lora_config(state, meta, run)
     adapter_only = all(".lora_" in name for name in state)
     if adapter_only:
@@ -48,14 +48,14 @@ def adapted_model(state: dict[str, Tensor], config: Any, meta: Mapping[str, Any]
 
 
 def changed_modules(model: Any) -> list[str]:
-    """The names of the modules whose adapter does something. One factor starts at 0, and stays so in a frozen tower."""
+    """Names the modules whose adapter does something. One factor starts at 0, and stays so in a frozen tower."""
     factors = {name: weight for name, weight in model.named_parameters() if ".lora_" in name}
     idle = {module_of(name) for name, weight in factors.items() if not weight.any()}
     return sorted(set(map(module_of, factors)) - idle)
 
 
 def merged_state(model: Any, dtype: torch.dtype) -> dict[str, Tensor]:
-    """The state of a plain model. The weights that the adapter changes are in `dtype`, rounded without bias."""
+    """Returns a plain model's state. The weights that the adapter changes are in `dtype`, rounded without bias."""
     changed = [f"{module}.weight" for module in changed_modules(model)]
     state = model.merge_and_unload().state_dict()
     return state | {name: rounded_without_bias(state[name], dtype, name) for name in changed}

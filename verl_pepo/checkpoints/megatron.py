@@ -17,14 +17,14 @@ def is_megatron(actor: Path) -> bool:
 
 
 def absent_files(folder: Path, like: Path) -> list[str]:
-    """The weight files that the Hugging Face folder `like` should have, and `folder` lacks."""
+    """Names the weight files that the Hugging Face folder `like` should have, and `folder` lacks."""
     index = like / "model.safetensors.index.json"
     names = _read(index).get("weight_map", {}).values() if index.is_file() else ["model.safetensors"]
     return sorted({name for name in names if not (folder / name).is_file()})
 
 
 def saved_layout(actor: Path) -> dict[str, Any]:
-    """Megatron's TransformerConfig, which has the parallel sizes. Empty if `save_contents` left it out."""
+    """Reads Megatron's TransformerConfig, with the parallel sizes. It is empty if `save_contents` left it out."""
     return _read(actor / _LAYOUT) if (actor / _LAYOUT).is_file() else {}
 
 
@@ -41,7 +41,7 @@ def check_has_weights(actor: Path) -> None:
 
 
 def write_weights(actor: Path, target: Path, dtype: str) -> None:
-    """The model and its processor, in `dtype`. It needs no Megatron."""
+    """Writes the model and its processor, in `dtype`. It needs no Megatron."""
     from safetensors import SafetensorError
     from transformers import AutoModelForImageTextToText
 

@@ -36,7 +36,7 @@ families()  # they silence what Transformers says of their configs, which veRL r
 
 class Merger(FSDPModelMerger):
     def __init__(self, model: Model, target: Path, dtype: str, backend: str | None = None) -> None:
-        """For a `backend` that samples in 16 bits, an adapter is written beside the weights, if that can take it."""
+        """An adapter is written beside the weights if `backend` samples in 16 bits and can take one."""
         paths = {"local_dir": model.path, "hf_model_config_path": model.config_path, "target_dir": str(target)}
         super().__init__(base_model_merger.ModelMergerConfig(operation="merge", backend="fsdp", **paths))
         self._model, self._dtype, self._backend = model, getattr(torch, dtype), backend

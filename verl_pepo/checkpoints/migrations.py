@@ -1,4 +1,7 @@
-"""Reads the records of releases up to d034306 as an `Origin`. They knew fewer inputs by their content."""
+"""Reads the `Origin` in each kind of record, in today's format and in those of earlier releases.
+
+The releases up to d034306 knew fewer inputs by their content. No other module tells their records from today's.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -13,7 +16,31 @@ from verl_pepo.redaction import redacted
 logger = logging.getLogger(__name__)
 
 
-def earlier_run_origin(config: Mapping[str, Any], present: Origin) -> Origin:
+def run_origin_in(record: Mapping[str, Any], present: Origin, file: Path) -> Origin:
+    """Reads a run's record. A setting that named files is replaced by their content, as in `run_origin`."""
+    if "inputs" not in record:
+        return _earlier_run_origin(record["config"], present)
+    origin = Origin.read(counted_settings(record["config"]), record["inputs"], file)
+    for name in origin.inputs:
+        origin.settings.pop(key_of(name), None)
+    return origin
+
+
+def sampling_origin_in(record: Mapping[str, Any], model: Mapping[str, str] | None, file: Path) -> Origin:
+    """Reads a benchmark's entry in the record of `eval`, or that of `analyze`. `model` is the file's section for it."""
+    if model and "inputs" not in record:
+        return _earlier_sampling_origin(record["settings"], model)
+    return Origin.read(record["settings"], record.get("inputs"), file)
+
+
+def table_origin_in(record: Mapping[str, Any], present: Origin, file: Path) -> Origin:
+    """Reads the record that `reproduce` keeps for one run."""
+    if record["format_version"] == 1:
+        return _earlier_table_origin(record, present)
+    return Origin.read(record.get("settings", {}), record.get("inputs"), file)
+
+
+def _earlier_run_origin(config: Mapping[str, Any], present: Origin) -> Origin:
     """Those runs recorded where their files were, and not what they held.
 
     A file that is still at another place is compared with the present one. Otherwise the ends of the paths must agree.
@@ -34,7 +61,7 @@ def earlier_run_origin(config: Mapping[str, Any], present: Origin) -> Origin:
     return Origin(settings, inputs, unrecorded)
 
 
-def earlier_sampling_origin(settings: Mapping[str, Any], model: Mapping[str, str]) -> Origin:
+def _earlier_sampling_origin(settings: Mapping[str, Any], model: Mapping[str, str]) -> Origin:
     """`eval` and `analyze` knew the weights and the data by content, and a hub id as `id@commit`."""
     settings, weights = dict(settings), model["fingerprint"]
     inputs = {WEIGHTS: Content.recorded(model["name"], weights, stamp=weights if "@" in weights else None)}
@@ -46,7 +73,7 @@ def earlier_sampling_origin(settings: Mapping[str, Any], model: Mapping[str, str
     return Origin(settings, inputs, (*MODEL_INPUTS[1:], "tool files", "vllm_kwargs", "box_coordinates"))
 
 
-def earlier_table_origin(record: Mapping[str, Any], present: Origin) -> Origin:
+def _earlier_table_origin(record: Mapping[str, Any], present: Origin) -> Origin:
     """`reproduce` knew the training rows by content, and every other file by the override that named it."""
     overrides = {key: text for key, text in record.get("training", {}).items() if not is_harmless(key)}
     settings, inputs, unrecorded = dict(record.get("sampling", {})), {}, []
@@ -63,10 +90,9 @@ def earlier_table_origin(record: Mapping[str, Any], present: Origin) -> Origin:
 
 def say_unchecked(folder: Path, earlier: Origin, present: Origin) -> None:
     if names := [name for name in earlier.unrecorded if name in present.inputs]:
-        logger.warning(
-            "An earlier release made %s, and did not record the content of: %s. These are taken to be unchanged.",
-            *(folder, ", ".join(dict.fromkeys(name.partition(" (")[0] for name in names))),
-        )
+        keys = ", ".join(dict.fromkeys(name.partition(" (")[0] for name in names))
+        message = "An earlier release made %s, and did not record the content of: %s. These are taken to be unchanged."
+        logger.warning(message, folder, keys)
 
 
 def _ends(key: str, places: str) -> list[tuple[str, ...]]:

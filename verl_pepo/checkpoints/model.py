@@ -58,7 +58,7 @@ class Model:
 
     @property
     def config_path(self) -> str:
-        """Where the config and the processor are."""
+        """Returns where the config and the processor are."""
         if self.is_megatron:
             return f"{self.path}/{megatron.WEIGHTS}"
         return f"{self.path}/huggingface" if self.is_checkpoint else self.path
@@ -71,18 +71,18 @@ class Model:
         return path.name
 
     def run_setting(self, key: str) -> Any:
-        """A value of the run's config, such as `data.seed`. None if the model has no record of it."""
+        """Returns a value of the run's config, such as `data.seed`, or None if the model has no record of it."""
         value = self._record.get("config")
         for part in key.split("."):
             value = value.get(part) if isinstance(value, dict) else None
         return value
 
     def run_inputs(self) -> dict[str, Content]:
-        """The fingerprints of the files that the run began from. Empty for a run of an earlier release."""
+        """Returns the fingerprints of the files that the run began from. A run of an earlier release has none."""
         return Origin.read({}, self._record.get("inputs", {}), Path(self.path).parent.parent / RECORD).inputs
 
     def processor_options(self, given: dict[str, Any] | None = None) -> dict[str, Any]:
-        """The run's options for the processor, or `given` in their place.
+        """Returns the run's options for the processor, or `given` in their place.
 
         An export has the run's options as its defaults, so those that `given` leaves out are set back.
         """
@@ -94,12 +94,13 @@ class Model:
         return replaced | given
 
     def export_record(self) -> dict[str, Any] | None:
-        """The part of the run's record that says how the model saw prompts, wrote boxes, sampled and weighed tokens."""
+        """Returns what the run's record says of how the model saw prompts, wrote boxes, sampled and weighed tokens."""
         if not self._record:
             return None
         data_keys = "mm_processor_kwargs", "apply_chat_template_kwargs", "max_response_length"
         rollout = {"temperature": self.run_setting("actor_rollout_ref.rollout.temperature")}
-        algorithm, method = self.run_setting("algorithm") or {}, self.run_setting("algorithm.method")
+        algorithm = self.run_setting("algorithm") or {}
+        method = algorithm.get("method")
         reward = {
             "name": self.run_setting("reward.custom_reward_function.name"),
             "reward_kwargs": {"coordinates": self.box_coordinates()},
@@ -119,13 +120,13 @@ class Model:
         return {"format_version": FORMAT_VERSION, "config": config}
 
     def rounding_in(self, dtype: str) -> dict[str, str]:
-        """A setting to record with responses, so that none mix with those of a release that rounded LoRA away."""
+        """Returns a setting to record with responses, so that none mix with those of a release that lost LoRA."""
         is_affected = self.is_checkpoint and dtype != "float32" and self.run_setting(_LORA_RANK)
         return {"lora_update": "kept"} if is_affected else {}
 
     @property
     def needs_float32(self) -> bool:
-        """Whether this is a LoRA run's export in float32, whose update is too small to survive rounding."""
+        """Tells whether this is a LoRA run's export in float32, whose update is too small to survive rounding."""
         if self.is_checkpoint or not self.run_setting(_LORA_RANK):
             return False
         from transformers import PreTrainedConfig
@@ -143,7 +144,7 @@ class Model:
         return self.run_setting("reward.custom_reward_function.reward_kwargs.coordinates")
 
     def weight_files(self) -> list[Path]:
-        """Empty for a hub id."""
+        """Lists the files of the weights. A hub id has none."""
         if self.is_megatron:
             return sorted(Path(self.config_path).glob("*.safetensors"))
         patterns = ["model_world_size_*.pt"] if self.is_checkpoint else ["*.safetensors", "pytorch_model*.bin"]

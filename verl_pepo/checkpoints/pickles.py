@@ -16,21 +16,18 @@ REMEDY = "Copy it again, or use an earlier checkpoint."
 
 
 def load_shard(file: PathLike[str]) -> dict[str, torch.Tensor]:
-    """One rank's weights, by name, mapped into the CPU's memory."""
+    """Loads one rank's weights, by name, mapped into the CPU's memory."""
     shard = _load(file, (), map_location="cpu", mmap=True)
-    if not (isinstance(shard, dict) and shard and all(map(_is_named_tensor, shard.items()))):
+    items = shard.items() if isinstance(shard, dict) else ()
+    if not (items and all(isinstance(name, str) and isinstance(value, torch.Tensor) for name, value in items)):
         raise UserError(f"{file} holds something other than a model's weights. {REMEDY}")
     return shard
 
 
 def load_state(file: str | PathLike[str]) -> Any:
-    """Any file that resuming reads. The state of NumPy's random generator is an array of integers."""
+    """Loads any file that resuming reads. The state of NumPy's random generator is an array of integers."""
     rebuild_array = np.empty(0).__reduce__()[0]
     return _load(file, (rebuild_array, np.ndarray, np.dtype, np.dtypes.UInt32DType))
-
-
-def _is_named_tensor(item: tuple[Any, Any]) -> bool:
-    return isinstance(item[0], str) and isinstance(item[1], torch.Tensor)
 
 
 def _load(file: str | PathLike[str], allowed: Sequence[Any], **options: Any) -> Any:

@@ -8,16 +8,9 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from verl_pepo.checkpoints.migrations import earlier_run_origin, say_unchecked
-from verl_pepo.checkpoints.run_folder import (
-    NEW_FOLDER,
-    RECORD,
-    UNFINISHED,
-    latest_checkpoint,
-    read_metrics,
-    read_record,
-)
-from verl_pepo.checkpoints.run_origin import is_among, recorded_origin, run_origin
+from verl_pepo.checkpoints.migrations import run_origin_in, say_unchecked
+from verl_pepo.checkpoints.run_folder import NEW_FOLDER, RECORD, is_whole, latest_checkpoint, read_metrics, read_record
+from verl_pepo.checkpoints.run_origin import is_among, run_origin
 from verl_pepo.errors import UserError
 from verl_pepo.origin import Origin, listed
 
@@ -71,12 +64,9 @@ def _check_same_run(config: Mapping[str, Any], origin: Origin, run: Path, checkp
     if not (record := read_record(run)):
         logger.warning("There is no %s, so nothing shows that this is the run that made the checkpoint.", run / RECORD)
         return
-    if "inputs" in record:
-        earlier = recorded_origin(record["config"], record["inputs"], run / RECORD)
-    else:
-        earlier = earlier_run_origin(record["config"], origin)
+    earlier = run_origin_in(record, origin, run / RECORD)
     changes = origin.changes_since(earlier)
-    new_length = {key: changes.pop(key) for key in _LENGTH if key in changes}
+    new_length = listed({key: changes.pop(key) for key in _LENGTH if key in changes})
     restored = {key: change for key, change in changes.items() if is_among(key, *_RESTORED)}
     if config["trainer"]["resume_mode"] == "resume_path":
         if restored:
@@ -93,9 +83,7 @@ def _check_same_run(config: Mapping[str, Any], origin: Origin, run: Path, checkp
     if checkpoint:
         say_unchecked(run, earlier, origin)
         if new_length:
-            logger.warning(
-                "%s, so lambda and the learning rate follow a new schedule from here on.", listed(new_length)
-            )
+            logger.warning("%s, so lambda and the learning rate follow a new schedule from here on.", new_length)
         if other_rows := _validation(config).changes_since(_validation(record["config"])):
             logger.warning("%s, so validation before and after this step may not be comparable.", listed(other_rows))
 
@@ -110,11 +98,7 @@ def _validation(config: Mapping[str, Any]) -> Origin:
 
 
 def _check_loadable(config: DictConfig, checkpoint: Path) -> None:
-    if (
-        not (checkpoint / "actor").is_dir()
-        or not (checkpoint / "data.pt").is_file()
-        or (checkpoint / UNFINISHED).exists()
-    ):
+    if not is_whole(checkpoint):
         raise UserError(
             f"{checkpoint} is not a whole checkpoint. Name a global_step_N folder that has actor/ and data.pt, with "
             "trainer.resume_mode=resume_path and trainer.resume_from_path."

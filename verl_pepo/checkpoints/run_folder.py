@@ -17,10 +17,10 @@ from typing import Any
 import orjson
 from omegaconf import DictConfig, OmegaConf
 
+from verl_pepo import storage
 from verl_pepo.errors import UserError
 from verl_pepo.origin import Origin
 from verl_pepo.redaction import redacted
-from verl_pepo.storage import flush, flush_tree, locked, read_versioned, trim_torn_line, write_atomically, writing_to
 from verl_pepo.versions import installed_version
 
 logger = logging.getLogger(__name__)
@@ -38,8 +38,8 @@ _PACKAGES = ("verl-pepo", "verl", "torch", "transformers", "ray", "vllm")
 def claimed(config: DictConfig, origin: Origin | None = None) -> Iterator[None]:
     """Holds the folder against a second launch, mends what a kill left in it, and records this one."""
     folder = Path(config.trainer.default_local_dir)
-    with locked(folder, NEW_FOLDER):
-        with writing_to(folder, NEW_FOLDER):
+    with storage.locked(folder, NEW_FOLDER):
+        with storage.writing_to(folder, NEW_FOLDER):
             _repair_marker(folder)
             for sign in list(folder.glob(f"{_PREFIX}*/{UNFINISHED}")):
                 _discard(sign.parent)
@@ -52,24 +52,24 @@ def record(config: DictConfig, origin: Origin | None = None) -> None:
     """Writes the resolved config, the inputs and the versions. Those of the folder's earlier launches are kept."""
     folder = Path(config.trainer.default_local_dir)
     previous = read_record(folder)
-    content = {
-        "format_version": FORMAT_VERSION,
+    content: dict[str, Any] = {
         "versions": {name: installed_version(name) for name in _PACKAGES},
         "config": redacted(OmegaConf.to_container(config)),
-        **({"inputs": origin.stored_inputs()} if origin else {}),
-        "earlier": [*previous.pop("earlier", []), previous] if previous else [],
     }
-    write_atomically(folder / RECORD, [json.dumps(content, indent=2), "\n"], NEW_FOLDER)
+    if origin:
+        content["inputs"] = origin.stored()["inputs"]
+    content["earlier"] = [*previous.pop("earlier", []), previous] if previous else []
+    storage.write_versioned(folder / RECORD, FORMAT_VERSION, content, NEW_FOLDER)
 
 
 def read_record(folder: Path, remedy: str = "Restore it, or remove it") -> dict[str, Any]:
-    """Empty if the folder has none. `remedy` is for a damaged one. Secrets that are stored in it are hidden."""
+    """Returns the record without its secrets, or {} if the folder has none. `remedy` is for a damaged one."""
     file = folder / RECORD
-    return redacted(read_versioned(file, FORMAT_VERSION, {"config": ()}, remedy)) if file.exists() else {}
+    return redacted(storage.read_versioned(file, FORMAT_VERSION, {"config": ()}, remedy)) if file.exists() else {}
 
 
 def read_metrics(folder: Path) -> dict[int, dict[str, Any]]:
-    """Each step's metrics, also while the run is writing. A step repeated after a resume takes its later values."""
+    """Reads each step's metrics, also while the run is writing. A repeated step takes its later values."""
     steps: dict[int, dict[str, Any]] = {}
     if (folder / METRICS).exists():
         for number, line in enumerate((folder / METRICS).read_bytes().split(b"\n")[:-1], 1):
@@ -84,13 +84,18 @@ def read_metrics(folder: Path) -> dict[int, dict[str, Any]]:
 
 
 def latest_checkpoint(run: Path) -> Path | None:
-    """The last whole checkpoint."""
+    """Returns the last whole checkpoint."""
     if not (run / _MARKER).exists():
         return None
     if step := (run / _MARKER).read_text().strip():
         return run / f"{_PREFIX}{step}"
     # The run was killed between emptying the marker and writing it, so the save itself had finished.
     return max((file.parent for file in run.glob(f"{_PREFIX}*/data.pt")), key=_saved_at, default=None)
+
+
+def is_whole(checkpoint: Path) -> bool:
+    has_parts = (checkpoint / "actor").is_dir() and (checkpoint / "data.pt").is_file()
+    return has_parts and not (checkpoint / UNFINISHED).exists()
 
 
 def how_to_go_on(run: Path) -> str:
@@ -110,11 +115,11 @@ def saving(run: Path, step: int, metrics: dict[str, Any] | None) -> Iterator[Pat
         if metrics is not None:
             line = orjson.dumps({"step": step, "data": metrics}, default=float, option=orjson.OPT_SERIALIZE_NUMPY)
             (checkpoint / _STEP_METRICS).write_bytes(line + b"\n")
-        flush_tree(checkpoint)
+        storage.flush_tree(checkpoint)
         (checkpoint / UNFINISHED).unlink()
         for path in filter(Path.exists, (checkpoint, run / METRICS, run)):
-            flush(path)
-        write_atomically(run / _MARKER, [str(step)], f"Make room. {how_to_go_on(run)}".rstrip("."))
+            storage.flush(path)
+        storage.write_atomically(run / _MARKER, [str(step)], f"Make room. {how_to_go_on(run)}".rstrip("."))
     except Exception:
         _discard(checkpoint)
         raise
@@ -138,7 +143,7 @@ def _discard(checkpoint: Path) -> None:
 
 def _repair_marker(run: Path) -> None:
     if (checkpoint := latest_checkpoint(run)) and not (run / _MARKER).read_text().strip():
-        write_atomically(run / _MARKER, [str(step_of(checkpoint))], NEW_FOLDER)
+        storage.write_atomically(run / _MARKER, [str(step_of(checkpoint))], NEW_FOLDER)
 
 
 def _mend_metrics(folder: Path) -> None:
@@ -146,30 +151,32 @@ def _mend_metrics(folder: Path) -> None:
     if not path.exists():
         return
     if checkpoint := latest_checkpoint(folder):
-        trim_torn_line(path)
+        storage.trim_torn_line(path)
         _end_metrics_at(checkpoint)
     elif path.stat().st_size:
-        kept = next(name for number in itertools.count(1) if not (name := folder / f"{METRICS}.{number}").exists())
+        names = (folder / f"{METRICS}.{number}" for number in itertools.count(1))
+        kept = next(name for name in names if not name.exists())
         path.rename(kept)
         logger.warning("The run in %s has no checkpoint, so it starts again. Its metrics are in %s.", folder, kept.name)
 
 
 def _end_metrics_at(checkpoint: Path) -> None:
-    """The steps after it will be taken again, and its own may have been saved but not logged."""
-    path, last, own = checkpoint.parent / METRICS, step_of(checkpoint), checkpoint / _STEP_METRICS
+    """Drops the later steps, which will be taken again, and adds the checkpoint's if it was saved but not logged."""
+    path, saved_metrics = checkpoint.parent / METRICS, checkpoint / _STEP_METRICS
     with path.open(errors="replace") as file:
-        lines, kept, steps = list(file), [], set()
+        lines = list(file)
+    kept, steps = [], set()
     for line in filter(str.strip, lines):
         try:
-            if (step := json.loads(line)["step"]) <= last:
+            if (step := json.loads(line)["step"]) <= step_of(checkpoint):
                 kept.append(line)
                 steps.add(step)
         except (ValueError, KeyError, TypeError):  # as a power cut or a full disk leaves it
             logger.warning("Dropping a damaged line from %s.", path)
-    if last not in steps and own.exists():
-        kept.append(own.read_text())
+    if step_of(checkpoint) not in steps and saved_metrics.exists():
+        kept.append(saved_metrics.read_text())
     if kept != lines:
-        write_atomically(path, kept, NEW_FOLDER)
+        storage.write_atomically(path, kept, NEW_FOLDER)
 
 
 def step_of(checkpoint: Path) -> int:

@@ -121,14 +121,6 @@ def run_origin(config: Mapping[str, Any]) -> Origin:
     return Origin(settings, inputs)
 
 
-def recorded_origin(config: Mapping[str, Any], inputs: Any, file: Path) -> Origin:
-    """Returns the origin of the run whose record, `file`, has this config and these inputs."""
-    origin = Origin.read(counted_settings(config), inputs, file)
-    for name in origin.inputs:
-        origin.settings.pop(key_of(name), None)
-    return origin
-
-
 def model_input(key: str, part: str) -> str:
     """Returns the name of the input for one part of the model that a setting names."""
     return f"{key} ({part})"

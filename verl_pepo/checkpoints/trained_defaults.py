@@ -53,7 +53,7 @@ def store_template_options(folder: Path, processor: Any, options: Mapping[str, A
 
 
 def has_pixel_limits(processor: Any) -> bool:
-    """Whether the processor takes an image's size as `min_pixels` and `max_pixels`, as Qwen's do."""
+    """Tells whether the processor takes an image's size as `min_pixels` and `max_pixels`, as Qwen's do."""
     return _PIXEL_LIMITS.keys() <= processor.image_processor.valid_kwargs.__annotations__.keys()
 
 
@@ -69,7 +69,7 @@ def _store(config: dict[str, Any], part: Any, options: Mapping[str, Any]) -> Non
 
 
 def _forced_options(processor: Any) -> dict[str, Any]:
-    """What the processor passes to its image processor in every call, such as Gemma 3's `do_pan_and_scan`.
+    """Returns what the processor passes to its image processor in every call, such as Gemma 3's `do_pan_and_scan`.
 
     These override the image processor's file. Only a key of the same name in the tokenizer's file overrides them.
     """

@@ -4,7 +4,8 @@ import argparse
 import os
 from dataclasses import fields
 
-from verl_pepo.cli.arguments import json_object, user_path
+from verl_pepo.cli.arguments import user_path
+from verl_pepo.cli.evaluation import add_options
 from verl_pepo.network import NO_TELEMETRY
 from verl_pepo.terminal_text import printable
 
@@ -30,12 +31,7 @@ def _add_analyze(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--limit", type=int, metavar="N", help="only the first N questions")
     parser.add_argument("--samples", type=int, metavar="N", help="responses to a question (default: 8)")
     parser.add_argument("--max-tokens", type=int, metavar="N", help="of a response (default: the run's, or eval's)")
-    parser.add_argument(
-        "--tools", action="append", metavar="TOOL", help="repeatable: zoom, a .py file, or none (default: the run's)"
-    )
-    parser.add_argument(
-        "--processor-kwargs", type=json_object, metavar="JSON", help="in place of the run's data.mm_processor_kwargs"
-    )
+    add_options(parser, "tools", "processor_kwargs")
     parser.add_argument(
         "overrides",
         nargs="*",

@@ -3,14 +3,21 @@
 import argparse
 import os
 from dataclasses import fields
+from typing import Any, get_args
 
 from verl_pepo.cli.arguments import json_object, user_path
 from verl_pepo.evaluation.benchmarks import PROTOCOLS, SUITES
-from verl_pepo.evaluation.options import Options
+from verl_pepo.evaluation.options import EvalOptions
 from verl_pepo.network import NO_TELEMETRY
 from verl_pepo.rewards.coordinates import KINDS
 
 _DTYPES = ["float32", "bfloat16"]
+_PARSING: dict[object, dict[str, Any]] = {  # by an option's type
+    int | None: {"type": int, "metavar": "N"},
+    float | None: {"type": float},
+    list[str] | None: {"action": "append", "metavar": "TOOL"},
+    dict[str, Any] | None: {"type": json_object, "metavar": "JSON"},
+}
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -41,25 +48,10 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
     which.add_argument("--suite", choices=list(SUITES), help="the benchmarks of one of the paper's tables")
     parser.add_argument("--data", type=user_path, default="data", metavar="PATH", help="prepared data (default: data)")
     parser.add_argument("--out", type=user_path, metavar="DIR", help="new, or to resume (default: runs/eval-MODEL)")
-    parser.add_argument("--limit", type=int, metavar="N", help="only the first N questions of each benchmark")
-    parser.add_argument(
-        "--tools", action="append", metavar="TOOL", help="repeatable: zoom, a .py file, or none (default: the run's)"
-    )
-    _add_shared(parser)
-
+    add_options(parser, "limit", "tools", "rule", "processor_kwargs")
     protocol = parser.add_argument_group("to depart from the paper's protocol")
-    protocol.add_argument("--samples", type=int, metavar="N", help="responses to each question")
-    protocol.add_argument("--temperature", type=float, help="0 is greedy")
-    protocol.add_argument("--max-tokens", type=int, metavar="N", help="the longest response (default: the run's)")
-    protocol.add_argument("--seed", type=int, help="default: 0")
-
-    engine = parser.add_argument_group("engine")
-    engine.add_argument("--backend", choices=["vllm", "transformers"], help="default: vllm if it and a GPU are there")
-    engine.add_argument("--dtype", choices=_DTYPES, help="default: bfloat16 on a GPU, but not for exported LoRA")
-    engine.add_argument("--batch-size", type=int, metavar="N", help="responses at a time (default: 16; vllm: 512)")
-    engine.add_argument(
-        "--vllm-kwargs", type=json_object, metavar="JSON", help="such as '{\"tensor_parallel_size\": 2}'"
-    )
+    add_options(protocol, "samples", "temperature", "max_tokens", "seed")
+    add_options(parser.add_argument_group("engine"), "backend", "dtype", "batch_size", "vllm_kwargs")
     parser.set_defaults(run=_eval)
 
 
@@ -71,28 +63,25 @@ def _add_score(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--encoding", metavar="NAME", help="for a file that is not Unicode, such as cp1252")
     parser.add_argument("--coordinates", choices=KINDS, help="the units of boxes (default: box_scale, else pixels)")
     parser.add_argument("--model", metavar="MODEL", help="for resized: the model whose processor did the resizing")
-    _add_shared(parser)
+    add_options(parser, "rule", "processor_kwargs")
     parser.set_defaults(run=_score)
 
 
-def _add_shared(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--rule",
-        choices=["default", "published"],
-        default="default",
-        help="grade as training does (default), or by the rule behind the published numbers",
-    )
-    parser.add_argument(
-        "--processor-kwargs", type=json_object, metavar="JSON", help="in place of the run's data.mm_processor_kwargs"
-    )
+def add_options(parser: argparse._ActionsContainer, *names: str) -> None:
+    """Adds a flag for each of these `EvalOptions`. One whose type is a `Literal` offers its values."""
+    for field in fields(EvalOptions):
+        if field.name in names:
+            parsing = _PARSING.get(field.type) or {"choices": [value for value in get_args(field.type) if value]}
+            flag = EvalOptions.key_of(field.name)
+            parser.add_argument(flag, default=field.default, help=field.metadata["help"], **parsing)
 
 
 def _eval(args: argparse.Namespace) -> None:
     os.environ.update(NO_TELEMETRY)
-    options = Options(**{field.name: getattr(args, field.name) for field in fields(Options)})
+    options = EvalOptions.among(vars(args))
     from verl_pepo.evaluation.evaluate import evaluate
 
-    evaluate(args.model, args.benchmark or SUITES[args.suite], options)
+    evaluate(args.model, args.benchmark or SUITES[args.suite], args.data, args.out, options)
 
 
 def _score(args: argparse.Namespace) -> None:

@@ -3,18 +3,17 @@
 import argparse
 import os
 import shlex
-from dataclasses import fields
 from functools import partial
 
 from verl_pepo.cli.arguments import Parser, user_path
 from verl_pepo.errors import UserError
-from verl_pepo.evaluation.options import Options
+from verl_pepo.evaluation.options import EvalOptions
 from verl_pepo.network import NO_TELEMETRY
 from verl_pepo.reproduce.tables import TABLES
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    """After `eval`, whose parser reads --eval-args."""
+    """Must be called after adding `eval`, whose parser reads --eval-args."""
     parser = commands.add_parser("reproduce", help="prepare, train and evaluate a table of the paper")
     parser.add_argument("table", choices=list(TABLES), metavar="TABLE", help=", ".join(TABLES))
     parser.add_argument(
@@ -49,9 +48,9 @@ def _reproduce(eval_parser: Parser, args: argparse.Namespace) -> None:
         raise UserError("With --submit, --out must be an absolute path on storage that all nodes share.")
     sources, evaluation = _sources(args.source), _evaluation(eval_parser, args.eval_args)
     from verl_pepo.reproduce import steps
-    from verl_pepo.reproduce.request import Request
+    from verl_pepo.reproduce.request import TableRequest
 
-    request = Request(args.table, args.out, args.row, args.overrides, sources, *evaluation)
+    request = TableRequest(args.table, args.out, args.row, args.overrides, sources, *evaluation)
     if args.dry_run:
         steps.dry_run(request, args.submit)
     elif args.submit:
@@ -71,16 +70,17 @@ def _sources(given: list[str]) -> dict[str, str]:
     return sources
 
 
-def _evaluation(parser: Parser, text: str) -> tuple[list[str], Options]:
+def _evaluation(parser: Parser, text: str) -> tuple[list[str], EvalOptions]:
     try:
         words = shlex.split(text)
     except ValueError as error:
         raise UserError(f"Cannot split --eval-args into words: {error}. Check its quotes.") from None
-    own = ["MODEL", "--benchmark=NAME", "--data=DATA", "--out=OUT", "--rule=published"]
-    ours, (args, unknown) = parser.parse_args(own), parser.parse_known_args([*own, *words])
+    our_words = ["MODEL", "--benchmark=NAME", "--data=DATA", "--out=OUT", "--rule=published"]
+    ours = parser.parse_args(our_words)
+    args, unknown = parser.parse_known_args([*our_words, *words])
     if unknown:
         raise UserError(f"`eval` does not take {shlex.join(unknown)}. Correct --eval-args.")
     if fixed := [name for name in ("benchmark", "data", "out") if getattr(args, name) != getattr(ours, name)]:
         raise UserError(f"`reproduce` sets --{fixed[0]} for each evaluation. Take it out of --eval-args.")
     parser.refuse_repeats(parser.parse_args(["MODEL", "--benchmark=NAME", *words]))
-    return words, Options(**{field.name: getattr(args, field.name) for field in fields(Options)})
+    return words, EvalOptions.among(vars(args))

@@ -40,7 +40,7 @@ class Benchmark:
 
     @classmethod
     def named(cls, name: str) -> "Benchmark":
-        """From `dataset` or `dataset:split`."""
+        """Reads `dataset` or `dataset:split`."""
         dataset, _, split = name.partition(":")
         dataset = dataset.lower()
         if dataset not in PROTOCOLS:
@@ -53,12 +53,18 @@ class Benchmark:
     def name(self) -> str:
         return f"{self.dataset}-{self.split}"
 
+    @property
+    def location(self) -> tuple[str, str]:
+        """The folder that `prepare` writes it to, and its file's stem."""
+        if self.dataset.startswith("papo_"):
+            return "papo", self.dataset.removeprefix("papo_")
+        return self.dataset, self.split
+
     def file_in(self, data: Path) -> Path:
         """`data` is the file, the folder that `prepare` wrote it to, or the folder above that."""
         if data.is_file():
             return data
-        is_papo = self.dataset.startswith("papo_")
-        folder, stem = self.dataset.split("_", 1) if is_papo else (self.dataset, self.split)
+        folder, stem = self.location
         files = [data / folder / f"{stem}.parquet", data / f"{stem}.parquet"]
         if found := next(filter(Path.is_file, files), None):
             return found

@@ -32,7 +32,7 @@ class _Side:
 
 
 def compare(baseline: Path, other: Path, allow_differences: bool = False) -> None:
-    """Two folders of `eval`, or two files of graded responses."""
+    """Compares two folders of `eval`, or two files of graded responses."""
     if baseline.is_dir() != other.is_dir():
         raise UserError(f"Only one of {baseline} and {other} is a folder. Give two folders of `eval`, or two files.")
     files = _shared_files(baseline, other) if baseline.is_dir() else {other.stem: (baseline, other)}

@@ -19,11 +19,11 @@ _VERDICT_COLUMNS = ("extracted", "correct", "rule", "iou", "gave_up", "unclear")
 
 
 def grader_of(dataset: str, rule: str) -> Grader:
-    """The grader of whole responses to a dataset's questions."""
-    own, published = RULES.get(dataset) or (None, None)
+    """Returns the grader of whole responses to a dataset's questions."""
+    in_training, published = RULES.get(dataset) or (None, None)
 
     def by_default(response: str, question: Question) -> Grade:
-        grader = own or (graders.box if asks_for_box(CUSTOM, question.details) else grade_custom)
+        grader = in_training or (graders.box if asks_for_box(CUSTOM, question.details) else grade_custom)
         return grade_response(grader, response, _checked(question))
 
     if rule == "default":
@@ -36,7 +36,7 @@ def grader_of(dataset: str, rule: str) -> Grader:
 def graded(
     responses: Iterable[Response], dataset: str, rule: str, coordinates: Coordinates | None = None
 ) -> list[Response]:
-    """The responses with their verdicts. `coordinates` outranks a row's own `box_scale`."""
+    """Returns the responses with their verdicts. `coordinates` outranks a row's own `box_scale`."""
     grader = grader_of(dataset, rule)
     results = []
     for response in responses:
@@ -52,7 +52,7 @@ def graded(
             row["iou"] = grade.iou
         if grade.gave_up:
             row["gave_up"] = True
-        if grade.unclear and rule == "default" and response is not None:
+        if grade.unclear and rule == "default":
             row["unclear"] = True
         results.append(Response(response.where, row))
     return results
@@ -61,13 +61,9 @@ def graded(
 def _checked(question: Question) -> Question:
     """Indices that count from 1 would shift every verdict. The last option's index gives them away."""
     truth = question.truth
-    if (
-        truth.isdecimal()
-        and truth == str(len(choices := question.choices))
-        and choices
-        and not re.search(r"\d", "".join(choices))
-        and not options.key(truth, choices)
-    ):
+    choices = question.choices if truth.isdecimal() else []
+    is_their_count = truth == str(len(choices))
+    if choices and is_their_count and not re.search(r"\d", "".join(choices)) and not options.key(truth, choices):
         raise UserError(
             f"The answer {truth} is none of the {truth} choices, whose indices count from 0. "
             "Give each answer as its option's letter or text."

@@ -1,4 +1,4 @@
-"""Accuracy in percent, with an interval from the Bayesian bootstrap. Related questions are resampled together."""
+"""95% intervals: the Bayesian bootstrap for accuracies in percent, and the plain one for any other statistic."""
 
 import json
 import zlib
@@ -34,8 +34,8 @@ class Estimate:
 
     @cached_property
     def interval(self) -> tuple[float, float]:
-        low, high = np.percentile(self.resample(_JEFFREYS), [2.5, 97.5])
-        return min(float(low), self.value), max(float(high), self.value)
+        low, high = _central(self.resample(_JEFFREYS))
+        return min(low, self.value), max(high, self.value)
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         return Estimate(self.value - other.value, lambda prior: self.resample(prior) - other.resample(prior))
@@ -85,6 +85,18 @@ def average(estimates: Sequence[Estimate]) -> Estimate:
         float(np.mean([estimate.value for estimate in estimates])),
         lambda prior: np.mean([estimate.resample(prior / len(estimates)) for estimate in estimates], axis=0),
     )
+
+
+def bootstrap(statistic: Callable[[np.ndarray], float], size: int, resamples: int = 2000) -> tuple[float, float, float]:
+    """Returns a statistic of `size` questions, and its interval. `statistic` gets the indices of those drawn."""
+    rng = np.random.default_rng(0)
+    resampled = [statistic(rng.integers(size, size=size)) for _ in range(resamples)]
+    return float(statistic(np.arange(size))), *_central(np.array(resampled))
+
+
+def _central(resampled: np.ndarray) -> tuple[float, float]:
+    low, high = np.percentile(resampled, [2.5, 97.5])
+    return float(low), float(high)
 
 
 def _relation(response: Response) -> str | None:

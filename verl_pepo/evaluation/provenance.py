@@ -25,14 +25,14 @@ def checked_inputs(model: Model) -> dict[str, Content]:
 
 def sampling_origin(job: Job, model: Mapping[str, Content], dtype: str, more: Mapping[str, Any]) -> Origin:
     """`model` has the model's inputs, and `more` has the command's own settings."""
-    prompter, toolbox = job.prompter, job.tools and job.tools.toolbox
+    prompter, toolbox = job.prompter, job.tools.toolbox
     settings = asdict(job.protocol) | {
         "seed": job.seed if job.protocol.temperature else None,
         "processor_kwargs": prompter.processor_kwargs,
         "template_kwargs": prompter.template_kwargs,
         "box_coordinates": prompter.model.box_coordinates(),
         "dtype": dtype,
-        "tools": job.tools and job.tools.settings(),
+        "tools": job.tools.settings(),
     }
     inputs = {**model, "data": Content.of(job.file, [job.file])}
     if sources := [source for source in toolbox.sources if source.endswith(".py")] if toolbox else []:

@@ -41,7 +41,7 @@ class Item(NamedTuple):
 
     @property
     def videos(self) -> list[dict[str, Any]]:
-        """The parts {"type": "video", "frames": [encoded images], "fps": their rate}."""
+        """Returns the parts {"type": "video", "frames": [encoded images], "fps": their rate}."""
         return video_parts(self.messages)
 
 
@@ -68,14 +68,11 @@ def read_items(file: Path, dataset: str, limit: int | None = None) -> Iterator[I
 
 
 def dataset_of(file: Path) -> str:
-    """The name under which the file's rows are graded."""
+    """Returns the name under which the file's rows are graded."""
     if not file.is_file():
         raise UserError(f"{file} is not a file. Give --data a Parquet file that `verl-pepo prepare` wrote.")
-    next(read_items(file, CUSTOM))
-    try:
-        name = pq.read_table(file, columns=["data_source"])["data_source"][0].as_py()
-    except (OSError, pa.ArrowException) as error:
-        raise UserError(f"Cannot read {file} as Parquet ({error}). Write it again with `verl-pepo prepare`.") from None
+    next(read_items(file, CUSTOM))  # which refuses a file without rows
+    name = next(_rows(file))["data_source"]
     return name if name in PROTOCOLS else CUSTOM
 
 

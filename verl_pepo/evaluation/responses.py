@@ -14,6 +14,7 @@ from verl_pepo.storage import check_format
 
 FORMAT_VERSION = 1
 VERSION_COLUMN, TOKEN_IDS = "replies_version", "token_ids"
+VERSION = {VERSION_COLUMN: FORMAT_VERSION}
 QUESTION_DIGEST, MEDIA_DIGEST, IMAGE_TOKENS = "question_digest", "media_digest", "image_tokens"
 _REMEDY = 'Write each response as {"response": "...", "answer": "..."}, on a line of its own or all in one array.'
 
@@ -25,7 +26,7 @@ class Response:
 
     @cached_property
     def columns(self) -> dict[str, Any]:
-        """Under names in lower case. NaN, which is how pandas saves an empty cell, is None."""
+        """Returns the row under names in lower case. NaN, which is how pandas saves an empty cell, is None."""
         return {column_name(name): value if value == value else None for name, value in self.row.items()}
 
     def required(self, name: str) -> Any:
@@ -51,7 +52,7 @@ def as_lines(rows: Iterable[dict[str, Any]]) -> Iterator[str]:
 
 
 def _parsed(text: str, path: Path, line: int | None = None) -> Any:
-    """One line of the file, or else all of it."""
+    """Parses one line of the file, or else all of it."""
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:

@@ -7,9 +7,9 @@ from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import Benchmark, asks_for_box
 from verl_pepo.evaluation.grading import graded
 from verl_pepo.evaluation.responses import as_lines, read_responses
-from verl_pepo.evaluation.tables import Result, results_table
+from verl_pepo.evaluation.tables import BenchmarkResult, results_table
 from verl_pepo.rewards.coordinates import Coordinates
-from verl_pepo.storage import write_atomically
+from verl_pepo.storage import has_content, write_atomically
 
 
 def score(
@@ -29,7 +29,7 @@ def score(
         raise UserError("--model and --processor-kwargs have no effect without --coordinates resized. Add that.")
     if overwrite and not out:
         raise UserError("--overwrite has no effect without --out. Name the file to write.")
-    if out and out.is_file() and out.stat().st_size and not overwrite:
+    if out and has_content(out) and not overwrite:
         raise UserError(f"{out} exists. Choose another --out, or add --overwrite.")
     if not (responses := read_responses(file, encoding)):
         raise UserError(f"{file} is empty. Give a file with one response on each line.")
@@ -40,7 +40,7 @@ def score(
     responses = graded(responses, benchmark.dataset, rule, frame)
     if out:
         write_atomically(out, as_lines(response.row for response in responses))
-    print(results_table({benchmark_name: Result.of(benchmark.name, responses)}))
+    print(results_table({benchmark_name: BenchmarkResult.of(benchmark.name, responses)}))
 
 
 def _frame(kind: str, model: str | None, processor_kwargs: dict[str, Any] | None) -> Coordinates:

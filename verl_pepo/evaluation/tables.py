@@ -22,7 +22,7 @@ _MARKUP = re.compile(r"[\\|`*~$<>\[\]&]|(?<![^\W_])_|_(?![^\W_])")
 
 
 @dataclass(frozen=True)
-class Result:
+class BenchmarkResult:
     accuracy: Estimate
     counts: Mapping[str, int]
 
@@ -43,7 +43,7 @@ class Result:
         return {"accuracy": self.accuracy.value, "interval": self.accuracy.interval, **self.counts}
 
 
-def results_table(results: Mapping[str, Result]) -> str:
+def results_table(results: Mapping[str, BenchmarkResult]) -> str:
     rows = [
         [name, str(result.counts["questions"]), str(result.counts["replies"]), *_cells(result.accuracy)]
         for name, result in results.items()
@@ -75,7 +75,7 @@ def _cells(estimate: Estimate, style: str = ".2f") -> list[str]:
 
 
 def _as_text(name: str) -> str:
-    """Markdown that shows the name as it is. A line break or a terminal's control code is spelt out."""
+    """Returns Markdown that shows the name as it is. A line break or a terminal's control code is spelt out."""
     return _MARKUP.sub(r"\\\g<0>", printable(name).replace("\n", r"\n").replace("\t", r"\t"))
 
 

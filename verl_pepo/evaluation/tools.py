@@ -8,18 +8,24 @@ from dataclasses import asdict
 from io import BytesIO
 from itertools import groupby
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from PIL import Image
 
+from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.responses import Response
 from verl_pepo.sampling import Protocol, Request, Sampled
 from verl_pepo.sampling.prompts import Prompter
-from verl_pepo.storage import flush, writing_to
+from verl_pepo.storage import write_atomically
 from verl_pepo.tools.conversation import Conversation, Template, answer_start
 from verl_pepo.tools.functions import BUILT_IN, file_of
 from verl_pepo.tools.toolbox import Limits, Toolbox, described, sources_in
+
+if TYPE_CHECKING:
+    from verl_pepo.sampling import transformers, vllm
+
+    Backend = transformers.Backend | vllm.Backend
 
 COLUMN = "tool_use"
 _IMAGES = "tool_images"  # a folder beside the responses
@@ -42,28 +48,28 @@ class Tools:
         model = prompter.model
         if named and _OFF in named and len(named) > 1:
             raise UserError(f"--tools {_OFF} cannot be joined with a tool. Give one or the other.")
-        sources = [name for name in named if name != _OFF] if named else _of_the_run(prompter)
+        sources = [name for name in named if name != _OFF] if named else _of_the_run(model)
         limits = Limits.read(model.run_setting) if model.run_setting("tools") else Limits()
         return cls(prompter, Toolbox(sources, limits) if sources else None)
 
     @property
     def max_images(self) -> int:
-        """The most that come back in one response."""
+        """Returns the most images that come back in one response."""
         return self.toolbox.limits.images if self.toolbox else 0
 
     def settings(self) -> dict[str, Any] | None:
-        """Whatever a response depends on, besides the user's files."""
+        """Returns whatever a response depends on, besides the user's files."""
         if not (toolbox := self.toolbox):
             return None
         limits = {name: value for name, value in asdict(toolbox.limits).items() if name != "processes"}
         return {"names": toolbox.names, **limits}
 
     def told(self, messages: list[dict]) -> list[dict]:
-        """The prompt to measure and to render."""
+        """Returns the prompt to measure and to render."""
         return described(messages, self.toolbox.description) if self.toolbox else messages
 
     def sample(
-        self, backend: Any, requests: Sequence[Request], messages: Sequence[list[dict]], protocol: Protocol
+        self, backend: "Backend", requests: Sequence[Request], messages: Sequence[list[dict]], protocol: Protocol
     ) -> list[Sampled]:
         """`messages` has each request's own. All the responses that go on take their next turn in one batch."""
         if not (toolbox := self.toolbox):
@@ -71,10 +77,9 @@ class Tools:
         prompter = self._prompter
         prompts = {id(request.prompt): request.prompt for request in requests}
         tokens = {key: prompter.token_ids(prompt) for key, prompt in prompts.items()}
-        options = (prompter.options_for(request.prompt) for request in requests)
         talks = [
-            Conversation(toolbox, self._template, own, protocol.max_tokens, given)
-            for own, given in zip(messages, options, strict=True)
+            Conversation(toolbox, self._template, question, protocol.max_tokens, prompter.options_for(request.prompt))
+            for request, question in zip(requests, messages, strict=True)
         ]
         cut = [False] * len(talks)
         asked = dict(enumerate(requests))
@@ -82,7 +87,8 @@ class Tools:
             calling = []
             for row, turn in zip(asked, backend.sample(list(asked.values()), protocol), strict=True):
                 cut[row] = turn.truncated
-                calling += [row] * talks[row].add_turn(turn.token_ids)
+                if talks[row].add_turn(turn.token_ids):
+                    calling.append(row)
             answered = toolbox.threads.map(Conversation.answer_calls, [talks[row] for row in calling])
             asked = {
                 row: _next_turn(requests[row], tokens[id(requests[row].prompt)], talks[row])
@@ -97,7 +103,7 @@ class Tools:
         ]
 
     def columns(self, response: Sampled, folder: Path) -> dict[str, Any]:
-        """What a response's row has in addition with tools. The images that came back are written into `folder`."""
+        """Returns the columns that tools add to a row, and writes the images that came back into `folder`."""
         if response.written is None or not self.toolbox:
             return {}
         tokenizer, turns = self._prompter.processor.tokenizer, []
@@ -116,14 +122,18 @@ class Tools:
             self.counts.clear()
 
 
+def seed_from(*parts: int | str) -> int:
+    return int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:4])
+
+
 def graded_text(tokenizer: Any, response: Sampled) -> str:
-    """What a grader gets, as in training: with tools, the last turn."""
+    """Returns what a grader gets, as in training. With tools, that is the last turn."""
     start = 0 if response.written is None else answer_start(tokenizer, response.token_ids, response.written)
     return tokenizer.decode(response.token_ids[start:], skip_special_tokens=True)
 
 
 def restored(response: Response, folder: Path, messages: list[dict]) -> tuple[list[dict], Sampled] | None:
-    """The prompt and the response as the model saw them; None for a response without tools. `folder` holds its file."""
+    """Returns the prompt and the response as the model saw them, or None without tools. `folder` holds its file."""
     if (saved := response.columns.get(COLUMN)) is None:
         return None
     try:
@@ -146,11 +156,10 @@ def restored(response: Response, folder: Path, messages: list[dict]) -> tuple[li
     return told, Sampled(token_ids, bool(response.columns.get("truncated")), written, images)
 
 
-def _of_the_run(prompter: Prompter) -> Sequence[str]:
-    model = prompter.model
+def _of_the_run(model: Model) -> Sequence[str]:
     sources = sources_in(model.run_setting("tools"))
+    remedy = f"Give each of its tools with --tools ({', '.join(sources)}), or go without by --tools {_OFF}."
     for source in sources:
-        remedy = f"Give each of its tools with --tools ({', '.join(sources)}), or go without by --tools {_OFF}."
         if source not in BUILT_IN and not model.is_checkpoint:  # it may be anyone's, and must not choose code to run
             raise UserError(f"{model.path} was trained with the tools in {source}. {remedy}")
         try:
@@ -161,19 +170,15 @@ def _of_the_run(prompter: Prompter) -> Sequence[str]:
 
 
 def _next_turn(first: Request, prompt_ids: list[int], talk: Conversation) -> Request:
-    digest = hashlib.sha256(repr((first.seed, len(talk.turns))).encode()).digest()
     prompt = first.prompt._replace(images=[*first.prompt.images, *talk.images])
-    return Request(prompt, int.from_bytes(digest[:4]), prompt_ids + talk.token_ids, talk.room)
+    return Request(prompt, seed_from(first.seed, len(talk.turns)), prompt_ids + talk.token_ids, talk.room)
 
 
 def _saved(image: Image.Image, folder: Path) -> str:
-    """Under a name from its content, so that equal images share a file. It is whole before a row names it."""
-    image.save(data := BytesIO(), "PNG", compress_level=3)
+    """Names the image by its content, so that equal images share a file. It is whole before a row names it."""
+    data = BytesIO()
+    image.save(data, "PNG", compress_level=3)
     name = f"{_IMAGES}/{hashlib.sha256(data.getvalue()).hexdigest()[:24]}.png"
-    if not (file := folder / name).exists():
-        with writing_to(folder):
-            file.parent.mkdir(parents=True, exist_ok=True)
-            (draft := file.with_suffix(".part")).write_bytes(data.getvalue())
-            flush(draft)
-            draft.replace(file)
+    if not (folder / name).exists():
+        write_atomically(folder / name, data.getvalue())
     return name

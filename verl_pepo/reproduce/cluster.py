@@ -1,4 +1,4 @@
-"""On a Ray cluster: submitting the whole command as one job, and giving `eval` a GPU on any node."""
+"""Submits the whole command to a Ray cluster as one job, and gives `eval` a GPU on any node."""
 
 import asyncio
 import os
@@ -13,17 +13,17 @@ from omegaconf import OmegaConf
 from verl_pepo.errors import UserError
 from verl_pepo.launch.config import CONFIG_DIR
 from verl_pepo.network import unreachable_cluster
-from verl_pepo.reproduce.request import Request
+from verl_pepo.reproduce.request import TableRequest
 
 _RUNTIME_ENV = CONFIG_DIR / "runtime_env.yaml"
 
 
-def submit_command(address: str, request: Request) -> list[str]:
-    """What `submit` does, for Ray's own command line."""
+def submit_command(address: str, request: TableRequest) -> list[str]:
+    """Returns the command of Ray's that does what `submit` does."""
     return ["ray", "job", "submit", f"--address={address}", f"--runtime-env={_RUNTIME_ENV}", "--", *_entry(request)]
 
 
-def submit(address: str, request: Request) -> None:
+def submit(address: str, request: TableRequest) -> None:
     """Shows the job's output until it ends. The job does not depend on this process."""
     from ray.job_submission import JobStatus, JobSubmissionClient
 
@@ -53,17 +53,17 @@ def submit(address: str, request: Request) -> None:
         raise UserError(f"The job {job} has {status.lower()}. The same command resumes it.")
 
 
-def _entry(request: Request) -> list[str]:
+def _entry(request: TableRequest) -> list[str]:
     return [
         *("python", "-m", "verl_pepo", "reproduce", request.table_name, *request.overrides, f"--out={request.out}"),
         *(f"--row={row}" for row in request.chosen_rows),
-        *(f"--source={dataset}={source}" for dataset, source in (request.sources or {}).items()),
+        *(f"--source={dataset}={source}" for dataset, source in request.sources.items()),
         *([f"--eval-args={shlex.join(request.eval_arguments)}"] if request.eval_arguments else []),
     ]
 
 
 def on_a_node(address: str, gpus: int, command: Sequence[str]) -> list[str]:
-    """Python's arguments for running one of our commands as a Ray task. A job's own node may have no GPU."""
+    """Returns Python's arguments for running one of our commands as a Ray task. A job's own node may have no GPU."""
     return ["-m", __name__, address, str(gpus), *command]
 
 

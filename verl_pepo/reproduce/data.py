@@ -1,7 +1,5 @@
 """The prepared data in OUT/data: what is there, where it came from, and the commands that write the rest."""
 
-import json
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,9 +10,10 @@ import pyarrow.parquet as pq
 
 from verl_pepo.errors import UserError
 from verl_pepo.origin import Content
-from verl_pepo.reproduce.request import Request
+from verl_pepo.reproduce.command import absolute_if_local, as_words
+from verl_pepo.reproduce.request import TableRequest
 from verl_pepo.reproduce.tables import DATA, Data, Split
-from verl_pepo.storage import read_versioned, write_atomically
+from verl_pepo.storage import read_versioned, write_versioned
 
 FORMAT_VERSION = 1
 RECORD = "reproduce.json"  # in the folder of a dataset, and in that of a run
@@ -35,7 +34,7 @@ class DataFile:
 
     @property
     def rows(self) -> int:
-        """The paper's number, until the file is there."""
+        """Counts the file's rows, or gives the paper's number until the file is there."""
         if not self.path.exists():
             return self.papers_rows
         try:
@@ -50,7 +49,7 @@ class DataFile:
 
 @dataclass(frozen=True)
 class Dataset:
-    request: Request
+    request: TableRequest
     name: str  # of its folder
     files: tuple[DataFile, ...]  # those that are needed
 
@@ -64,21 +63,21 @@ class Dataset:
 
     @property
     def source(self) -> str | None:
-        given = (self.request.sources or {}).get(self.data.dataset)
-        return os.path.abspath(path) if given and os.path.exists(path := os.path.expanduser(given)) else given
+        given = self.request.sources.get(self.data.dataset)
+        return given and absolute_if_local(given)
 
     @property
     def is_prepared(self) -> bool:
-        """By us or by hand."""
+        """Tells whether the folder has data, which `reproduce` or the user may have written."""
         return any(self.folder.glob("*.parquet"))
 
     @property
     def origin(self) -> dict[str, str | None] | None:
         """Holds the `source`, which is None for the default one. Data that was prepared by hand has no origin."""
         file = self.folder / RECORD
-        return (
-            read_versioned(file, FORMAT_VERSION, {"data": ("source",)}, "Delete it")["data"] if file.exists() else None
-        )
+        if not file.exists():
+            return None
+        return read_versioned(file, FORMAT_VERSION, {"data": ("source",)}, "Delete it")["data"]
 
     @property
     def missing_download(self) -> str | None:
@@ -90,13 +89,12 @@ class Dataset:
     def command(self) -> list[str]:
         source = self.source or ("DIR" if self.data.download else None)
         options = {"--source": source, "--shots": self.data.shots, "--out": self.folder}
-        return ["prepare", self.data.dataset, *(str(word) for pair in options.items() if pair[1] for word in pair)]
+        return ["prepare", self.data.dataset, *as_words(options)]
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """Around `prepare`. A failure leaves no record, which data that is then prepared by hand would inherit."""
-        content = {"format_version": FORMAT_VERSION, "data": {"source": self.source}}
-        write_atomically(self.folder / RECORD, [json.dumps(content, indent=2), "\n"])
+        """Records the source while `prepare` runs. A failure removes it, or data made by hand would inherit it."""
+        write_versioned(self.folder / RECORD, FORMAT_VERSION, {"data": {"source": self.source}})
         try:
             yield
         finally:
@@ -120,7 +118,7 @@ class Dataset:
             )
 
 
-def datasets_of(request: Request, files: Iterable[DataFile]) -> list[Dataset]:
+def datasets_of(request: TableRequest, files: Iterable[DataFile]) -> list[Dataset]:
     folders: dict[str, list[DataFile]] = {}
     for file in dict.fromkeys(files):
         folders.setdefault(file.split.folder, []).append(file)

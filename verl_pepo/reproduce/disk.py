@@ -24,8 +24,8 @@ PAPERS_MODELS = {
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """In bytes."""
+class DiskEstimate:
+    """The disk space that is needed and that is free, in bytes."""
 
     checkpoints: float
     passing: float
@@ -59,8 +59,8 @@ class Estimate:
         return "\n".join([self.headline, *(f"{size_text(size):>10}  {method}" for size, method in parts), downloads])
 
 
-def estimate(out: Path, datasets: Sequence[Dataset], runs: Sequence[Run]) -> Estimate:
-    """For datasets that are not prepared, and runs that are not done."""
+def estimate(out: Path, datasets: Sequence[Dataset], runs: Sequence[Run]) -> DiskEstimate:
+    """Adds up the needs of datasets that are not prepared, and of runs that are not done."""
     kept, largest, unknown = 0.0, 0.0, []
     for run in (run for run in runs if run.needs_training):
         if not (parameters := parameters_of(run.config)):
@@ -78,11 +78,11 @@ def estimate(out: Path, datasets: Sequence[Dataset], runs: Sequence[Run]) -> Est
     )
     rows = sum(sum(dataset.data.rows.values()) for dataset in datasets)
     free = free_bytes(out)
-    return Estimate(kept, largest, rows * _ROW_BYTES, tokens * _TOKEN_BYTES, free, list(dict.fromkeys(unknown)))
+    return DiskEstimate(kept, largest, rows * _ROW_BYTES, tokens * _TOKEN_BYTES, free, list(dict.fromkeys(unknown)))
 
 
 def parameters_of(config: DictConfig) -> Parameters | None:
-    """None if the model's config is neither in a folder nor in the hub's cache."""
+    """Returns None if the model's config is neither in a folder nor in the hub's cache."""
     model = config.actor_rollout_ref.model
     if known := PAPERS_MODELS.get(model.path):
         return known

@@ -1,16 +1,17 @@
 """What the user has asked for, and which of their overrides go to which row."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from verl_pepo.checkpoints.run_origin import MODEL_PATH, is_among, is_harmless, vllm_settings
 from verl_pepo.errors import UserError
-from verl_pepo.evaluation.options import Options
+from verl_pepo.evaluation.options import EvalOptions
 from verl_pepo.launch.config import override_key
 from verl_pepo.redaction import redacted
-from verl_pepo.reproduce.tables import QWEN, TABLES, Table
+from verl_pepo.reproduce.tables import QWEN, TABLES, PaperTable
 
 _OWN_KEYS = {
     ("task", "algorithm", "algorithm.adv_estimator", "algorithm.method"): "Choose a table and --row",
@@ -22,18 +23,17 @@ _OWN_KEYS = {
 _OWNERS = {"preset": "pepo", **{f"algorithm.{name}.*": name for name in ("pepo", "papo", "high_entropy")}}
 _SEEN_BY_UNTRAINED = (MODEL_PATH, "data.mm_processor_kwargs*", "data.apply_chat_template_kwargs*")
 _SAMPLING_OPTIONS = ("samples", "temperature", "max_tokens", "seed", "backend", "dtype", "processor_kwargs")
-_PUBLISHED = Options(rule="published")
 
 
 @dataclass(frozen=True)
-class Request:
+class TableRequest:
     table_name: str
     out: Path
     chosen_rows: Sequence[str] = ()
     overrides: Sequence[str] = ()
-    sources: Mapping[str, str] | None = None  # by dataset
+    sources: Mapping[str, str] = field(default_factory=dict)  # by dataset
     eval_arguments: Sequence[str] = ()
-    eval_options: Options = _PUBLISHED  # those arguments, parsed
+    eval_options: EvalOptions = field(default_factory=partial(EvalOptions, rule="published"))  # the same, parsed
 
     def __post_init__(self) -> None:
         if unknown := [row for row in self.chosen_rows if row not in self.table.rows]:
@@ -46,7 +46,7 @@ class Request:
                     raise UserError(f"`reproduce` sets {override_key(override)} itself. {remedy}, and drop {override}.")
 
     @property
-    def table(self) -> Table:
+    def table(self) -> PaperTable:
         return TABLES[self.table_name]
 
     @property
@@ -55,7 +55,7 @@ class Request:
 
     @property
     def backbones(self) -> list[str]:
-        """The paper's, unless the overrides name a model."""
+        """Returns the paper's backbones, unless the overrides name a model."""
         if model := self.value_of("model"):
             return [model]
         return [QWEN] if self.value_of(MODEL_PATH) else list(self.table.figures)
@@ -64,16 +64,12 @@ class Request:
         return {override_key(override): override.partition("=")[2] for override in self.overrides}.get(key)
 
     def overrides_for(self, algorithm: str | None) -> list[str]:
-        """Without the backbone, and without the options of other algorithms."""
-        return [
-            override
-            for override in self.overrides
-            if override_key(override) != "model"
-            and all((algorithm or "").startswith(name) for key, name in _OWNERS.items() if _is_among(override, key))
-        ]
+        """Returns the overrides, without the backbone and the options of other algorithms."""
+        foreign = [key for key, name in _OWNERS.items() if not (algorithm or "").startswith(name)]
+        return [override for override in self.overrides if not is_among(override_key(override), "model", *foreign)]
 
     def departures(self, algorithm: str | None) -> dict[str, str]:
-        """The overrides that can change this algorithm's result, by key and without their secrets."""
+        """Returns the overrides that can change this algorithm's result, by key and without their secrets."""
         by_key = {override_key(override): redacted(override) for override in self.overrides_for(algorithm)}
         if not algorithm:
             return {key: text for key, text in by_key.items() if is_among(key, *_SEEN_BY_UNTRAINED)}
@@ -81,12 +77,7 @@ class Request:
 
     @property
     def sampling(self) -> dict[str, Any]:
-        """The given options of `eval` on which a response depends."""
-        options = asdict(self.eval_options)
-        given = {name: options[name] for name in _SAMPLING_OPTIONS}
-        given["vllm_kwargs"] = vllm_settings(options["vllm_kwargs"])
-        return {f"--{name.replace('_', '-')}": value for name, value in given.items() if value is not None}
-
-
-def _is_among(override: str, *patterns: str) -> bool:
-    return is_among(override_key(override), *patterns)
+        """Returns the given options of `eval` on which a response depends."""
+        given = {name: getattr(self.eval_options, name) for name in _SAMPLING_OPTIONS}
+        given["vllm_kwargs"] = vllm_settings(self.eval_options.vllm_kwargs)
+        return {EvalOptions.key_of(name): value for name, value in given.items() if value is not None}

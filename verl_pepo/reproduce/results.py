@@ -6,14 +6,14 @@ from statistics import fmean
 from verl_pepo.checkpoints.run_origin import MODEL_PATH
 from verl_pepo.evaluation.tables import markdown_table
 from verl_pepo.reproduce.data import Dataset
-from verl_pepo.reproduce.request import Request
+from verl_pepo.reproduce.request import TableRequest
 from verl_pepo.reproduce.runs import Runs
 from verl_pepo.reproduce.tables import BACKBONES, QWEN, RECIPES
 
 _ENGINE_OPTIONS = ("--backend", "--dtype")
 
 
-def results(request: Request, runs: Runs, datasets: Sequence[Dataset]) -> str:
+def results(request: TableRequest, runs: Runs, datasets: Sequence[Dataset]) -> str:
     blocks = [f"## {request.table.title}"]
     if departures := list(_departures(request, datasets)):
         blocks += ["**This is not the paper's experiment:**", _listed(departures)]
@@ -29,7 +29,7 @@ def results(request: Request, runs: Runs, datasets: Sequence[Dataset]) -> str:
     return "\n\n".join([*blocks, _listed(list(_remarks(request, datasets)))])
 
 
-def _cells(request: Request, runs: Runs, backbone: str, papers: str, row: str) -> Iterator[str]:
+def _cells(request: TableRequest, runs: Runs, backbone: str, papers: str, row: str) -> Iterator[str]:
     figures = request.table.figures[papers][row]
     for place, column in enumerate(request.table.columns):
         parts = [runs[backbone, row, training].accuracy(benchmark) for training, benchmark in column.parts]
@@ -38,7 +38,7 @@ def _cells(request: Request, runs: Runs, backbone: str, papers: str, row: str) -
         yield f"{ours} ({figures[place]:.2f})" if figures else f"{ours} (collapsed)"
 
 
-def _departures(request: Request, datasets: Sequence[Dataset]) -> Iterator[str]:
+def _departures(request: TableRequest, datasets: Sequence[Dataset]) -> Iterator[str]:
     if path := request.value_of(MODEL_PATH):
         yield f"The model is {path}, in place of the recipe's."
     elif others := [backbone for backbone in request.backbones if backbone not in request.table.figures]:
@@ -58,7 +58,7 @@ def _departures(request: Request, datasets: Sequence[Dataset]) -> Iterator[str]:
             yield f"The data of {dataset.name} has {' and '.join(sizes)}."
 
 
-def _remarks(request: Request, datasets: Sequence[Dataset]) -> Iterator[str]:
+def _remarks(request: TableRequest, datasets: Sequence[Dataset]) -> Iterator[str]:
     yield "Each of our figures comes from one run, at its last checkpoint. A dash is a result that is not there yet."
     yield from request.table.remarks
     if drawn := dict.fromkeys(dataset.data.dataset for dataset in datasets if dataset.data.is_drawn):

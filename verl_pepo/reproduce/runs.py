@@ -5,7 +5,6 @@ holds what they cannot know: the settings of a step that is skipped, and that tr
 """
 
 import json
-import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from verl_pepo.checkpoints.migrations import earlier_table_origin
+from verl_pepo.checkpoints.migrations import table_origin_in
 from verl_pepo.checkpoints.run_folder import latest_checkpoint, read_metrics
 from verl_pepo.checkpoints.run_origin import inputs_named_by, key_of
 from verl_pepo.errors import UserError
@@ -21,10 +20,11 @@ from verl_pepo.evaluation import folder as eval_folder
 from verl_pepo.evaluation.benchmarks import PROTOCOLS, Benchmark
 from verl_pepo.launch.config import load_config, override_value
 from verl_pepo.origin import Content, Origin, listed
+from verl_pepo.reproduce.command import absolute_if_local, as_words
 from verl_pepo.reproduce.data import RECORD, DataFile
-from verl_pepo.reproduce.request import Request
+from verl_pepo.reproduce.request import TableRequest
 from verl_pepo.reproduce.tables import DATA, Recipe, Split, Training
-from verl_pepo.storage import read_versioned, write_atomically
+from verl_pepo.storage import read_versioned, write_versioned
 
 FORMAT_VERSION = 2
 _TRAINING_ROWS = "data.train_files"
@@ -32,7 +32,7 @@ _TRAINING_ROWS = "data.train_files"
 
 @dataclass
 class Run:
-    request: Request
+    request: TableRequest
     backbone: str
     training: Training
     recipe: Recipe
@@ -41,8 +41,8 @@ class Run:
     @property
     def name(self) -> str:
         options = [f"{key}_{value}" for key, value in self.recipe.pepo.items()]
-        own = [option for option in options if option != f"alpha_{self.training.alpha}"]
-        return "-".join([self.training.data, self.backbone, self.recipe.algorithm or "base", *own])
+        variant = [option for option in options if option != f"alpha_{self.training.alpha}"]
+        return "-".join([self.training.data, self.backbone, self.recipe.algorithm or "base", *variant])
 
     @property
     def folder(self) -> Path:
@@ -53,11 +53,10 @@ class Run:
         return DataFile(self.request.out, Split(self.training.data, "train"))
 
     def test_file(self, benchmark: str) -> DataFile:
-        named = Benchmark.named(benchmark)
-        if named.dataset.startswith("papo_"):
-            return DataFile(self.request.out, Split(*named.dataset.split("_", 1)))
-        is_own = named.dataset == DATA[self.training.data].dataset
-        return DataFile(self.request.out, Split(self.training.data if is_own else named.dataset, named.split))
+        folder, stem = Benchmark.named(benchmark).location
+        if folder == DATA[self.training.data].dataset:  # a few-shot dataset has a folder for each number of shots
+            folder = self.training.data
+        return DataFile(self.request.out, Split(folder, stem))
 
     @property
     def files(self) -> list[DataFile]:
@@ -70,9 +69,11 @@ class Run:
 
     @property
     def overrides(self) -> list[str]:
-        validation = DataFile(self.request.out, self.training.validation).path
-        paths = {"data.dir": self.train_file.path.parent, "trainer.default_local_dir": self.folder / "train"}
-        paths["data.val_files"] = validation
+        paths = {
+            "data.dir": self.train_file.path.parent,
+            "trainer.default_local_dir": self.folder / "train",
+            "data.val_files": DataFile(self.request.out, self.training.validation).path,
+        }
         keep = "trainer.max_actor_ckpt_to_keep"
         return [
             f"task={self.training.task}",
@@ -87,7 +88,7 @@ class Run:
 
     @cached_property
     def config(self) -> DictConfig:
-        """After the launch's checks that need neither the model nor the machine."""
+        """Returns the config, after the launch's checks that need neither the model nor the machine."""
         if not self.recipe.algorithm:
             return load_config(self.overrides)
         from verl_pepo.launch.resolve import checked_config  # which takes seconds, and a finished table does not need
@@ -100,26 +101,22 @@ class Run:
     def eval_command(self) -> list[str]:
         model, options = str(self.folder / "train"), {"--rule": "published"}
         if not self.recipe.algorithm:
-            model = self.config.actor_rollout_ref.model.path
-            model = os.path.abspath(path) if os.path.exists(path := os.path.expanduser(model)) else model
+            model = absolute_if_local(self.config.actor_rollout_ref.model.path)
             if processor := self.config.data.mm_processor_kwargs:
                 options["--processor-kwargs"] = json.dumps(OmegaConf.to_container(processor))
         else:  # the benchmark's limit, which the untrained model gets too, and not the run's
             options["--max-tokens"] = str(PROTOCOLS[Benchmark.named(self.benchmarks[0]).dataset].max_tokens)
         # `eval` takes a flag once, and the user's, which may be abbreviated, wins.
         given = tuple(word.partition("=")[0] for word in self.request.eval_arguments if word.startswith("--"))
-        ours = [(flag, value) for flag, value in options.items() if not flag.startswith(given)]
+        ours = {flag: value for flag, value in options.items() if not flag.startswith(given)}
         data = self.train_file.path.parent if DATA[self.training.data].shots else self.request.out / "data"
-        return [
-            *("eval", model, *(word for name in self.benchmarks for word in ("--benchmark", name))),
-            *("--data", str(data), "--out", str(self.folder / "eval")),
-            *(word for option in ours for word in option),
-            *self.request.eval_arguments,
-        ]
+        benchmarks = [word for name in self.benchmarks for word in ("--benchmark", name)]
+        flags = as_words({"--data": data, "--out": self.folder / "eval", **ours})
+        return ["eval", model, *benchmarks, *flags, *self.request.eval_arguments]
 
     def accuracy(self, benchmark: str) -> float | None:
-        """None unless the evaluation has ended, on the questions and by the rule that are asked for now."""
-        result = self._evaluated(benchmark).get("result", {})
+        """Returns None unless the evaluation has ended, on the questions and by the rule that are asked for now."""
+        result = self._evaluation()["benchmarks"].get(Benchmark.named(benchmark).name, {}).get("result", {})
         wanted = self.request.eval_options.rule, self.questions(benchmark)
         return result["accuracy"] if (result.get("rule"), result.get("questions")) == wanted else None
 
@@ -133,28 +130,26 @@ class Run:
         return bool(self.recipe.algorithm) and not (is_trained or self.is_done)
 
     def record(self, trained: bool) -> None:
-        origin = self._origin()
-        content = {"format_version": FORMAT_VERSION, "settings": origin.settings, "inputs": origin.stored_inputs()}
-        content["trained"] = trained
-        write_atomically(self.folder / RECORD, [json.dumps(content, indent=2), "\n"])
+        write_versioned(self.folder / RECORD, FORMAT_VERSION, self._origin().stored() | {"trained": trained})
 
     def check_folder(self) -> None:
         """Refuses to add to, or report, what was made under other settings. A run that has made nothing is free."""
-        train, is_sampled = self.folder / "train", bool(self._evaluations())
+        train, evaluation = self.folder / "train", self._evaluation()
+        is_sampled = bool(evaluation["benchmarks"])
         if not (is_sampled or latest_checkpoint(train) or read_metrics(train)):
             return
         remedy = f"choose another --out, or delete {self.folder} to make that run again"
         if not (before := self._record()):
             raise UserError(f"{self.folder} has no {RECORD} to say how it was made. Restore it, {remedy}.")
         now = self._origin()
-        earlier = self._earlier_origin(before, now)
+        earlier = table_origin_in(before, now, self.folder / RECORD)
         # Files that have been deleted since, as large ones are, do not spoil a result that is there.
         gone = [name for name in earlier.inputs if name not in now.inputs and self._is_still_named(key_of(name))]
         not_sampled = [] if is_sampled else [name for name in {**earlier.settings, **now.settings} if name[0] == "-"]
         earlier.unrecorded = [*earlier.unrecorded, *gone, *map(key_of, gone), *not_sampled]
         if changes := listed(now.changes_since(earlier)):
             raise UserError(f"{self.folder} was made under other settings ({changes}). Use those, {remedy}.")
-        origins = self._sampling_origins()
+        origins = eval_folder.origins_in(evaluation, self.folder / "eval")
         for name in self.benchmarks:
             file, sampled = self.test_file(name), origins.get(Benchmark.named(name).name)
             if sampled and (rows := file.content) and not rows.matches(sampled.inputs["data"]):
@@ -189,35 +184,22 @@ class Run:
             inputs[_TRAINING_ROWS] = rows
         return Origin(settings, inputs)
 
-    def _earlier_origin(self, record: dict[str, Any], present: Origin) -> Origin:
-        if record["format_version"] == 1:
-            return earlier_table_origin(record, present)
-        return Origin.read(record.get("settings", {}), record.get("inputs"), self.folder / RECORD)
-
     def _is_still_named(self, key: str) -> bool:
         return key == _TRAINING_ROWS or key in self.request.departures(self.recipe.algorithm)
-
-    def _sampling_origins(self) -> dict[str, Origin]:
-        folder = self.folder / "eval"
-        return eval_folder.origins_in(eval_folder.read_record(folder), folder) if self._evaluations() else {}
 
     def _record(self) -> dict[str, Any]:
         file = self.folder / RECORD
         remedy = f"Restore it, or delete {self.folder} to make that run again"
         return read_versioned(file, FORMAT_VERSION, {}, remedy) if file.exists() else {}
 
-    def _evaluations(self) -> dict[str, Any]:
-        folder = self.folder / "eval"
-        return eval_folder.read_record(folder)["benchmarks"] if (folder / eval_folder.RECORD).exists() else {}
-
-    def _evaluated(self, benchmark: str) -> dict[str, Any]:
-        return self._evaluations().get(Benchmark.named(benchmark).name, {})
+    def _evaluation(self) -> dict[str, Any]:
+        return eval_folder.read_record(self.folder / "eval")
 
 
 Runs = dict[tuple[str, str, Training], Run]  # by backbone, row and training
 
 
-def runs_of(request: Request) -> Runs:
+def runs_of(request: TableRequest) -> Runs:
     runs: Runs = {}
     parts = dict.fromkeys(part for column in request.table.columns for part in column.parts)
     for backbone in request.backbones:

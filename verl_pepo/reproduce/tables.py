@@ -69,7 +69,7 @@ class Recipe(NamedTuple):
     pepo: Mapping[str, object] = {}  # under algorithm.pepo
 
 
-class Table(NamedTuple):
+class PaperTable(NamedTuple):
     title: str
     columns: tuple[Column, ...]
     figures: Mapping[str, Mapping[str, tuple[float, ...]]]  # by backbone and row; none where the model collapsed
@@ -131,7 +131,7 @@ _FEW_SHOT_REMARKS = (
 _ALPHA_REMARK = "The paper's geometry figures for the full method are those of alpha 0.1, so the gated rows use it."
 
 TABLES = {
-    "geometry": Table(
+    "geometry": PaperTable(
         "Geometry and logic reasoning",
         _suite(_GEOMETRY),
         {
@@ -153,7 +153,7 @@ TABLES = {
             },
         },
     ),
-    "grounding": Table(
+    "grounding": PaperTable(
         "Visual grounding",
         _suite(_GROUNDING),
         {
@@ -167,7 +167,7 @@ TABLES = {
             }
         },
     ),
-    "aircraft": Table(
+    "aircraft": PaperTable(
         "Few-shot classification of FGVC Aircraft",
         _few_shot("fgvc_aircraft"),
         {
@@ -179,7 +179,7 @@ TABLES = {
         },
         remarks=_FEW_SHOT_REMARKS,
     ),
-    "flowers": Table(
+    "flowers": PaperTable(
         "Few-shot classification of Flower102",
         _few_shot("flower102"),
         {
@@ -191,7 +191,7 @@ TABLES = {
         },
         remarks=_FEW_SHOT_REMARKS,
     ),
-    "puzzle": Table(
+    "puzzle": PaperTable(
         "Visual puzzles",
         _suite(_PUZZLE),
         {
@@ -213,7 +213,7 @@ TABLES = {
             },
         },
     ),
-    "virl39k": Table(
+    "virl39k": PaperTable(
         "Scaling to ViRL39K",
         _suite(_VIRL39K),
         {
@@ -228,7 +228,7 @@ TABLES = {
             "Training leaves out prompts that are longer than data.max_prompt_length.",
         ),
     ),
-    "components": Table(
+    "components": PaperTable(
         "Ablation of PEPO's components",
         (_VAL, _suite(_PUZZLE)[0]),
         {
@@ -242,7 +242,7 @@ TABLES = {
         0.1,
         (_ALPHA_REMARK,),
     ),
-    "alpha": Table(
+    "alpha": PaperTable(
         "Sensitivity to alpha",
         (_GEOMETRY_AVERAGE._replace(title="geometry, average"), _AIRCRAFT_4),
         {
@@ -257,7 +257,7 @@ TABLES = {
         },
         remarks=_FEW_SHOT_REMARKS[1:],
     ),
-    "alpha_geometry": Table(
+    "alpha_geometry": PaperTable(
         "Sensitivity to alpha on each geometry benchmark",
         _suite(_GEOMETRY),
         {
@@ -270,7 +270,7 @@ TABLES = {
             }
         },
     ),
-    "weighting": Table(
+    "weighting": PaperTable(
         "Ablation of the weighting",
         (_VAL, _TEST),
         {
@@ -284,14 +284,14 @@ TABLES = {
         0.1,
         (_ALPHA_REMARK,),
     ),
-    "layers": Table(
+    "layers": PaperTable(
         "Ablation of the layers",
         (_VAL, _TEST),
         {QWEN: {"layers_1_10": (18.92, 23.71), "layers_11_20": (22.04, 25.75), "layers_21_32": (19.89, 24.94)}},
         0.1,
         ("The paper does not say which alpha this table has. We use 0.1, as in its other ablations.",),
     ),
-    "measures": Table(
+    "measures": PaperTable(
         "Ablation of the similarity measure",
         (_VAL, _TEST, _AIRCRAFT_4),
         {QWEN: {"l1": (19.00, 24.50, 60.85), "l2": (20.90, 26.08, 67.33), "pepo_grpo": (22.80, 26.81, 75.79)}},

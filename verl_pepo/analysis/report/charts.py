@@ -58,7 +58,8 @@ def draw(out: Path, name: str, title: str, plot: Callable[[Axes], None], legend_
         if labels := axes.get_legend_handles_labels()[1]:
             figure.legend(loc="outside lower center", ncols=legend_columns)
             figure.set_figheight(3.3 + 0.2 * ((len(labels) - 1) // legend_columns))
-        figure.savefig(svg := BytesIO(), format="svg", metadata={"Date": None})
+        svg = BytesIO()
+        figure.savefig(svg, format="svg", metadata={"Date": None})
     (out / "figures").mkdir(exist_ok=True)
     (out / "figures" / f"{name}.svg").write_bytes(svg.getvalue())
     return Chart(data_url("image/svg+xml", svg.getvalue()), description)

@@ -29,7 +29,7 @@ def write_page(path: Path, kind: str, **values: Any) -> None:
 
 
 def as_json(value: Any) -> str:
-    """As a page holds it."""
+    """Encodes the value as a page holds it."""
     return htmlsafe_json_dumps(value, **_TEMPLATES.policies["json.dumps_kwargs"])
 
 

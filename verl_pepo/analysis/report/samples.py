@@ -44,7 +44,7 @@ def _visuals(images: Sequence[Image.Image], videos: Sequence[dict[str, Any]]) ->
     entries = [image_entry(f"Image {number}", image) for number, image in enumerate(images, 1)]
     total = sum(len(video["frames"]) for video in videos)
     for number, video in enumerate(videos, 1):
-        spans = (range(at, at + 1) for at in range(len(video["frames"])))
+        spans = (range(frame, frame + 1) for frame in range(len(video["frames"])))
         entries += frame_entries(f"Video {number}", video["frames"], video["fps"], spans, total)
     return entries
 
@@ -57,5 +57,6 @@ def _entry(response: ShadedResponse, speller: Speller) -> Entry:
     written = np.array(response.written or [True] * len(response.token_ids), bool)
     # Training gives a VS of exactly 0 to a token with no image before it.
     sighted = written & (bool(response.images or response.videos) | (np.cumsum(np.array(response.similarity) != 0) > 0))
-    pieces, note = speller.pieces(response.token_ids, response.written), f"reward {response.reward:.3g}"
+    pieces = speller.pieces(response.token_ids, response.written)
+    note = f"reward {response.reward:.3g}"
     return response_entry(pieces, signals, response.correct, note, written=written, sighted=sighted)

@@ -27,7 +27,7 @@ ReturnedTo = Callable[[Item, int], Sequence[Image.Image]]  # the tools' images i
 
 
 def shown_questions(items: Iterable[Item], responses: Sequence[Measured], returned_to: ReturnedTo) -> list[Entry]:
-    """In the order of `items`."""
+    """Returns the entries of the chosen questions, in the order of `items`."""
     groups = defaultdict(list)
     for response in responses:
         groups[response.id].append(response)
@@ -41,7 +41,7 @@ def shown_questions(items: Iterable[Item], responses: Sequence[Measured], return
 
 
 def _fitting(sizes: Iterable[int]) -> int:
-    """How many questions of these sizes the page takes, and at least one."""
+    """Counts the questions of these sizes that the page takes. It takes at least one."""
     return max(sum(total <= PAGE_BYTES for total in accumulate(sizes)), 1)
 
 
@@ -53,11 +53,8 @@ def _expected_bytes(responses: Sequence[Measured]) -> int:
     for response in responses:
         visuals = response.signals.visuals
         compared = min(len(visuals), MAX_VISUALS) if len(visuals) > 1 else 0
-        size += (
-            _RESPONSE_BYTES
-            + _TOKEN_BYTES * len(response.token_ids)
-            + _COMPARISON_BYTES * compared * response.written.sum()
-        )
+        size += _RESPONSE_BYTES + _TOKEN_BYTES * len(response.token_ids)
+        size += _COMPARISON_BYTES * compared * response.written.sum()
         size += _RETURNED_BYTES * sum(visual.source == TOOL for visual in visuals)
     return size
 
@@ -71,7 +68,7 @@ def _question(item: Item, responses: Sequence[Measured], returned_to: ReturnedTo
 
 
 def _visuals(item: Item, response: Measured) -> list[Entry]:
-    """The prompt's."""
+    """Returns the entries of the prompt's images and frames."""
     entries, total = [], sum(len(video["frames"]) for video in item.videos)
     for (source, number), run in groupby(response.signals.visuals, lambda visual: (visual.source, visual.number)):
         if source == IMAGE:
@@ -85,15 +82,11 @@ def _visuals(item: Item, response: Measured) -> list[Entry]:
 
 
 def _response(response: Measured, images: Sequence[Image.Image]) -> Entry:
-    returned = [
-        Returned(
-            image_entry(f"Tool image {visual.number + 1}", images[visual.number], returned=True),
-            visual.start,
-            visual.stop,
-        )
-        for visual in response.signals.visuals
-        if visual.source == TOOL
-    ]
+    returned = []
+    for visual in response.signals.visuals:
+        if visual.source == TOOL:
+            entry = image_entry(f"Tool image {visual.number + 1}", images[visual.number], returned=True)
+            returned.append(Returned(entry, visual.start, visual.stop))
     return response_entry(
         response.pieces,
         {name: getattr(response.signals, name) for name in ("similarity", "entropy", "weight")},
@@ -106,7 +99,7 @@ def _response(response: Measured, images: Sequence[Image.Image]) -> Entry:
     )
 
 
-def _text(content: str | list[dict], marked: bool) -> str:
+def _text(content: str | list[dict], names_media: bool) -> str:
     if isinstance(content, str):
         return content.strip()
-    return "".join(part.get("text", f"[{part['type']}]" * marked) for part in content).strip()
+    return "".join(part.get("text", f"[{part['type']}]" if names_media else "") for part in content).strip()

@@ -74,13 +74,15 @@ def _token_columns(response: Measured) -> dict[str, Any]:
 
 
 def _response_row(response: Measured) -> dict[str, Any]:
-    row = {name: getattr(response, name) for name in ("id", "sample", "correct")}
-    row |= {
+    row: dict[str, Any] = {
+        "id": response.id,
+        "sample": response.sample,
+        "correct": response.correct,
         "tokens": response.written.sum(),
         "tool_tokens": (~response.written).sum(),
         "has_picture": response.sighted.any(),
+        "visuals": [visual._asdict() for visual in response.signals.visuals],
     }
-    row["visuals"] = [visual._asdict() for visual in response.signals.visuals]
     if row["has_picture"]:
         row |= aggregates(response.signals.similarity[response.sighted]) | {"vs_by_layer": response.signals.by_layer}
     return row
@@ -88,10 +90,6 @@ def _response_row(response: Measured) -> dict[str, Any]:
 
 def _shift_rows(with_image: Sequence[Measured]) -> Iterable[dict[str, Any]]:
     for signal in ("similarity", "entropy"):
-        for at, (mean, count) in enumerate(zip(*shift_by_percentile(with_image, signal), strict=True)):
-            yield {
-                "ranked_by": signal,
-                "percentile": at * 100 // BINS,
-                "tokens": count,
-                "shift": mean if count else None,
-            }
+        means, counts = shift_by_percentile(with_image, signal)
+        for percentile, mean, count in zip(range(0, 100, 100 // BINS), means, counts, strict=True):
+            yield {"ranked_by": signal, "percentile": percentile, "tokens": count, "shift": mean if count else None}

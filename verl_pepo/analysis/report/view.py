@@ -33,12 +33,12 @@ def image_entry(label: str, image: Image.Image, *, returned: bool = False) -> En
 
 
 def frame_entries(name: str, frames: Sequence[bytes], fps: float, spans: Iterable[range], total: int) -> list[Entry]:
-    """One for each span of a video's frames. `total` counts the frames of all the question's videos."""
+    """Returns an entry for each span of a video's frames. `total` counts the frames of all the question's videos."""
     side = max(round(_FRAME_SIDE * min(MAX_VISUALS / total, 1) ** 0.5), 1)
     entries = []
     for span in spans:
         numbers = f"Frames {span.start + 1}\N{EN DASH}{span.stop}" if len(span) > 1 else f"Frame {span.stop}"
-        urls = [_thumbnail(Image.open(BytesIO(frames[at])), side) for at in span]
+        urls = [_thumbnail(Image.open(BytesIO(frames[index])), side) for index in span]
         entries.append({"label": numbers, "urls": urls, "video": name, "seconds": round(span.start / fps, 2)})
     return entries
 
@@ -59,20 +59,23 @@ def response_entry(
     The entry's arrays leave out the tools' tokens. `by_visual` has a column for each of the question's visuals, and
     then for each of `returned`.
     """
-    own: list[Piece] = []
+    model_pieces: list[Piece] = []
     tools = {}
-    for is_own, run in groupby(pieces, lambda piece: written[piece.start]):
-        if is_own:
-            own += run
+    for is_written, run in groupby(pieces, lambda piece: written[piece.start]):
+        if is_written:
+            model_pieces += run
         else:
             turn = list(run)
-            tools[len(own)] = {"size": turn[-1].stop - turn[0].start, "parts": list(_tool_parts(turn, returned))}
+            tools[len(model_pieces)] = {
+                "size": turn[-1].stop - turn[0].start,
+                "parts": list(_tool_parts(turn, returned)),
+            }
     entry: Entry = {
         "correct": None if correct is None else bool(correct),
         "note": note,
-        "texts": [piece.text for piece in own],
-        "sizes": {at: size for at, piece in enumerate(own) if (size := piece.stop - piece.start) > 1},
-        "special": [at for at, piece in enumerate(own) if piece.special],
+        "texts": [piece.text for piece in model_pieces],
+        "sizes": {index: size for index, piece in enumerate(model_pieces) if (size := piece.stop - piece.start) > 1},
+        "special": [index for index, piece in enumerate(model_pieces) if piece.special],
         "tools": tools,  # by the text that follows
         "blind": int((written & ~sighted).sum()),
         **{name: list(map(_short, np.asarray(values)[written].tolist())) for name, values in signals.items()},
@@ -99,7 +102,7 @@ def view_data(questions: list[Entry]) -> Entry:
 
 
 def _tool_parts(turn: Sequence[Piece], returned: Sequence[Returned]) -> Iterator[str | Entry]:
-    """Texts and images. A run of one special token, such as an unknown image's placeholder, is counted."""
+    """Yields texts and images. A run of one special token, such as an unknown image's placeholder, is counted."""
 
     def image_at(piece: Piece) -> Entry | None:
         return next((image.entry for image in returned if image.start <= piece.start < image.stop), None)
@@ -108,22 +111,21 @@ def _tool_parts(turn: Sequence[Piece], returned: Sequence[Returned]) -> Iterator
         if image:
             yield image
             continue
-        runs = (
-            (text, special, len(list(run))) for (text, special), run in groupby(pieces, lambda p: (p.text, p.special))
-        )
-        yield "".join(
-            f"{text} ({count} times)" if special and count > 2 else text * count for text, special, count in runs
-        )
+        texts = []
+        for (text, special), run in groupby(pieces, lambda piece: (piece.text, piece.special)):
+            count = len(list(run))
+            texts.append(f"{text} ({count} times)" if special and count > 2 else text * count)
+        yield "".join(texts)
 
 
 def _closest(values: np.ndarray) -> tuple[list[int], list[float | None]]:
-    """The indices of the visuals before a token, the closest first, and its VS against each."""
+    """Returns the indices of the visuals before a token, the closest first, and its VS against each."""
     order = np.argsort(-values, kind="stable")[: min((~np.isnan(values)).sum(), MAX_VISUALS)]
     return order.tolist(), list(map(_short, values[order].tolist()))
 
 
 def _bulk(rows: Iterable[list[float | None]], default: float) -> tuple[float, float]:
-    """The 1st and 99th percentile, so that a few outliers do not take the whole range of colours."""
+    """Returns the 1st and 99th percentile, so that a few outliers do not take the whole range of colours."""
     values = [value for row in rows for value in row if value is not None]
     low, high = np.percentile(values or [default], [1, 99])
     return float(low), float(high)
@@ -136,5 +138,6 @@ def _short(value: float) -> float | None:
 def _thumbnail(image: Image.Image, side: int) -> str:
     small = image.convert("RGBA")
     small.thumbnail((side, side))
-    small.save(file := BytesIO(), "WEBP", quality=80, method=2)
+    file = BytesIO()
+    small.save(file, "WEBP", quality=80, method=2)
     return data_url("image/webp", file.getvalue())

@@ -17,6 +17,7 @@ from verl_pepo.data_preprocess.readers import JSON_SUFFIXES, read_records
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import CUSTOM, GROUNDING, SUITES
 from verl_pepo.methods.loading import chosen
+from verl_pepo.models.prompts import prompt_text
 from verl_pepo.rewards.boxes import seems_box
 from verl_pepo.rewards.rules import RULES
 from verl_pepo.rewards.tasks import could_be_class, is_true_box
@@ -30,7 +31,7 @@ _AS_BOXES = "Prepare the data again with --instruction grounding, and use task=g
 
 
 @dataclass(frozen=True)
-class _Row:
+class _TaskRow:
     name: str
     source: str
     prompt: str
@@ -39,7 +40,7 @@ class _Row:
 
     @property
     def forms(self) -> list[str]:
-        """Those of a response that the prompt asks for."""
+        """Returns the forms of response that the prompt asks for."""
         return [form for form, mark in ((_TAGS, "<answer>"), (_BOXED, "\\boxed")) if mark in self.prompt]
 
     @property
@@ -103,7 +104,7 @@ def _check_file(file: Path, key: str, prompt_key: str, task: str, in_pixels: boo
         )
 
 
-def _wrong_truth(row: _Row, task: str, in_pixels: bool) -> str | None:
+def _wrong_truth(row: _TaskRow, task: str, in_pixels: bool) -> str | None:
     if task == "grounding":
         if not is_true_box(row.truth):
             remedy = _AS_BOXES if seems_box(row.prompt, str(row.truth)) else row.remedy
@@ -117,7 +118,7 @@ def _wrong_truth(row: _Row, task: str, in_pixels: bool) -> str | None:
     return None
 
 
-def _wrong_form(row: _Row, task: str) -> str | None:
+def _wrong_form(row: _TaskRow, task: str) -> str | None:
     # Only `prepare custom` shows that asking for nothing was a choice. The demo's model writes tags unasked.
     if task == CUSTOM or _FORMS[task] in row.forms or not (row.forms or row.source == CUSTOM):
         return None
@@ -128,23 +129,19 @@ def _module(path: str | None) -> str:
     return (path or "").removeprefix("pkg://").replace("/", ".")
 
 
-def _rows(file: Path, prompt_key: str) -> Iterator[_Row]:
+def _rows(file: Path, prompt_key: str) -> Iterator[_TaskRow]:
     """It stops at what it cannot read, which the check of the prompts then names."""
     with suppress(OSError, pa.ArrowException, ValueError, LookupError, TypeError, AttributeError):
         for index, row in enumerate(_stored(file, ["data_source", prompt_key, "reward_model", "extra_info"])):
             extra = row.get("extra_info") or {}
             details = extra.get("details") or {}
-            yield _Row(
+            yield _TaskRow(
                 str(extra.get("id") or index),
                 str(row.get("data_source")),
-                "\n\n".join(_text(turn["content"]) for turn in row[prompt_key]),
+                prompt_text(row[prompt_key]),
                 row["reward_model"]["ground_truth"],
                 dict(json.loads(details) if isinstance(details, str) else details),
             )
-
-
-def _text(content: Any) -> str:
-    return content if isinstance(content, str) else "".join(part.get("text") or "" for part in content)
 
 
 def _stored(file: Path, columns: list[str]) -> Iterator[Mapping[str, Any]]:

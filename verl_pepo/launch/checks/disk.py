@@ -30,7 +30,7 @@ class Parameters(NamedTuple):
 
 def checkpoint_bytes(config: DictConfig, parameters: Parameters) -> float:
     model, actor = config.actor_rollout_ref.model, config.actor_rollout_ref.actor
-    trained = parameters.weights - parameters.tower * actor.freeze_vision_tower
+    trained = parameters.weights - (parameters.tower if actor.freeze_vision_tower else 0)
     if actor.strategy == "megatron":  # bfloat16, and in the optimizer a float32 copy with AdamW's two moments
         return 2 * parameters.weights + 12 * trained
     width = precision(actor.fsdp_config.model_dtype or "fp32").itemsize
@@ -43,7 +43,7 @@ def checkpoint_bytes(config: DictConfig, parameters: Parameters) -> float:
 
 
 def free_bytes(folder: Path) -> int:
-    """On the disk that holds the folder, or will."""
+    """Returns the free space on the disk that holds the folder, or will."""
     return shutil.disk_usage(next(filter(Path.exists, [folder, *folder.absolute().parents]))).free
 
 
@@ -57,7 +57,7 @@ def check_disk(config: DictConfig, overrides: Sequence[str], shape: Shape, rows:
     saves, held = _saves_left(config, rows), len(list(folder.glob("global_step_*/actor")))
 
     def growth(keep: int | None) -> int:
-        """The most checkpoints beyond those that are there. An old one goes only when the new one is whole."""
+        """Counts the most checkpoints beyond those that are there. An old one goes when the new one is whole."""
         return min(saves, max(keep + 1 - held, 1)) if keep else saves
 
     keep = 1 if trainer.get("remove_previous_ckpt_in_save") else trainer.max_actor_ckpt_to_keep

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from omegaconf import DictConfig
 
@@ -53,7 +53,7 @@ class Fit:
         if setting := uncovered(config):
             say(f"There is no memory estimate for {setting}.")
             return
-        plan = Plan.of(config, self.shape)
+        plan = Plan(config, self.shape)
         if self.gpus:
             gpu = self._smallest(config)
             say(f"Estimated GiB on each {gpu}, at the longest sequences. `make test-gpu` checks this estimate.")
@@ -67,18 +67,21 @@ class Fit:
             )
 
     def fitting(self, base: list[str]) -> list[str] | None:
-        """`base` with the further overrides under which the run fits, none of which changes the gradient."""
+        """Returns `base` with the further overrides under which the run fits, none of which changes the gradient."""
         found = self._fitting_gpus(base) if self.gpus else base
-        for candidate in () if found is None else (found, [*found, *_FEWER_PROCESSES]):
+        if found is None:
+            return None
+        for candidate in (found, [*found, *_FEWER_PROCESSES]):
             if (config := self._accepted(candidate)) and not self._shortage(config):
                 return candidate
         return None
 
     def _shortage(self, config: DictConfig) -> str | None:
-        plan = Plan.of(config, self.shape)
-        if self.gpus and (shortage := plan.shortage((gpu := self._smallest(config)).memory)):
-            return f"{gpu}: {shortage}"
-        if sum((parts := host_memory.peak(config, plan)).values()) > self.host:
+        plan = Plan(config, self.shape)
+        if self.gpus and (shortage := plan.shortage(self._smallest(config).memory)):
+            return f"{self._smallest(config)}: {shortage}"
+        parts = host_memory.peak(config, plan)
+        if sum(parts.values()) > self.host:
             return f"the host's {self.host / GIB:.1f} GiB of available memory: it takes {_as_sum(parts)}"
         return None
 
@@ -105,7 +108,7 @@ class Fit:
         )
 
     def _fitting_gpus(self, base: list[str]) -> list[str] | None:
-        """`base` with those savers that it needs."""
+        """Returns `base` with those savers that it needs."""
         if (found := self._with_share(base)) is not None:
             return found
         savers = list(_SAVERS)
@@ -118,14 +121,17 @@ class Fit:
         return found
 
     def _with_share(self, more: list[str]) -> list[str] | None:
-        """`more`, with another share of the GPU for the rollout if it needs one to fit."""
+        """Returns `more`, with another share of the GPU for the rollout if it needs one to fit."""
         if (config := self._accepted(more)) is None:
             return None
-        plan, capacity = Plan.of(config, self.shape), self._smallest(config).memory
+        plan, capacity = Plan(config, self.shape), self._smallest(config).memory
         if not plan.shortage(capacity):
             return more
-        share = next((share for share in _SHARES if not replace(plan, rollout_share=share).shortage(capacity)), None)
-        return [*more, f"actor_rollout_ref.rollout.gpu_memory_utilization={share}"] if share else None
+        for share in _SHARES:
+            plan.rollout_share = share
+            if not plan.shortage(capacity):
+                return [*more, f"actor_rollout_ref.rollout.gpu_memory_utilization={share}"]
+        return None
 
     def _accepted(self, more: list[str]) -> DictConfig | None:
         with suppress(UserError):

@@ -11,6 +11,7 @@ from verl_pepo.settings import trainer_options
 from verl_pepo.versions import installed_version
 
 _WITHOUT_VLLM = "Or set actor_rollout_ref.rollout.name=transformers."
+_WITHOUT_VALIDATION = " To train without validation, set trainer.test_freq=-1 trainer.val_before_train=False."
 _INSTALL_MEGATRON = "Run `make install-megatron` in the checkout, and activate .venv-gpu."
 MEGATRON_PACKAGES = {
     "megatron-core": _INSTALL_MEGATRON,
@@ -24,10 +25,10 @@ def check_data(config: DictConfig) -> None:
         files = config.data[key]
         for file in [files] if isinstance(files, str) else files or [""]:
             if "://" not in file and not Path(file).is_file():
-                other = " To train without validation, set trainer.test_freq=-1 trainer.val_before_train=False."
+                other = _WITHOUT_VALIDATION if key == "val_files" else ""
                 raise UserError(
                     f"data.{key}: {file or 'the file'} does not exist. Run `verl-pepo prepare` first, and point "
-                    f"data.dir at the folder that it wrote, or data.{key} at the file.{other * (key == 'val_files')}"
+                    f"data.dir at the folder that it wrote, or data.{key} at the file.{other}"
                 )
     reward = config.reward.custom_reward_function.path
     if reward and "://" not in reward and not Path(reward).is_file():
@@ -35,7 +36,7 @@ def check_data(config: DictConfig) -> None:
 
 
 def check_machine(config: DictConfig, gpus: list[Gpu]) -> None:
-    """Whether this machine has the packages and compilers that the run needs."""
+    """Checks that this machine has the packages and compilers that the run needs."""
     model, rollout = config.actor_rollout_ref.model, config.actor_rollout_ref.rollout
     if config.trainer.device == "cpu":
         # A library of the user's own may bring what the CPU lacks.
@@ -56,7 +57,7 @@ def check_machine(config: DictConfig, gpus: list[Gpu]) -> None:
 
 
 def checked_gpus(config: DictConfig) -> list[Gpu]:
-    """The GPUs that a run on this machine alone can use."""
+    """Returns the GPUs that a run on this machine alone can use."""
     if config.trainer.device == "cpu":
         return []
     if not (gpus := usable_gpus(instead="hardware=cpu trains a small model without it.")):

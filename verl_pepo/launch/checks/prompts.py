@@ -45,11 +45,10 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
 
     for split in ("train", "val"):
         key = f"data.{split}_files"
-        files, limit = data[f"{split}_files"], changes.get("data.max_prompt_length", config.data.max_prompt_length)
+        files, most = data[f"{split}_files"], data[f"{split}_max_samples"]
+        limit = changes.get("data.max_prompt_length", config.data.max_prompt_length)
         try:
-            rows = create_rl_dataset(
-                files, data, model.tokenizer, model.processor, split == "train", data[f"{split}_max_samples"]
-            )
+            rows = create_rl_dataset(files, data, model.tokenizer, model.processor, split == "train", most)
         except UserError:
             raise
         except Exception as error:  # datasets and pyarrow raise many kinds
@@ -70,11 +69,10 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
                 logger.warning("%s The limit is raised to that; data.mm_processor_kwargs can shrink images.", finding)
                 over, changes = [], raised
             elif not config.data.filter_overlong_prompts or len(over) == len(rows):
+                videos = " Videos shrink with --video-max-frames and --video-max-pixels of `prepare`."
                 raise UserError(
                     f"{finding} Raise the limit, shrink the images with data.mm_processor_kwargs, or leave those "
-                    "rows out with data.filter_overlong_prompts=True."
-                    + " Videos shrink with --video-max-frames and --video-max-pixels of `prepare`."
-                    * any(with_video)
+                    f"rows out with data.filter_overlong_prompts=True.{videos if any(with_video) else ''}"
                 )
             else:
                 logger.warning("%s They are left out.", finding)
@@ -93,7 +91,7 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
 
 
 def _check_takes_videos(config: DictConfig, trained: bool) -> None:
-    """Whether the family does is checked with the prompt's length."""
+    """Checks that the method and the engines take videos. The family is checked with the prompt's length."""
     workers = config.actor_rollout_ref
     if trained and (checked := chosen(config.algorithm)).views:
         raise UserError(f"{checked.source} changes the images. {NO_VIDEOS}")
@@ -108,7 +106,7 @@ def _check_takes_videos(config: DictConfig, trained: bool) -> None:
 
 
 def _limits_for(config: DictConfig, length: int, hf_config: Any) -> Changes:
-    """Empty if the model cannot hold such a prompt with its response."""
+    """Returns the limits for a prompt of this length, or none if the model cannot hold it with its response."""
     rollout, total = "actor_rollout_ref.rollout", length + config.data.max_response_length
     if total > hf_config.get_text_config().max_position_embeddings:
         return {}

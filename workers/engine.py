@@ -103,7 +103,7 @@ class PepoEngine(FSDPEngineWithLMHead):
     @contextmanager
     def entropy_without_gradient(self) -> Iterator[None]:
         """Within this block the entropy keeps no tensor of the logits' size for the backward pass."""
-        entropy: Callable = self.compute_entropy_from_logits  # type: ignore[has-type]
+        entropy: Callable = self.compute_entropy_from_logits
         self.compute_entropy_from_logits: Callable = torch.no_grad()(entropy)
         try:
             yield

@@ -49,7 +49,10 @@ def resolve(tiny, tmp_path, monkeypatch):
         ("tools=zoom algorithm=vppo", "vppo masks the prompt's images"),
         ("tools=zoom algorithm=papo_grpo", "papo.* masks the prompt's images"),
         ("tools=zoom algorithm=sft", "sft trains on given responses"),
-        (f"tools=zoom {ROLLOUT}.multi_turn.max_assistant_turns=1", "max_assistant_turns must be greater than or equal to 2"),
+        (
+            f"tools=zoom {ROLLOUT}.multi_turn.max_assistant_turns=1",
+            "max_assistant_turns must be greater than or equal to 2",
+        ),
         (f"tools=zoom {ROLLOUT}.multi_turn.function_tool_path=x.py", "for veRL's tool_agent"),
         (f"tools=zoom {ROLLOUT}.agent.default_agent_loop=tool_agent", "a loop of their own"),
         (f"tools=zoom {ROLLOUT}.max_model_len=4200", "must hold a prompt and its response"),

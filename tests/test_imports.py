@@ -27,8 +27,8 @@ LAYERS = (
     "patches",
     "__init__ settings",
     "rewards algorithm",
-    "origin",
-    "storage network gpus digests redaction options",
+    "origin user_code",
+    "storage network gpus digests redaction options pieces",
     "errors child_process versions trainer_configs terminal_text",
 )
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}

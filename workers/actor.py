@@ -18,12 +18,13 @@ from verl.workers.engine_workers import ActorRolloutRefWorker, TrainingWorker
 from verl_pepo.config.plan import StepPlan
 from verl_pepo.config.savings import Savings
 from verl_pepo.gpus import avoid_cudnn_attention, precision
+from verl_pepo.models.features import FeatureCache
 from verl_pepo.patches import equal_length_batches
+from verl_pepo.pieces import Speller
 from verl_pepo.workers.engine import MODEL_TYPE
 from verl_pepo.workers.loss import with_terms
 from verl_pepo.workers.passes import measure
 from verl_pepo.workers.savings.engine import SAVING_MODEL_TYPE
-from verl_pepo.workers.savings.image_cache import FeatureCache
 from verl_pepo.workers.savings.shelf import MachineCache
 from verl_pepo.workers.savings.single_pass import SinglePass
 from verl_pepo.workers.signals import PLAN
@@ -50,6 +51,7 @@ class PepoTrainingWorker(TrainingWorker):
         self.engine.freeze_vision_tower = freeze_vision_tower
         self.engine.rollout_dtype = precision(rollout_dtype)
         self._caches_images, self._store = savings.picture_cache, store
+        self._speller = Speller(self.model_config.tokenizer)
         self._measured: dict[str, Tensor] = {}  # by the latest update, in the single pass
         self.updates_begun = 0  # those that have reached the optimizer; the others have left the weights alone
         if saves:
@@ -76,10 +78,10 @@ class PepoTrainingWorker(TrainingWorker):
         policy_loss, earlier_steps = self.loss_fn, self.engine.optimizer_steps
         try:
             if plan:
-                self.loss_fn = with_terms(policy_loss, plan.run)
+                self.loss_fn = with_terms(policy_loss, plan.run, self._speller)
             if not (plan and plan.single_pass):
                 return super().train_mini_batch(self._start_pass(data))
-            self.loss_fn = single = SinglePass(plan, data, self.loss_fn)
+            self.loss_fn = single = SinglePass(plan, data, self.loss_fn, self._speller)
             with nullcontext() if single.entropy_in_loss else self.engine.entropy_without_gradient():
                 output = super().train_mini_batch(self._start_pass(data))
             self._measured = single.measured()

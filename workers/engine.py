@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +11,7 @@ from tensordict import TensorDict
 from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
 from torch.optim import Optimizer
+from torch.utils.hooks import RemovableHandle
 from verl.utils import tensordict_utils as tu
 from verl.utils.device import get_device_id, get_device_name
 from verl.utils.fsdp_utils import fsdp_version
@@ -30,10 +33,12 @@ from verl_pepo.patches import (
 from verl_pepo.signals.base import Meter, Signal
 from verl_pepo.workers.images import RowImages, images_of
 from verl_pepo.workers.lora import Weights, adapter_weights, merged_weights
-from verl_pepo.workers.signals import SECONDS, LayerTaps, Stopwatch, locate_tokens, rank_shard, state_signals
+from verl_pepo.workers.predictions import CLEAN_STATES, reduce_predictions
+from verl_pepo.workers.signals import SECONDS, LayerTaps, Stopwatch, locate_tokens, pass_of, rank_shard, state_signals
 
 # The key of these engines in veRL's registry. Its "language_model" stays veRL's own.
 MODEL_TYPE = "pepo_language_model"
+_by_row = torch.nested.nested_tensor_from_jagged
 
 
 def allow_no_tokens(micro_batch: TensorDict) -> None:
@@ -63,9 +68,10 @@ class PepoEngine(FSDPEngineWithLMHead):
     rollout_dtype = torch.bfloat16
     optimizer_steps = 0  # those that have begun
     _detour: Detour | None = None  # what stands between the model and its vision tower
-    # These two belong to the micro-batch that is running.
+    # These belong to the micro-batch that is running.
     _images: Sequence[RowImages] = ()
     _meters: Mapping[str, Meter] = {}
+    _predicted: Mapping[str, Tensor] = {}  # the columns from the output layer's input
 
     def __init__(self, model_config: Any, **configs: Any) -> None:
         model_config.model_type = "language_model"
@@ -79,7 +85,7 @@ class PepoEngine(FSDPEngineWithLMHead):
         self._decoder = self.family.decoder(model)
         self._visual_ids = self.family.visual_ids(self.model_config.hf_config)
         self.family.adapt(model, self.use_ulysses_sp, self._detour)
-        self._taps = LayerTaps(self._decoder)
+        self._taps, self._output_layer = LayerTaps(self._decoder), model.get_output_embeddings
         self._tower, self._tower_modules = self.family.vision_tower(model), tower_modules(model)
         return model
 
@@ -153,7 +159,7 @@ class PepoEngine(FSDPEngineWithLMHead):
         if SIMILARITY not in columns:
             return {}
         seconds = torch.full((columns[SIMILARITY].shape[0],), self._stopwatch.seconds())
-        return {SECONDS: torch.nested.nested_tensor_from_jagged(seconds, torch.arange(len(seconds) + 1))}
+        return {SECONDS: _by_row(seconds, torch.arange(len(seconds) + 1))}
 
     # A micro-batch
 
@@ -174,10 +180,35 @@ class PepoEngine(FSDPEngineWithLMHead):
             for column, signal in signals.items():
                 layers = signal.layers(len(self._decoder.layers))
                 stack.enter_context(self._taps.feeding(self._meters[column].add_layer, layers, self._stopwatch))
+            wanted = pass_of(micro_batch)
+            if wanted.keeps_states or any(signal.reads_predictions for signal in wanted.signals.values()):
+                stack.enter_context(self._before_output_layer(partial(self._read_predictions, micro_batch)))
             return super().forward_step(micro_batch, loss, forward_only)
 
+    def _before_output_layer(self, take: Callable[[Tensor], None]) -> RemovableHandle:
+        """Has `take` called with the output layer's input, at a time when FSDP has gathered that layer."""
+        if self.model_config.use_fused_kernels:  # which never call the layer, and leave it in FSDP's root unit
+            return self._decoder.register_forward_hook(lambda _, args, output: take(output.last_hidden_state))
+        return self._output_layer().register_forward_pre_hook(lambda _, args: take(args[0]))
+
+    def _read_predictions(self, micro_batch: TensorDict, states: Tensor) -> None:
+        wanted, responses = pass_of(micro_batch), micro_batch["responses"]
+        states = self._predicting(micro_batch, states.detach())
+        clean = micro_batch[CLEAN_STATES].values().view_as(states) if wanted.compares else None
+        signals = {column: signal for column, signal in wanted.signals.items() if signal.reads_predictions}
+        temperature = micro_batch["temperature"]
+        found = reduce_predictions(signals, self._output_layer(), responses.values(), states, clean, temperature)
+        self._predicted = {column: _by_row(values, responses.offsets()) for column, values in found.items()}
+        if wanted.keeps_states:
+            self._predicted[CLEAN_STATES] = _by_row(states.flatten(), responses.offsets() * states.shape[1])
+
+    def _predicting(self, micro_batch: TensorDict, states: Tensor) -> Tensor:
+        """[response tokens, D]: those of the output layer's inputs from which it predicts them."""
+        _, responses = self._tokens(micro_batch, padded_width(micro_batch))
+        return TokenSet(responses.positions - 1, responses.rows).read(states, self._shard(micro_batch))
+
     def _forget_micro_batch(self) -> None:
-        self._images, self._meters = (), {}
+        self._images, self._meters, self._predicted = (), {}, {}
 
     def prepare_model_inputs(self, micro_batch: TensorDict) -> tuple[dict, dict]:
         inputs, output_args = super().prepare_model_inputs(micro_batch.exclude("multi_modal_inputs"))
@@ -193,18 +224,21 @@ class PepoEngine(FSDPEngineWithLMHead):
         for column, meter in self._meters.items():
             # One value per response token, at the token's own position: unlike the log-probs, it needs no shift.
             with self._stopwatch.running():
-                offsets = micro_batch["responses"].offsets()
-                columns[column] = torch.nested.nested_tensor_from_jagged(meter.result(), offsets)
-        return columns
+                columns[column] = _by_row(meter.result(), micro_batch["responses"].offsets())
+        return columns | dict(self._predicted)
 
     def _scores(self, output: Any, output_args: dict, micro_batch: TensorDict, logits_processor_func: Any) -> dict:
         """Returns veRL's own outputs, such as the log-probs."""
         return super().prepare_model_outputs(output, output_args, micro_batch, logits_processor_func)
 
     def _new_meters(self, micro_batch: TensorDict, signals: Mapping[str, Signal]) -> Mapping[str, Meter]:
-        images, responses = self._decoder_tokens(micro_batch)
-        shard = self._ulysses_shard(len(micro_batch["input_ids"].values())) if self.use_ulysses_sp else None
+        images, responses = self._meter_tokens(micro_batch)
+        shard = self._shard(micro_batch)
         return {column: signal.meter(images, responses, len(micro_batch), shard) for column, signal in signals.items()}
+
+    def _meter_tokens(self, micro_batch: TensorDict) -> tuple[TokenSet, TokenSet]:
+        images, responses = self._decoder_tokens(micro_batch)
+        return images, replace(responses, lengths=tuple(micro_batch["responses"].offsets().diff().tolist()))
 
     def _decoder_tokens(self, micro_batch: TensorDict) -> tuple[TokenSet, TokenSet]:
         """Returns the micro-batch's image tokens and response tokens, among the decoder's flattened states."""
@@ -223,9 +257,11 @@ class PepoEngine(FSDPEngineWithLMHead):
     def _images_of(self, rows: TensorDict) -> list[RowImages]:
         return images_of(rows, self.family, self.model_config.hf_config)
 
-    def _ulysses_shard(self, n_tokens: int) -> Shard:
-        """veRL pads the packed sequence on the right and gives each rank an equal slice."""
-        group = self.ulysses_parallel_group
+    def _shard(self, micro_batch: TensorDict) -> Shard | None:
+        """Under Ulysses, veRL pads the packed sequence on the right and gives each rank an equal slice."""
+        if not self.use_ulysses_sp:
+            return None
+        group, n_tokens = self.ulysses_parallel_group, len(micro_batch["input_ids"].values())
         size = -(-(n_tokens + self._get_packed_pad_size(n_tokens)) // group.size())
         return rank_shard(group, size)
 

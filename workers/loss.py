@@ -14,16 +14,17 @@ from verl_pepo.config.plan import Plan
 from verl_pepo.methods import Signals
 from verl_pepo.methods.running import Checked
 from verl_pepo.models.family import among
+from verl_pepo.pieces import Speller
 
 
-def with_terms(policy_loss: Callable, plan: Plan) -> Callable:
+def with_terms(policy_loss: Callable, plan: Plan, speller: Speller) -> Callable:
     checked = plan.method
     if not checked.method.overrides("loss"):
         return policy_loss
 
     def loss(model_output: dict, data: TensorDict, dp_group: Any = None) -> tuple[Tensor, dict]:
         total, metrics = policy_loss(model_output=model_output, data=data, dp_group=dp_group)
-        signals = signals_in(data, checked, plan.visual_ids)
+        signals = signals_in(data, checked, plan.visual_ids, speller)
         sizes = {name: data[name] for name in ("dp_size", "batch_num_tokens", "global_batch_size")}
         for name, term in checked.loss(no_padding_2_padding(model_output["log_probs"], data), signals).items():
             value = agg_loss(term, signals.mask, plan.loss_agg_mode, loss_scale_factor=plan.loss_scale_factor, **sizes)
@@ -45,11 +46,13 @@ def response_advantages(rows: TensorDict, mask: Tensor, checked: Checked) -> Ten
     return advantages if checked.samples else torch.zeros_like(advantages)
 
 
-def signals_in(rows: TensorDict, checked: Checked, visual_ids: Sequence[int]) -> Signals:
+def signals_in(rows: TensorDict, checked: Checked, visual_ids: Sequence[int], speller: Speller) -> Signals:
     tokens = zip(rows["prompts"].unbind(), rows["responses"].unbind(), strict=True)
     return Signals(
         mask=rows["response_mask"].to_padded_tensor(0).bool(),
         has_picture=torch.stack([among(torch.cat(row), visual_ids).any() for row in tokens]),
         old_log_probs=rows["old_log_probs"].to_padded_tensor(0),
         answers={signal: rows[column].to_padded_tensor(0) for signal, column in checked.columns.items()},
+        token_ids=rows["responses"].to_padded_tensor(0),
+        speller=speller,
     )

@@ -39,7 +39,7 @@ from verl_pepo.patches import (
 )
 from verl_pepo.settings import TOOL_LOOP
 from verl_pepo.workers import failures, status
-from verl_pepo.workers.rollout import GIVEN_RESPONSE
+from verl_pepo.workers.rollout import GIVEN_RESPONSE, VIEWED
 
 _AGENT_LOOP = "verl.experimental.agent_loop.agent_loop"
 _DATASET = "verl.utils.dataset.rl_dataset"
@@ -95,4 +95,5 @@ on_import("verl.trainer.ppo.v1.trainer_base", pickled_checkpoints.apply, load=lo
 @when_imported(_AGENT_LOOP)
 def _register_agent_loops(module: ModuleType) -> None:
     module._agent_loop_registry[GIVEN_RESPONSE] = {"_target_": "verl_pepo.workers.rollout.given.GivenResponseLoop"}
+    module._agent_loop_registry[VIEWED] = {"_target_": "verl_pepo.workers.rollout.viewed.ViewedLoop"}
     module._agent_loop_registry[TOOL_LOOP] = {"_target_": "verl_pepo.workers.rollout.tools.ToolLoop"}

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from verl.utils import tensordict_utils as tu
 
 from verl_pepo.algorithm.tokens import Shard, TokenSet
+from verl_pepo.methods.running import Pass
 from verl_pepo.models.family import among
 from verl_pepo.signals.base import Signal
 
@@ -19,10 +20,14 @@ from verl_pepo.signals.base import Signal
 PLAN, PASS, SECONDS = "pepo_plan", "pepo_pass", "visual_similarity_seconds"
 
 
+def pass_of(data: TensorDict) -> Pass:
+    """Returns what a batch's pass must measure. The reference's batch, and most updates', ask for nothing."""
+    return tu.get_non_tensor_data(data, PASS, default=None) or Pass(None, {})
+
+
 def state_signals(data: TensorDict) -> dict[str, Signal]:
     """Returns the signals that a batch's pass takes from the hidden states, by their columns."""
-    wanted = tu.get_non_tensor_data(data, PASS, default=None)
-    return {column: signal for column, signal in wanted.signals.items() if signal.reads_states} if wanted else {}
+    return {column: signal for column, signal in pass_of(data).signals.items() if signal.reads_states}
 
 
 def nested(rows: Iterable[Tensor]) -> Tensor:

@@ -13,10 +13,10 @@ import torch
 from tests import videos
 from tests.tools.scripted import Script
 from verl_pepo.analysis.measured import Measured, TokenValues, Visual
-from verl_pepo.analysis.pieces import Piece
 from verl_pepo.cli import main
 from verl_pepo.data_preprocess.videos import Clip
 from verl_pepo.models import load_processor
+from verl_pepo.pieces import Piece
 from verl_pepo.sampling.transformers import Backend
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from verl_pepo.analysis.pieces import Speller
 from verl_pepo.demo.model import byte_tokenizer
+from verl_pepo.pieces import Speller
 
 TOKENIZER = byte_tokenizer([])
 

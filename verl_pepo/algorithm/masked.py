@@ -23,6 +23,21 @@ def share(fraction: float, mask: Tensor) -> Tensor:
     return (fraction * mask.sum(-1, keepdim=True).double()).round(decimals=9)
 
 
+def top(fraction: float, values: Tensor, mask: Tensor, ties: Tensor | None = None) -> Tensor:
+    """Marks the largest `fraction` of each row's values, with the count rounded up.
+
+    Of equal values the one with the larger `ties` wins, and by default the earlier one. Those that are equal in both
+    stay together, so that their order does not matter.
+    """
+    if ties is None:
+        ties = -torch.arange(values.shape[-1], device=values.device).expand_as(values)
+    values, by_ties = values.where(mask, -math.inf), ties.argsort(descending=True)
+    order = by_ties.gather(-1, values.gather(-1, by_ties).argsort(descending=True, stable=True))
+    last = order.gather(-1, (share(fraction, mask).ceil().long() - 1).clamp(min=0))
+    least = values.gather(-1, last)
+    return mask & ((values > least) | ((values == least) & (ties >= ties.gather(-1, last))))
+
+
 def k3(log_ratio: Tensor) -> Tensor:
     """e^d - d - 1, capped at 10. In float64, since the terms nearly cancel where two log-probs are close."""
     d = log_ratio.double().clamp(-20, 20)

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
@@ -43,6 +44,7 @@ class TokenSet:
 
     positions: Tensor  # [K] index into M
     rows: Tensor  # [K] the sequence that each token belongs to
+    lengths: tuple[int, ...] | None = None  # of successive responses, where a row may hold several
 
     @classmethod
     def from_mask(cls, mask: Tensor) -> "TokenSet":
@@ -59,6 +61,21 @@ class TokenSet:
             return self, torch.arange(len(self.rows), device=self.rows.device)
         (slots,) = ((self.positions >= shard.start) & (self.positions < shard.stop)).nonzero(as_tuple=True)
         return TokenSet(self.positions[slots] - shard.start, self.rows[slots]), slots
+
+    def read(self, states: Tensor, shard: Shard | None) -> Tensor:
+        """[K, D]: the states of all these tokens, from the [..., D] that this rank holds."""
+        states = states.flatten(0, -2)
+        if shard is None:
+            return states[self.positions]
+        held, slots = self.held_by(shard)
+        whole = states.new_zeros(len(self.rows), states.shape[1])
+        return shard.total(whole.index_copy_(0, slots, states[held.positions]))
+
+    def by_response(self) -> list[slice]:
+        """The tokens of each response that has any."""
+        lengths = self.lengths or self.rows.unique_consecutive(return_counts=True)[1].tolist()
+        bounds = pairwise([0, *accumulate(lengths)])
+        return [slice(start, stop) for start, stop in bounds if start < stop <= len(self.rows)]
 
     def blocks(self, size: int) -> list[Block]:
         """The whole set, in blocks of at most `size` tokens."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
-from itertools import groupby
+from itertools import groupby, islice
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,6 @@ from verl_pepo.analysis import sources
 from verl_pepo.analysis.folder import Journal, check_usable, working_in
 from verl_pepo.analysis.measured import Measured, TokenValues
 from verl_pepo.analysis.options import Options
-from verl_pepo.analysis.pieces import Speller
 from verl_pepo.analysis.probe import Probe
 from verl_pepo.analysis.report.page import PAGE
 from verl_pepo.analysis.report.selection import shown_questions
@@ -34,19 +33,23 @@ from verl_pepo.evaluation.questions import Item, dataset_of, read_items
 from verl_pepo.evaluation.responses import as_lines
 from verl_pepo.evaluation.tools import Tools
 from verl_pepo.gpus import USE_CPU, usable_gpus
+from verl_pepo.methods.dry_run import dry_run
 from verl_pepo.methods.loading import Default
 from verl_pepo.methods.pepo import GATE_OPTIONS
 from verl_pepo.methods.running import Checked
 from verl_pepo.models.chat import check_can_prompt
 from verl_pepo.origin import Content, Origin
+from verl_pepo.pieces import Speller
 from verl_pepo.redaction import redacted
 from verl_pepo.sampling import Engine
 from verl_pepo.sampling.prompts import Prompter
 from verl_pepo.sampling.transformers import Backend
 from verl_pepo.storage import write_atomically, writing_to
 from verl_pepo.terminal_text import inform
+from verl_pepo.workers.views import other_image
 
 RESPONSES = "replies.jsonl"
+_DONORS = 64  # the first questions, from which a view draws another image
 
 
 def analyze(model_name: str, data: Path, out: Path, options: Options | None = None, *, quiet: bool = False) -> Path:
@@ -60,7 +63,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     prompter = Prompter(model, options.processor_kwargs)
     check_can_prompt(prompter.processor, prompter.template_kwargs, model.config_path)
     checked, n_layers = options.method(model), prompter.config.get_text_config().num_hidden_layers
-    checked.dry_run()
+    dry_run(checked)
     Checked(pepo, f"algorithm.{pepo.section}").check_layers(n_layers)
     checked.check_layers(n_layers)
     layers = pepo.similarity().layers(n_layers)
@@ -73,9 +76,8 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     responses = sources.saved(options.responses, job) if options.responses else []
     items = partial(read_items, data, dataset, options.limit)
     if checked.views:
-        _check_has_views(
-            checked.source, items(), bool(tools.toolbox) or any(response.has_tools for response in responses)
-        )
+        with_tools = bool(tools.toolbox) or any(response.has_tools for response in responses)
+        _check_has_views(checked, prompter, items(), with_tools)
     progress = partial(_progress, quiet=quiet)
     dtype = "bfloat16" if gpus and gpus[0].has_bfloat16 and not model.needs_float32 else "float32"
     if not quiet:
@@ -107,7 +109,10 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
             write_atomically(out / RESPONSES, as_lines(response.source.row for response in responses))
         probe = Probe(backend.generator, prompter, pepo.similarity(), checked.passes, protocol.temperature)
         speller = Speller(prompter.processor.tokenizer)
-        measured = weighed(_measured(items(), responses, probe, checked, speller, measuring, progress), checked)
+        needs_other = any(view.needs_other for view in checked.views)
+        donors = [item.messages for item in islice(read_items(data, dataset), _DONORS)] if needs_other else []
+        measured = _measured(items(), responses, probe, checked, speller, measuring, progress, donors)
+        measured = weighed(measured, checked, speller)
         saved = {(response.id, response.sample): response for response in responses}
         shown = shown_questions(items(), measured, lambda item, sample: saved[item.id, sample].as_seen(item)[1].images)
         with writing_to(out):
@@ -145,6 +150,7 @@ def _measured(
     speller: Speller,
     journal: Journal,
     progress: sources.Progress,
+    donors: list[list[dict]],
 ) -> list[Measured]:
     done = {(name, sample): TokenValues.unpacked(text, checked.columns) for name, sample, text in journal.recover()}
     groups, measured = sources.by_question(responses), []
@@ -154,31 +160,25 @@ def _measured(
             missing = [(sample, *shown) for sample, shown in seen.items() if (item.id, sample) not in done]
             for messages, run in groupby(missing, itemgetter(1)):
                 samples, _, drawn = zip(*run, strict=True)
-                for sample, signals in zip(
-                    samples, probe.measure(item._replace(messages=messages), drawn), strict=True
-                ):
+                other = other_image(messages, donors.__getitem__, len(donors), "analysis") if donors else None
+                found = probe.measure(item._replace(messages=messages), drawn, other)
+                for sample, signals in zip(samples, found, strict=True):
                     journal.append([item.id, sample, signals.packed()])
                     done[item.id, sample] = signals
                     bar.update()
             for response in groups[item.id]:
                 (_, tokens), signals = seen[response.sample], done[item.id, response.sample]
                 pieces = speller.pieces(tokens.token_ids, tokens.written)
-                measured.append(
-                    Measured(
-                        item.id,
-                        response.sample,
-                        response.correct,
-                        tokens.token_ids,
-                        written_in(tokens),
-                        pieces,
-                        signals,
-                    )
-                )
+                verdict = item.id, response.sample, response.correct
+                measured.append(Measured(*verdict, tokens.token_ids, written_in(tokens), pieces, signals))
     return measured
 
 
-def _check_has_views(method: str, items: Iterable[Item], with_tools: bool) -> None:
+def _check_has_views(checked: Checked, prompter: Prompter, items: Iterable[Item], with_tools: bool) -> None:
     """Refuses what training would refuse."""
+    method, hides = checked.source, any(view.absent == "attention" for view in checked.views)
+    if hides and (obstacle := prompter.family.obstacle_to_hiding(prompter.config)):
+        raise UserError(f"{method} hides the images, which {prompter.family.name} cannot: it has {obstacle}.")
     if with_tools or any(item.videos for item in items):
         kind = "responses with tools" if with_tools else "rows with a video"
         raise UserError(

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import safetensors.numpy
 
-from verl_pepo.analysis.pieces import Piece
+from verl_pepo.pieces import Piece
 from verl_pepo.signals.base import Signal
 
 IMAGE, VIDEO, TOOL = SOURCES = "image", "video", "tool"

@@ -14,16 +14,18 @@ from torch import Tensor
 from verl_pepo.algorithm.similarity import SimilarityMeter
 from verl_pepo.algorithm.tokens import TokenSet
 from verl_pepo.analysis.measured import TokenValues, Visual
-from verl_pepo.analysis.visuals import blind_messages, blind_response, locate, written_in
+from verl_pepo.analysis.visuals import blind_response, locate, written_in
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import Item
 from verl_pepo.methods import Signal, Similarity, View
 from verl_pepo.methods.running import Pass
 from verl_pepo.models.family import among
 from verl_pepo.models.features import Encoded, join_features
+from verl_pepo.models.prompts import without_media
 from verl_pepo.sampling import Rendered, Sampled
 from verl_pepo.sampling.generation import Generator
 from verl_pepo.sampling.prompts import Prompter
+from verl_pepo.workers.predictions import reduce_predictions
 from verl_pepo.workers.signals import LayerTaps, Stopwatch
 from verl_pepo.workers.views import Viewer
 
@@ -40,6 +42,7 @@ class _Sequence(NamedTuple):
     input_ids: Tensor  # [1, S]
     encoded: list[Encoded]  # the prompt's images and videos, and then the tools' images
     written: Tensor  # the positions of the response's tokens that the model wrote
+    hidden: "_Sequence | None" = None  # the sequence whose image tokens this one leaves out, keeping its positions
 
 
 class Probe:
@@ -53,23 +56,24 @@ class Probe:
         self._shown, self._passes = shown, passes
         self._taps, self._n_layers = LayerTaps(decoder), len(decoder.layers)
 
-    def measure(self, item: Item, responses: Iterable[Sampled]) -> Iterator[TokenValues]:
+    def measure(self, item: Item, responses: Iterable[Sampled], other: dict | None = None) -> Iterator[TokenValues]:
+        """`other` is another question's image, for a view that needs one."""
         prompt = self._prompt(item.messages)
-        blind_prompt = self._prompt(blind_messages(item.messages)) if prompt.encoded else prompt
+        blind_prompt = self._prompt(without_media(item.messages)) if prompt.encoded else prompt
         known: dict[tuple[int, ...], TokenValues] = {}
         for response in responses:
             if response.images or (signals := known.get(tuple(response.token_ids))) is None:
-                signals = known[tuple(response.token_ids)] = self._signals(item, prompt, blind_prompt, response)
+                signals = known[tuple(response.token_ids)] = self._signals(item, prompt, blind_prompt, response, other)
             if not np.isfinite(signals.similarity + signals.entropy).all():
                 raise UserError(f"The model's output for question {item.id} is not finite. Use an earlier checkpoint.")
             yield signals
 
     @torch.no_grad()
-    def _signals(self, item: Item, prompt: _Prompt, blind_prompt: _Prompt, response: Sampled) -> TokenValues:
-        sequence, visuals = (
-            self._sequence(prompt, response),
-            locate(self._prompter, prompt.rendered, prompt.token_ids, response),
-        )
+    def _signals(
+        self, item: Item, prompt: _Prompt, blind_prompt: _Prompt, response: Sampled, other: dict | None
+    ) -> TokenValues:
+        sequence = self._sequence(prompt, response)
+        visuals = locate(self._prompter, prompt.rendered, prompt.token_ids, response)
         without: dict[int, Tensor] = {}
         if visuals:
             blind = self._sequence(blind_prompt, blind_response(self._prompter, response, visuals))
@@ -91,17 +95,15 @@ class Probe:
             if visuals and layer:
                 shifts.append((states[written].float() - without.pop(layer).float()).norm(dim=-1))
 
-        clean, *others = self._passes
-        scores, answers = self._run(sequence, clean, take)
-        for other in others:
-            seen = self._in_view(other.view, item, prompt, response) if visuals and other.view else sequence
-            answers |= self._run(seen, other, lambda *_: None)[1]
-        entropy, log_probs = scores["entropy"], scores["log_probs"]
+        clean, *in_views = self._passes
+        last_states, answers = self._run(sequence, clean, take, None)
+        for wanted in in_views:
+            seen = self._in_view(wanted.view, item, prompt, response, other) if visuals and wanted.view else sequence
+            answers |= self._run(seen, wanted, lambda *_: None, last_states)[1]
+        entropy, log_probs = self._scores(sequence, last_states).values()
 
-        similarity, in_response = (
-            torch.stack(by_layer)[list(self._shown.layers(self._n_layers))].mean(0),
-            written - len(prompt.token_ids),
-        )
+        similarity = torch.stack(by_layer)[list(self._shown.layers(self._n_layers))].mean(0)
+        in_response = written - len(prompt.token_ids)
         by_visual = entropy.new_full((len(written), len(visuals)), torch.nan)
         for column, visual in enumerate(visuals):
             after = in_response >= visual.stop
@@ -151,7 +153,12 @@ class Probe:
         """[S, D], the states that the output layer takes."""
         family, input_ids = self._prompter.family, sequence.input_ids
         mask, features = torch.ones_like(input_ids), join_features(sequence.encoded, self._model.device)
-        positions = family.position_ids(self._model, input_ids, mask, self._layout(sequence))
+        whole = sequence.hidden or sequence
+        positions = family.position_ids(
+            self._model, whole.input_ids, torch.ones_like(whole.input_ids), self._layout(whole)
+        )
+        if sequence.hidden:
+            positions = positions[..., ~among(whole.input_ids[0], family.visual_ids(self._model.config))]
         inputs = {"attention_mask": mask, "position_ids": positions, "use_cache": False}
         indices = count()
         with self._taps.feeding(
@@ -160,9 +167,9 @@ class Probe:
             return family.last_states(self._model, input_ids, features, **inputs)[0]
 
     def _run(
-        self, sequence: _Sequence, wanted: Pass, take: Callable[[int, Tensor], None]
-    ) -> tuple[dict[str, Tensor], dict[Signal, Tensor]]:
-        """Returns what veRL's pass would, and the signals of `wanted`, for each token that the model wrote."""
+        self, sequence: _Sequence, wanted: Pass, take: Callable[[int, Tensor], None], clean_states: Tensor | None
+    ) -> tuple[Tensor, dict[Signal, Tensor]]:
+        """Returns the states that predict the tokens which the model wrote, and the signals of `wanted` for those."""
         images, responses = _tokens(self._is_visual(sequence).nonzero()[:, 0]), _tokens(sequence.written)
         signals = wanted.signals.values()
         meters = {signal: signal.meter(images, responses, 1, None) for signal in signals if signal.reads_states}
@@ -173,20 +180,38 @@ class Probe:
                 if layer in signal.layers(self._n_layers):
                     meter.add_layer(states)
 
-        head, states = self._model.get_output_embeddings(), self._forward(sequence, feed)
-        entropies, log_probs = [], []
-        for positions in sequence.written.split(_LOGIT_ROWS):
-            logits = head(states[positions - 1]).float() / self._temperature
-            entropies.append(torch.special.entr(logits.softmax(-1)).sum(-1))
-            log_probs.append(logits.log_softmax(-1).gather(1, sequence.input_ids[0, positions, None]).squeeze(1))
-        scores = {"entropy": torch.cat(entropies), "log_probs": torch.cat(log_probs)}
-        answers = {signal: scores[signal.verl_output] for signal in signals if signal.verl_output}
-        return scores, answers | {signal: meter.result() for signal, meter in meters.items()}
+        states, token_ids = self._forward(sequence, feed)[sequence.written - 1], sequence.input_ids[0, sequence.written]
+        predicted = {signal: signal for signal in signals if signal.reads_predictions}
+        head, clean_states = self._model.get_output_embeddings(), clean_states if wanted.compares else None
+        answers = reduce_predictions(predicted, head, token_ids, states, clean_states, self._temperature)
+        if from_verl := {signal: signal.verl_output for signal in signals if signal.verl_output}:
+            scores = self._scores(sequence, states)
+            answers |= {signal: scores[name] for signal, name in from_verl.items()}
+        return states, answers | {signal: meter.result() for signal, meter in meters.items()}
 
-    def _in_view(self, view: View, item: Item, prompt: _Prompt, response: Sampled) -> _Sequence:
+    def _scores(self, sequence: _Sequence, states: Tensor) -> dict[str, Tensor]:
+        """Returns what veRL's own pass would."""
+        head, token_ids = self._model.get_output_embeddings(), sequence.input_ids[0, sequence.written]
+        entropies, log_probs = [], []
+        for part, tokens in zip(states.split(_LOGIT_ROWS), token_ids.split(_LOGIT_ROWS), strict=True):
+            logits = head(part).float() / self._temperature
+            entropies.append(torch.special.entr(logits.softmax(-1)).sum(-1))
+            log_probs.append(logits.log_softmax(-1).gather(1, tokens.unsqueeze(1)).squeeze(1))
+        return {"entropy": torch.cat(entropies), "log_probs": torch.cat(log_probs)}
+
+    def _in_view(self, view: View, item: Item, prompt: _Prompt, response: Sampled, other: dict | None) -> _Sequence:
+        if view.absent == "prompt":
+            return self._sequence(self._prompt(without_media(item.messages)), response)
+        if view.absent == "attention":
+            visual_ids = self._prompter.family.visual_ids(self._model.config)
+            text = prompt._replace(
+                token_ids=[each for each in prompt.token_ids if each not in visual_ids], encoded=None
+            )
+            return self._sequence(text, response)._replace(hidden=self._sequence(prompt, response))
         options = self._prompter.options_for(prompt.rendered)
         viewer = Viewer(view, self._prompter.processor, options, "analysis", number=1, total=1)
-        encoded = self._encoder(viewer.images(item.messages, response.token_ids), options)
+        pixel_values = viewer.processed(item.messages, response.token_ids, other)
+        encoded = self._encoder.with_pixels(prompt.rendered.images, options, pixel_values)
         return self._sequence(prompt._replace(encoded=encoded), response)
 
     def _prompt(self, messages: list[dict]) -> _Prompt:

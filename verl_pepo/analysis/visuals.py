@@ -7,6 +7,7 @@ import numpy as np
 
 from verl_pepo.analysis.measured import IMAGE, TOOL, VIDEO, Visual
 from verl_pepo.models.placeholders import collapse_placeholders, views_in
+from verl_pepo.models.prompts import without_media
 from verl_pepo.models.special_tokens import decode_escaped
 from verl_pepo.sampling import Rendered, Sampled
 from verl_pepo.sampling.prompts import Prompter
@@ -29,15 +30,6 @@ def locate(prompter: Prompter, prompt: Rendered, prompt_ids: list[int], response
         else:
             visuals.append(Visual(VIDEO, view.video, view.frames[0], len(view.frames), start, stop))
     return visuals
-
-
-def blind_messages(messages: list[dict]) -> list[dict]:
-    return [
-        turn | {"content": [part for part in turn["content"] if part["type"] == "text"]}
-        if isinstance(turn["content"], list)
-        else turn
-        for turn in messages
-    ]
 
 
 def blind_response(prompter: Prompter, response: Sampled, visuals: Sequence[Visual]) -> Sampled:
@@ -67,7 +59,7 @@ def _template_placeholder(prompter: Prompter) -> str:
     ]
     seeing, blind = (
         prompter.processor.apply_chat_template(messages, **prompter.template_kwargs)
-        for messages in (turns, blind_messages(turns))
+        for messages in (turns, without_media(turns))
     )
     start = next((index for index, char in enumerate(blind) if char != seeing[index]), len(blind))
     return seeing[start : start + len(seeing) - len(blind)]

@@ -12,9 +12,10 @@ from verl.trainer.ppo.core_algos import compute_grpo_outcome_advantage
 from verl_pepo.analysis.measured import Measured
 from verl_pepo.methods.running import Checked
 from verl_pepo.methods.step import Step, group_numbers
+from verl_pepo.pieces import Speller
 
 
-def weighed(responses: Sequence[Measured], checked: Checked) -> list[Measured]:
+def weighed(responses: Sequence[Measured], checked: Checked, speller: Speller) -> list[Measured]:
     """The responses to a question are a group, and the reward is 1 for a right one."""
     groups = group_numbers(response.id for response in responses)
     rewards = torch.tensor([float(response.correct) for response in responses])
@@ -24,6 +25,8 @@ def weighed(responses: Sequence[Measured], checked: Checked) -> list[Measured]:
         has_picture=torch.tensor([bool(response.signals.visuals) for response in responses]),
         old_log_probs=_padded(response.signals.log_probs for response in responses),
         answers={signal: _padded(each.signals.answers[signal] for each in responses) for signal in checked.columns},
+        token_ids=_padded(np.array(response.token_ids) for response in responses),
+        speller=speller,
         groups=groups,
         rewards=rewards,
         advantages=advantages.squeeze(1),

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from verl_pepo.analysis.measured import Measured
-from verl_pepo.analysis.pieces import BROKEN, Piece
+from verl_pepo.pieces import BROKEN, Piece
 
 MIN_COUNT, TOP = 50, 100
 # Found in the whole response, because a tokenizer may cut <think> into parts that look like words.

@@ -1,7 +1,7 @@
 """The plan of a step. Signals, the method and the model's family declare, and `make_plan` alone decides."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -13,6 +13,7 @@ from verl_pepo.models import family_of
 from verl_pepo.signals.similarity import Similarity
 
 SIMILARITY = Similarity.name  # the column whose VS a run logs
+_CLEAN_STATES_BYTES = 512 << 20  # on each rank
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Plan:
     processor_options: dict[str, Any]
     loss_agg_mode: str
     loss_scale_factor: int | None
+    template_options: dict[str, Any]
+    rows_at_once: int | None  # of a rank, if the actor holds the clean pass's last states for a view's pass
 
     @property
     def method(self) -> Checked:
@@ -49,7 +52,7 @@ class StepPlan:
         """The method's passes. The clean one gains VS if the step logs that and the method asks for none."""
         clean, *others = self.run.method.passes
         if self.logs_similarity and SIMILARITY not in clean.signals:
-            clean = Pass(None, {**clean.signals, SIMILARITY: Default.read(self.run.algorithm).similarity()})
+            clean = replace(clean, signals={**clean.signals, SIMILARITY: Default.read(self.run.algorithm).similarity()})
         return [clean, *others]
 
     @property
@@ -70,7 +73,17 @@ def make_plan(config: DictConfig, hf_config: Any) -> Plan:
         processor_options=_plain(config.data.get("mm_processor_kwargs")),
         loss_agg_mode=actor.loss_agg_mode,
         loss_scale_factor=actor.loss_scale_factor,
+        template_options=_plain(config.data.get("apply_chat_template_kwargs")),
+        rows_at_once=_rows_at_once(config, hf_config) if chosen(config.algorithm).passes[0].keeps_states else None,
     )
+
+
+def _rows_at_once(config: DictConfig, hf_config: Any) -> int:
+    """Returns the whole micro-batches whose states fit the budget in float32, and at least one."""
+    rollout = config.actor_rollout_ref.rollout
+    size = 1 if rollout.log_prob_use_dynamic_bsz else rollout.log_prob_micro_batch_size_per_gpu or 1
+    row_bytes = rollout.response_length * hf_config.get_text_config().hidden_size * 4
+    return size * max(_CLEAN_STATES_BYTES // (size * row_bytes), 1)
 
 
 def _plain(section: DictConfig | None) -> Any:

@@ -12,6 +12,7 @@ from verl_pepo.config.checks.method import check_method
 from verl_pepo.config.checks.model import checked_model
 from verl_pepo.config.checks.workers import check_workers
 from verl_pepo.config.lora import lora_settings
+from verl_pepo.config.losses import loss_settings
 from verl_pepo.config.plan import make_plan
 from verl_pepo.config.savings import SECTION, SWITCHES, warn_of_limits
 from verl_pepo.config.tools import check_tools_reach_the_model, tool_settings
@@ -29,6 +30,7 @@ def resolve_for_script(config: DictConfig) -> None:
     for key in LAUNCHER_KEYS:
         if config.trainer.get(key) is not None:
             raise UserError(f"trainer.{key} has no effect in a veRL script. Drop it, or use `verl-pepo train`.")
+    apply(config, loss_settings(config, None))
     check_method(config)
     check_workers(config)
     apply(config, tool_settings(config))

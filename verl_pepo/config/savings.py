@@ -19,6 +19,7 @@ SECTION = "actor_rollout_ref.savings"
 SWITCHES = ("response_logits", "picture_cache", "shared_prompts", "single_pass")
 _DEFAULT_MEGABYTES = 4096
 _REGROUPED_LOSS = "a loss that depends on which rows form a micro-batch"
+_REGROUPED_MODES = ("clip_cov", "kl_cov")
 Switch = Literal["auto"] | bool
 
 
@@ -79,7 +80,7 @@ def chosen_savings(config: DictConfig, hf_config: Any) -> tuple[Savings, dict[st
 def warn_of_limits(config: DictConfig) -> None:
     """Says where shared prompts change the loss, or save less than they could."""
     workers = config.actor_rollout_ref
-    if _regroups_loss(workers.actor):
+    if workers.actor.policy_loss.loss_mode in _REGROUPED_MODES:
         logger.warning("%s.shared_prompts=true regroups the rows, which changes %s.", SECTION, _REGROUPED_LOSS)
     engine = {**workers.actor.get("fsdp_config", {}), "strategy": workers.actor.strategy}
     if obstacle := obstacle_to_holding(engine, workers.model):
@@ -96,9 +97,10 @@ def obstacle_to_holding(engine: Mapping[str, Any], model: Mapping[str, Any]) -> 
     return next((name for name, applies in obstacles.items() if applies), None)
 
 
-def _regroups_loss(actor: DictConfig) -> bool:
-    divides_by_width = actor.loss_agg_mode == "seq-mean-token-sum-norm" and actor.loss_scale_factor is None
-    return divides_by_width or actor.policy_loss.loss_mode in ("clip_cov", "kl_cov")
+def has_several_updates(config: DictConfig) -> bool:
+    """Whether a rollout's responses train weights that an earlier update of the same step has changed."""
+    actor = config.actor_rollout_ref.actor
+    return actor.ppo_epochs > 1 or actor.ppo_mini_batch_size < config.data.train_batch_size
 
 
 def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]:
@@ -121,7 +123,7 @@ def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]
         "shared_prompts": {
             **megatron,
             **ulysses,
-            _REGROUPED_LOSS: _regroups_loss(actor),
+            _REGROUPED_LOSS: actor.policy_loss.loss_mode in _REGROUPED_MODES,
             "one response per prompt": config.actor_rollout_ref.rollout.n == 1,
             "pad_to_length": any(engine.get("pad_to_length") for engine in engines),
             str(of_the_model): of_the_model is not None,
@@ -133,7 +135,7 @@ def _needs_of_an_earlier_pass(config: DictConfig, hf_config: Any) -> dict[str, b
     actor, algorithm, checked = config.actor_rollout_ref.actor, config.algorithm, chosen(config.algorithm)
     correction = algorithm.get("rollout_correction") or {}
     return {
-        "several updates per rollout": actor.ppo_epochs > 1 or actor.ppo_mini_batch_size < config.data.train_batch_size,
+        "several updates per rollout": has_several_updates(config),
         "another view of the images": bool(checked.views),
         "weights that may depend on other responses": checked.method.weighs_tokens
         and checked.method.weights_scope == "step",

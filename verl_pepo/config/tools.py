@@ -85,11 +85,10 @@ def _check(config: DictConfig) -> None:
     checked, rollout = chosen(config.algorithm), config.actor_rollout_ref.rollout
     if not checked.samples:
         raise UserError(f"{checked.source} trains on given responses, which call no tools. Drop tools.")
-    if checked.views:
+    if checked.views or any(checked.rollout_views(rollout.n)):
         raise UserError(
             f"{checked.source} changes the prompt's images, and a tool would show them unchanged. Drop tools, or "
-            f"choose "
-            "another algorithm."
+            "choose another algorithm."
         )
     if (loop := OmegaConf.select(config, _LOOP)) not in ("single_turn_agent", TOOL_LOOP):
         raise UserError(f"{_LOOP}={loop} cannot be joined with tools, which have a loop of their own. Drop one.")

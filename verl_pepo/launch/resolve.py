@@ -12,6 +12,7 @@ from verl_pepo.checkpoints.resume import check_unused_or_resumable
 from verl_pepo.config.checks.method import check_method
 from verl_pepo.config.checks.workers import check_trainer, check_with_verl, check_workers
 from verl_pepo.config.lora import check_start_is_not_rounded
+from verl_pepo.config.losses import loss_settings
 from verl_pepo.config.resolve import apply, fit_to_model, savings_settings, writable
 from verl_pepo.config.tools import check_tools_reach_the_model, tool_settings
 from verl_pepo.cpu import fork_server
@@ -25,13 +26,13 @@ from verl_pepo.launch.checks.fit import Fit
 from verl_pepo.launch.checks.machine import check_data, check_machine, checked_gpus
 from verl_pepo.launch.checks.overrides import check_overrides
 from verl_pepo.launch.checks.prompts import check_prompts
-from verl_pepo.launch.config import load_config
+from verl_pepo.launch.config import load_config, override_key
 from verl_pepo.launch.shape import Shape
 from verl_pepo.launch.substitutes import substitutes
 from verl_pepo.methods.loading import chosen
-from verl_pepo.methods.running import error_context
 from verl_pepo.origin import Origin
 from verl_pepo.settings import Changes
+from verl_pepo.user_code import error_context
 from verl_pepo.versions import VERL_VERSION, supports_installed_verl
 
 _PROMPT_LIMITS = (
@@ -50,6 +51,7 @@ def checked_config(overrides: Sequence[str]) -> DictConfig:
         config = load_config([*overrides, *smaller])  # anew, since other keys are derived from these
     OmegaConf.set_readonly(config, True)
     apply(config, data_settings.validation_settings(config, overrides))
+    apply(config, loss_settings(config, set(map(override_key, overrides))))
     check_trainer(config)
     check_batches(config)
     check_method(config)

@@ -10,6 +10,7 @@ from torch import Tensor
 from verl_pepo.methods.step import Signals, Step
 from verl_pepo.options import Options
 from verl_pepo.signals.base import Signal
+from verl_pepo.signals.views import View
 
 
 class Method(Options):
@@ -65,6 +66,17 @@ class Method(Options):
             instruction: what its prompt asks for, by the name that `prepare custom --instruction` has for it.
         """
         raise NotImplementedError
+
+    def rollout_views(self, n: int) -> Sequence[View | None]:
+        """Returns the view from which each of a group's `n` responses is sampled. None is the clean image.
+
+        Every log-prob and signal is still taken as if the response had been sampled from the clean image.
+        """
+        return [None] * n
+
+    def needs(self) -> Mapping[str, object]:
+        """The keys of the config that must have one value for the method to be right, each with that value."""
+        return {}
 
     def unused(self) -> Mapping[str, str]:
         """The options that have no effect, each with the option that makes it so. Typing one is then an error."""

@@ -14,7 +14,8 @@ from verl_pepo import methods
 from verl_pepo.errors import UserError
 from verl_pepo.methods.base import Method
 from verl_pepo.methods.pepo import Pepo
-from verl_pepo.methods.running import Checked, error_context
+from verl_pepo.methods.running import Checked
+from verl_pepo.user_code import error_context
 
 # Its options also say how VS is logged under a method that asks for none, and it is what `analyze` shows for a model
 # that was trained without token weights.

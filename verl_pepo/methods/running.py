@@ -1,12 +1,9 @@
 """Calls a method and checks what it returns. A fault is reported with the method's file, line and function."""
 
-import traceback
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -17,6 +14,7 @@ from verl_pepo.methods.base import Method
 from verl_pepo.methods.step import ResponseStep, Signals, Step
 from verl_pepo.signals.base import Signal
 from verl_pepo.signals.views import View
+from verl_pepo.user_code import error_context
 
 
 @dataclass(frozen=True)
@@ -33,6 +31,11 @@ class Pass:
 
     view: View | None
     signals: Mapping[str, Signal]  # by their columns in veRL's batch
+    keeps_states: bool = False  # for a later pass that compares its predictions with this one's
+
+    @property
+    def compares(self) -> bool:
+        return any(signal.compares for signal in self.signals.values())
 
 
 @dataclass
@@ -49,11 +52,7 @@ class Checked:
             if isinstance(asked, str) or not isinstance(asked, Sequence):
                 raise UserError(f"it returned {asked!r}. Return a list of signals, such as [Entropy()].")
             for signal in asked:
-                if not isinstance(signal, Signal):
-                    raise UserError(
-                        f"{signal!r} is an unknown signal. Give one from verl_pepo.methods, such as Entropy(), or "
-                        "derive your own from Signal."
-                    )
+                _check_signal(signal)
             columns, counts = {}, Counter[str]()
             for signal in dict.fromkeys(asked):
                 earlier = counts[signal.column]
@@ -69,10 +68,22 @@ class Checked:
     @property
     def passes(self) -> list[Pass]:
         """The pass with the clean images, and then one for each view."""
-        return [
+        clean, *others = (
             Pass(view, {column: signal for signal, column in self.columns.items() if signal.view == view})
             for view in (None, *self.views)
-        ]
+        )
+        return [replace(clean, keeps_states=any(other.compares for other in others)), *others]
+
+    def rollout_views(self, n: int) -> Sequence[View | None]:
+        with error_context(self.source, "rollout_views()"):
+            views = self.method.rollout_views(n)
+            if not isinstance(views, Sequence) or len(views) != n:
+                raise UserError(f"it must return a list with a view or None for each of the {n} responses.")
+            for view in views:
+                _check_view(view)
+                if view and (view.absent == "attention" or view.overrides("pixel_values")):
+                    raise UserError(f"a rollout takes whole images or none, so it cannot show {view}.")
+        return views
 
     @property
     def samples(self) -> bool:
@@ -81,7 +92,7 @@ class Checked:
 
     @property
     def changes_update(self) -> bool:
-        return self.method.weighs_tokens or self.method.overrides("loss")
+        return self.method.weighs_tokens or self.method.overrides("loss") or self.method.overrides("rollout_views")
 
     @property
     def gives_advantages(self) -> bool:
@@ -91,15 +102,17 @@ class Checked:
     def check_layers(self, n_layers: int) -> None:
         with error_context(self.source, "its layers"):
             for signal in self.columns:
-                signal.layers(n_layers)
+                layers = signal.layers(n_layers)
+                if not (isinstance(layers, range) and layers and set(layers) <= set(range(n_layers + 1))):
+                    raise UserError(f"{signal!r} asks for {layers!r}. Give a range within 0 to {n_layers}.")
 
     @torch.no_grad()
     def credit(self, step: ResponseStep) -> Credit:
         """Calls the method's `weights` and `advantages`, with no more than their scope allows them to read."""
         if self.method.weights_scope == "step":
-            return self._credit(step)
+            return self.credit_together(step)
         # The built-in methods keep their rows apart, as their tests show, and a whole batch is faster.
-        return self._credit_apart(step) if self.is_users else self._credit(ResponseStep.part_of(step))
+        return self.credit_apart(step) if self.is_users else self.credit_together(ResponseStep.part_of(step))
 
     @torch.no_grad()
     def factors(self, step: Step, credit: Credit) -> Tensor:
@@ -127,40 +140,13 @@ class Checked:
                 raise UserError(f"it returned {type(text).__name__}, not text.")
         return text
 
-    def dry_run(self) -> None:
-        """Runs the method on made-up numbers, so that most faults show before a model is loaded."""
-        if not (self.changes_update or self.samples):
-            raise UserError(f"{self.source} gives responses and has no loss(), so it would train nothing. Add one.")
-        step = _made_up_step(self.columns)
-        self.metrics(step, self.credit(step))
-        self._check_scope(step)
-        log_probs = step.old_log_probs.clone().requires_grad_()  # as in a step's first update
-        terms = self.loss(log_probs, Signals.part_of(step))
-        with error_context(self.source, "loss()"):
-            trained = {name: term for name, term in terms.items() if term.requires_grad}
-            if terms and not trained:
-                raise UserError("no term has a gradient. Compute one from `log_probs`.")
-            for name, term in trained.items():
-                if not torch.autograd.grad(term.sum(), log_probs, retain_graph=True)[0].isfinite().all():
-                    raise UserError(f"the gradient of the term {name!r} is NaN or infinite.")
-
-    def _check_scope(self, step: Step) -> None:
-        scope = self.method.weights_scope
-        if scope not in ("step", "response"):
-            raise UserError(f'{self.source} must have the weights_scope "step" or "response", not {scope!r}.')
-        if scope == "response":
-            together, apart = self._credit(ResponseStep.part_of(step)), self._credit_apart(step)
-            if not torch.allclose(together.advantages, apart.advantages, atol=1e-5):
-                raise UserError(
-                    f'{self.source} has weights_scope = "response", but its weights change with the other responses. '
-                    'Set it to "step".'
-                )
-
-    def _credit_apart(self, step: ResponseStep) -> Credit:
-        credits = [self._credit(ResponseStep.part_of(step, slice(row, row + 1))) for row in range(len(step.mask))]
+    def credit_apart(self, step: ResponseStep) -> Credit:
+        credits = [
+            self.credit_together(ResponseStep.part_of(step, slice(row, row + 1))) for row in range(len(step.mask))
+        ]
         return Credit(torch.cat([each.weights for each in credits]), torch.cat([each.advantages for each in credits]))
 
-    def _credit(self, step: Any) -> Credit:
+    def credit_together(self, step: Any) -> Credit:
         with error_context(self.source, "weights()"):
             weights = _per_token(self.method.weights(step), step.mask)
         return Credit(weights, self._advantages(step, weights))
@@ -170,44 +156,28 @@ class Checked:
             return _per_token(self.method.advantages(step, weights), step.mask)
 
 
-@contextmanager
-def error_context(source: str, doing: str) -> Iterator[None]:
-    """Turns an exception in a user's code into a message with its file, its line and what it was doing."""
-    try:
-        yield
-    except torch.OutOfMemoryError:
-        raise
-    except Exception as error:  # the user's own code
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [f", line {frame.lineno}" for frame in frames if Path(frame.filename).name == Path(source).name]
-        fault = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {str(error).rstrip('.')}."
-        raise UserError(f"{source}{''.join(lines[-1:])}, in {doing}: {' '.join(fault.split())}") from error
+def _check_signal(signal: object) -> None:
+    if not isinstance(signal, Signal):
+        raise UserError(
+            f"{signal!r} is an unknown signal. Give one from verl_pepo.methods, such as Entropy(), or derive your own "
+            "from Signal."
+        )
+    if bool(signal.verl_output) + signal.reads_predictions + signal.reads_states != 1:
+        raise UserError(f"{signal!r} must derive from Signal and override one of from_predictions and from_states.")
+    _check_view(signal.view)
+    if signal.compares and not (signal.view and signal.reads_predictions):
+        raise UserError(f"{signal!r} compares a view's predictions with the clean ones. Give it a view.")
+    if signal.reads_states and signal.view and signal.view.absent:
+        raise UserError(f"{signal!r} reads the states of image tokens, and that view has none.")
 
 
-def _made_up_step(signals: Iterable[Signal]) -> Step:
-    """Returns two groups, with a response of one token and one that is masked throughout. The second has no image."""
-    mask, has_picture = torch.arange(7) < torch.tensor([[7], [1], [0], [4], [5]]), torch.arange(5) < 3
-    stream = torch.Generator().manual_seed(0)
-    old_log_probs = -torch.rand(mask.shape, generator=stream) * mask
-    answers = {}
-    for signal in signals:
-        values = torch.rand(mask.shape, generator=stream) * mask
-        if signal.verl_output == "log_probs":
-            answers[signal] = (-values).where(has_picture.unsqueeze(1), old_log_probs)
-        else:  # every signal but the entropy may be 0 without an image
-            answers[signal] = values if signal.verl_output else values * has_picture.unsqueeze(1)
-    rewards = torch.tensor([1.0, 0.0, 0.5, 0.0, 1.0])
-    return Step(
-        mask=mask,
-        has_picture=has_picture,
-        old_log_probs=old_log_probs,
-        answers=answers,
-        groups=(~has_picture).long(),
-        rewards=rewards,
-        advantages=2 * rewards - 1,
-        number=1,
-        total=2,
-    )
+def _check_view(view: object) -> None:
+    if view is None:
+        return
+    if not isinstance(view, View):
+        raise UserError(f"{view!r} is not a view. Give one from verl_pepo.methods, such as Masked().")
+    if bool(view.absent) == (view.overrides("image") or view.overrides("pixel_values")):
+        raise UserError(f"{view!r} must derive from View and override image or pixel_values.")
 
 
 def _named(values: Any) -> Any:

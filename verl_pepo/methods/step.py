@@ -1,12 +1,16 @@
 """What a method gets to see of a step's responses. There are B of them, with up to T tokens."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+import numpy as np
 import torch
+import xxhash
 from torch import Tensor
 
+from verl_pepo.pieces import Piece, Speller
 from verl_pepo.signals.base import Signal
 
 
@@ -18,6 +22,8 @@ class Signals:
     has_picture: Tensor  # [B] bool: an image or a video, in the prompt or from a tool
     old_log_probs: Tensor  # [B, T]
     answers: Mapping[Signal, Tensor]  # [B, T] each
+    token_ids: Tensor  # [B, T]
+    speller: Speller
 
     def __getitem__(self, signal: Signal) -> Tensor:
         if signal not in self.answers:
@@ -37,6 +43,31 @@ class Signals:
     def masked_log_probs(self) -> Tensor:
         """In a response without an image they are `old_log_probs`, up to rounding."""
         return self._first("masked_log_probs", "MaskedLogProbs()")
+
+    @property
+    def texts(self) -> list[str]:
+        """What the model wrote in each response, with its special tokens."""
+        return ["".join(piece.text for piece in pieces) for pieces in self._pieces()]
+
+    def matching(self, pattern: str) -> Tensor:
+        """[B, T] bool: the tokens that overlap a match of this regular expression in `texts`.
+
+        A dot matches a line break too. If the pattern has a group, only the first group's text counts.
+        """
+        found, expression = torch.zeros_like(self.mask), re.compile(pattern, re.DOTALL)
+        for row, pieces in enumerate(self._pieces()):
+            bounds = np.cumsum([0, *(len(piece.text) for piece in pieces)])
+            is_matched = np.zeros(int(self.mask[row].sum()), bool)
+            for match in expression.finditer("".join(piece.text for piece in pieces)):
+                start, stop = match.span(min(expression.groups, 1))
+                if start < stop:
+                    first, last = (pieces[index - 1] for index in bounds.searchsorted([start, stop - 1], "right"))
+                    is_matched[first.start : last.stop] = True
+            found[row, self.mask[row]] = torch.from_numpy(is_matched).to(found.device)
+        return found
+
+    def _pieces(self) -> list[list[Piece]]:
+        return [self.speller.pieces(ids[mask].tolist()) for ids, mask in zip(self.token_ids, self.mask, strict=True)]
 
     @classmethod
     def part_of(cls, whole: "Signals", rows: slice = slice(None)) -> Self:
@@ -61,8 +92,16 @@ class ResponseStep(Signals):
     """What the weights may read if they look at one response only. The actor has all of it during the update."""
 
     advantages: Tensor  # [B]: GRPO's, from the rewards within each group
-    number: float  # of this step, counted from 1
+    number: int  # of this step, counted from 1
     total: int  # the number of the run's last step
+
+    def random(self) -> Tensor:
+        """[B, T]: uniform numbers that depend on the step and the response's tokens, and not on its row or its rank."""
+        values = torch.zeros_like(self.mask, dtype=torch.float64)
+        for row, (ids, mask) in enumerate(zip(self.token_ids, self.mask, strict=True)):
+            rng = np.random.default_rng(xxhash.xxh3_128_intdigest(repr((self.number, ids[mask].tolist())).encode()))
+            values[row, mask] = torch.from_numpy(rng.random(int(mask.sum()))).to(values.device)
+        return values
 
     def __getattr__(self, name: str) -> Any:
         if name in ("groups", "rewards"):

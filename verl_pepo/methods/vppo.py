@@ -1,7 +1,5 @@
 """VPPO (arXiv 2510.09285): train on the tokens that depend most on the image, and favour responses that do."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -29,13 +27,8 @@ class Vppo(Method):
     def weights(self, step: Step) -> Tensor:
         """A weight of 0 takes a token out of the clipped loss, and leaves it in the count that divides the loss."""
         dependence = _dependence(step)
-        weights = self.kept(dependence, step.mask) * self.factors(dependence, step).unsqueeze(1)
+        weights = masked.top(self.fraction, dependence, step.mask) * self.factors(dependence, step).unsqueeze(1)
         return weights.where(step.has_picture.unsqueeze(1), 1)
-
-    def kept(self, dependence: Tensor, mask: Tensor) -> Tensor:
-        """[B, T]: the top `fraction` of each response. Of two equal tokens the earlier wins."""
-        order = dependence.where(mask, -math.inf).argsort(dim=1, descending=True, stable=True)
-        return order.argsort(1) < masked.share(self.fraction, mask).ceil()
 
     def factors(self, dependence: Tensor, step: Step) -> Tensor:
         """[B], with a mean of 1 over the step's responses that have an image."""

@@ -64,6 +64,10 @@ class Family:
         """Names what keeps a group's responses from sharing their prompt. Only causal, full attention can share one."""
         if not self.is_causal:
             return "image tokens that attend both ways"
+        return self.obstacle_to_hiding(hf_config)
+
+    def obstacle_to_hiding(self, hf_config: Any) -> str | None:
+        """Names the layers, if any, in which leaving a token out differs from attending past it."""
         others = set(_layer_types(hf_config)) - {"full_attention"}
         if "sliding_attention" in others:
             return "sliding-window attention"

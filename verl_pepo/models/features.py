@@ -1,7 +1,7 @@
 """The feature cache, by which a tower encodes each image once, and the encoder for a model outside veRL."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -14,6 +14,7 @@ from verl_pepo.models.videos import Video, processor_arguments
 
 _KEPT_BYTES = 256 << 20
 _LAYOUT_BYTES = 16 << 20
+FOR_ONE_STEP = "pepo_for_one_step"  # in the `info` of an image that a view has changed
 
 
 class Encoded(NamedTuple):
@@ -101,13 +102,22 @@ class ImageEncoder:
         output = self._processor(text=[text], return_tensors="pt", **media, **options)
         merged = family.as_pictures(config, placeholders, output)
         inputs = {field: merged[field] for field in family.picture_fields if field in merged}
-        layout = {field: value for field, value in merged.items() if not field.startswith("pixel_")}
-        key = digest(list(inputs.values()))
+        key, layout = digest(list(inputs.values())), _layout(merged)
         self._processed[name] = key, layout
         if not (found := self.cache.take(self._tower, [key])):
             found = {key: self._features(inputs)}
-            self.cache.put(self._tower, found)
+            with self.cache.for_one_step() if any(FOR_ONE_STEP in image.info for image in images) else nullcontext():
+                self.cache.put(self._tower, found)
         return Encoded(key, layout, found[key])
+
+    def with_pixels(self, images: Sequence[Image.Image], options: Mapping[str, Any], pixel_values: Tensor) -> Encoded:
+        """Encodes other `pixel_values` in place of those of these images. It keeps nothing."""
+        family = self._family
+        text = family.picture_mark(self._processor) * len(images)
+        output = self._processor(text=[text], images=list(images), return_tensors="pt", **options)
+        merged = family.as_pictures(self._model.config, torch.empty(0), {**output, "pixel_values": pixel_values})
+        inputs = {field: merged[field] for field in family.picture_fields if field in merged}
+        return Encoded(b"", _layout(merged), self._features(inputs))
 
     def forget(self) -> None:
         """Drops this process's features. Call it when the tower's weights change."""
@@ -122,6 +132,10 @@ class ImageEncoder:
             for name, value in images.items()
         }
         return [level.cpu() for level in self._family.encode(model, **placed)]
+
+
+def _layout(inputs: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {field: value for field, value in inputs.items() if not field.startswith("pixel_")}
 
 
 def join_features(prompts: Iterable[Encoded | None], device: torch.device) -> Features:

@@ -121,6 +121,15 @@ def _parts(messages: list[dict], kind: str) -> list[dict[str, Any]]:
     return [part for part in parts if part["type"] == kind]
 
 
+def without_media(messages: list[dict]) -> list[dict]:
+    return [
+        turn | {"content": [part for part in turn["content"] if part["type"] == "text"]}
+        if isinstance(turn["content"], list)
+        else turn
+        for turn in messages
+    ]
+
+
 def prompt_text(messages: list[dict]) -> str:
     contents = (message["content"] for message in messages)
     return "\n\n".join(

@@ -8,3 +8,4 @@ class Entropy(Signal):
 
     name = "entropy"
     verl_output = "entropy"
+    on_megatron = True

@@ -11,6 +11,7 @@ class LogProbs(Signal):
 
     name = "log_probs"
     verl_output = "log_probs"
+    on_megatron = True
 
     def __post_init__(self) -> None:
         if self.view is None:

@@ -12,6 +12,7 @@ class Similarity(Signal):
     """
 
     name = "visual_similarity"
+    on_megatron = True
 
     first_layer: int = 1
     last_layer: int = -1

@@ -15,6 +15,7 @@ from verl.workers.utils.padding import response_to_nested
 
 from verl_pepo.config.plan import SIMILARITY, StepPlan
 from verl_pepo.methods.step import Step, group_numbers
+from verl_pepo.pieces import Speller
 from verl_pepo.trainer.batch import group_of
 from verl_pepo.workers.loss import columns_for, response_advantages, signals_in
 from verl_pepo.workers.savings.single_pass import USED
@@ -26,7 +27,7 @@ logger = logging.getLogger(__name__)
 class StepCredit:
     """Build it once the step's rows in the queue hold the signals and GRPO's advantages."""
 
-    def __init__(self, batch: KVBatchMeta, plan: StepPlan) -> None:
+    def __init__(self, batch: KVBatchMeta, plan: StepPlan, speller: Speller) -> None:
         start = time.perf_counter()
         self._batch, self._plan, self._checked = batch, plan, plan.run.method
         columns = [*columns_for(self._checked), "rm_scores", "advantages"]
@@ -37,7 +38,7 @@ class StepCredit:
         if plan.run.algorithm.get("use_kl_in_reward"):
             columns.append("token_level_rewards")
         self._data = tq.kv_batch_get(batch.keys, batch.partition_id, select_fields=list(dict.fromkeys(columns)))
-        self._step = step_of(self._data, batch.keys, plan)
+        self._step = step_of(self._data, batch.keys, plan, speller)
         self._transfer_seconds = time.perf_counter() - start
 
     def apply_weights(self) -> None:
@@ -79,10 +80,10 @@ class StepCredit:
         tq.kv_batch_put(self._batch.keys, self._batch.partition_id, fields=fields)
 
 
-def step_of(data: TensorDict, keys: list[str], plan: StepPlan) -> Step:
+def step_of(data: TensorDict, keys: list[str], plan: StepPlan, speller: Speller) -> Step:
     """Reads rows that hold GRPO's advantages."""
     checked = plan.run.method
-    signals = signals_in(data, checked, plan.run.visual_ids)
+    signals = signals_in(data, checked, plan.run.visual_ids, speller)
     for signal, values in signals.answers.items():
         if not values[signals.mask].isfinite().all():
             name = type(signal).__name__

@@ -34,7 +34,8 @@ def estimate(
     Args:
         config: the config's `algorithm`. The options that it lacks have their defaults.
         progress: the step, counted from 1, over the run's last step.
-        columns: the method's signals, [B, T] each. PEPO's are `visual_similarity` and `entropy`.
+        columns: the method's signals, [B, T] each. PEPO's are `visual_similarity` and `entropy`. A method that
+            reads `has_picture`, `old_log_probs` or `token_ids` takes those here too.
         details: attributes of the method's `Step` that the driver knows better, or alone. Among them are the responses'
             advantages, which veRL shares among the outputs of an episode.
     """
@@ -55,7 +56,8 @@ def estimate(
         "rewards": token_level_rewards.sum(1),
         "number": progress,
         "total": 1,
-        **(details or dict.fromkeys(("has_picture", "old_log_probs"))),
+        **{name: columns.get(name) for name in ("has_picture", "old_log_probs", "token_ids", "speller")},
+        **(details or {}),
     }
     if "advantages" not in fields:
         if norm_adv_by_std_in_grpo is None:

@@ -10,6 +10,7 @@ from transfer_queue import KVBatchMeta
 from verl.utils.debug import marked_timer
 
 from verl_pepo.config.plan import Plan, StepPlan
+from verl_pepo.pieces import Speller
 from verl_pepo.settings import TrainerOptions
 from verl_pepo.trainer.batch import check_rewards_are_finite, real_keys, reward_only, truncated_masked, with_plan
 from verl_pepo.trainer.credit import StepCredit
@@ -28,6 +29,7 @@ class Stepping(Resilient):
     plan: Plan
     options: TrainerOptions
     _end_tokens: set[int]
+    _speller: Speller
     _skipped_updates = 0  # in a row
 
     def _step_once(self, metrics: Metrics, timing_raw: Metrics, sample_batch_size: int) -> KVBatchMeta:
@@ -55,7 +57,7 @@ class Stepping(Resilient):
         # Estimate: each response's advantage within its group, and then each token's share of it.
         with marked_timer("adv", timing_raw):
             batch = self._compare_in_groups(batch, metrics, has_log_probs=not plan.single_pass)
-            credit = StepCredit(batch, plan) if plan.needs_credit and not plan.single_pass else None
+            credit = StepCredit(batch, plan, self._speller) if plan.needs_credit and not plan.single_pass else None
             if credit:
                 credit.apply_weights()
 
@@ -71,7 +73,7 @@ class Stepping(Resilient):
         if plan.single_pass:
             with marked_timer("old_log_prob", timing_raw):
                 batch = self._collect_from_update(batch, plan, metrics)
-            credit = StepCredit(batch, plan) if plan.needs_credit else None
+            credit = StepCredit(batch, plan, self._speller) if plan.needs_credit else None
         if credit:
             self._log(batch, credit, metrics)
         return batch

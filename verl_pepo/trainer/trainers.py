@@ -14,36 +14,25 @@ from verl.trainer.ppo.v1.replay_buffer import ReplayBuffer
 from verl.trainer.ppo.v1.trainer_base import register_trainer
 from verl.trainer.ppo.v1.trainer_colocate_async import PPOTrainerColocateAsync
 from verl.trainer.ppo.v1.trainer_sync import PPOTrainerSync
-from verl.utils import tensordict_utils as tu
 from verl.utils.config import omega_conf_to_dataclass
 
 from verl_pepo.config.checks.model import read_model_config
-from verl_pepo.config.given import given_response
-from verl_pepo.config.plan import make_plan
+from verl_pepo.config.plan import StepPlan, make_plan
 from verl_pepo.config.resolve import resolve_for_script, writable
 from verl_pepo.errors import UserError
-from verl_pepo.models.chat import end_tokens, response_tokens
+from verl_pepo.models.chat import end_tokens
 from verl_pepo.patches import file_logger_truncation, printed_secrets
-from verl_pepo.settings import (
-    ASYNC_TRAINER_MODE,
-    TRAINER_MODE,
-    max_batches,
-    trainer_options,
-)
-from verl_pepo.trainer.batch import (
-    cut_off,
-    group_of,
-    real_keys,
-    reward_values,
-)
+from verl_pepo.pieces import Speller
+from verl_pepo.settings import ASYNC_TRAINER_MODE, TRAINER_MODE, max_batches, trainer_options
+from verl_pepo.trainer.batch import cut_off, group_of, real_keys, reward_values
 from verl_pepo.trainer.progress import Progress, say_resumed, say_validation
+from verl_pepo.trainer.prompts import add_columns
 from verl_pepo.trainer.reward_watch import RewardWatch
 from verl_pepo.trainer.sampler import replace_buffer
 from verl_pepo.trainer.step import Stepping
 from verl_pepo.trainer.tool_use import ToolUse
 from verl_pepo.workers import status
 from verl_pepo.workers.actor import PepoActorRolloutRefWorker, PepoActorRolloutWorker
-from verl_pepo.workers.rollout import GIVEN_RESPONSE
 
 logger = logging.getLogger(__name__)
 
@@ -67,6 +56,7 @@ class _Pepo(Stepping):
     def _init_tokenizer(self) -> None:
         model = omega_conf_to_dataclass(self.config.actor_rollout_ref.model)
         self.tokenizer, self.processor = model.tokenizer, model.processor
+        self._speller = Speller(model.tokenizer)
         self._end_tokens = end_tokens(model.tokenizer, model.generation_config)
 
     def _build_replay_buffer(self) -> ReplayBuffer:
@@ -110,14 +100,8 @@ class _Pepo(Stepping):
 
     def _fetch_one_gen_batch(self) -> TensorDict:
         prompts = super()._fetch_one_gen_batch()
-        if not (checked := self.plan.method).samples:
-            columns = {name: tu.get(prompts, name) for name in ("raw_prompt", "reward_model", "extra_info")}
-            rows = (dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True))
-            texts = [given_response(self.config, checked, row) for row in rows]
-            # Here, since the agent loop's threads share one tokenizer, and this call changes its settings.
-            tokens = [response_tokens(self.processor, text) for text in texts]
-            tu.assign_non_tensor_stack(prompts, GIVEN_RESPONSE, tokens)
-            tu.assign_non_tensor_stack(prompts, "agent_name", [GIVEN_RESPONSE] * len(texts))
+        plan = StepPlan(self.plan, self.global_steps, self.total_training_steps)
+        add_columns(prompts, plan, self.config, self.processor, self.train_dataset)
         return prompts
 
     def step(self, metrics: dict, timing_raw: dict) -> KVBatchMeta:

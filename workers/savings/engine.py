@@ -208,14 +208,21 @@ class SavingEngine(PepoEngine):
         scores = super()._scores(output, logits.output_args(output_args), logits.micro_batch, logits_processor_func)
         return {name: logits.in_full_rows(values) for name, values in scores.items()}
 
+    def _read_predictions(self, micro_batch: TensorDict, states: Tensor) -> None:
+        if not self._shared or self._shared.has_responses:
+            super()._read_predictions(micro_batch, states)
+
+    def _predicting(self, micro_batch: TensorDict, states: Tensor) -> Tensor:
+        return states.flatten(0, -2) if self._logits else super()._predicting(micro_batch, states)
+
     def _new_meters(self, micro_batch: TensorDict, signals: Mapping[str, Signal]) -> Mapping[str, Meter]:
         held = self._shared.held if self._shared else None
-        if held and held.meter:
-            _, responses = self._decoder_tokens(micro_batch)
-            return {column: meter.for_responses(responses) for column, meter in held.meter.items()}
+        if held and held.meters:
+            _, responses = self._meter_tokens(micro_batch)
+            return {column: meter.for_responses(responses) for column, meter in held.meters.items()}
         meters = super()._new_meters(micro_batch, signals)
         if held:
-            held.meter = meters
+            held.meters = meters
             for meter in meters.values():
                 meter.keep_images()
         return meters

@@ -34,7 +34,7 @@ class Limits:
 
 @dataclass(frozen=True)
 class RowSpan:
-    """Successive rows: one round, or with `micro_batches` a round for their prompts and one for each tail's responses."""
+    """Successive rows: one forward pass, or one for their prompts and then one for each of `micro_batches`."""
 
     rows: range
     micro_batches: tuple[range, ...] = ()

@@ -7,7 +7,7 @@ Covers every family, padded or packed, with or without fused kernels, LoRA and g
 static batch shapes, or sliding-window attention.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,6 +16,7 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from verl_pepo.algorithm.tokens import TokenSet
+from verl_pepo.signals.base import Meter
 from verl_pepo.workers.savings.attention import Spans
 
 
@@ -34,7 +35,7 @@ class PrefixCache:
         self.lengths: dict[int, int] = {}  # by group, in the order of the tensors
         self.layers: dict[int, tuple[Tensor, Tensor]] = {}  # keys and values
         self.last_states = torch.empty(0)  # [groups, D], which predict each response's first token
-        self.meter: Any = None  # that has seen the prompts' image tokens
+        self.meters: Mapping[str, Meter] = {}  # which have seen the prompts' image tokens
 
     @staticmethod
     def cut(tensor: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from verl.workers.utils.padding import response_from_nested, response_to_nested
 
 from verl_pepo.config.plan import StepPlan
 from verl_pepo.methods.step import ResponseStep
+from verl_pepo.pieces import Speller
 from verl_pepo.workers.loss import response_advantages, signals_in
 from verl_pepo.workers.signals import PASS, nested
 
@@ -27,7 +28,8 @@ _ROW = "pepo_row"
 class SinglePass:
     """Takes the place of `loss` for one update of `data`, whose rows hold GRPO's advantages."""
 
-    def __init__(self, plan: StepPlan, data: TensorDict, loss: Callable) -> None:
+    def __init__(self, plan: StepPlan, data: TensorDict, loss: Callable, speller: Speller) -> None:
+        self._speller = speller
         self._plan, self._checked, self._loss = plan, plan.run.method, loss
         (self._pass,) = plan.passes
         self.entropy_in_loss = tu.get_non_tensor_data(data, "calculate_entropy", default=False)
@@ -57,7 +59,7 @@ class SinglePass:
         return {name: nested([rows[row] for row in range(len(rows))]) for name, rows in self._columns.items()}
 
     def _advantages(self, data: TensorDict) -> tuple[Tensor, Tensor]:
-        signals = signals_in(data, self._checked, self._plan.run.visual_ids)
+        signals = signals_in(data, self._checked, self._plan.run.visual_ids, self._speller)
         mask = signals.mask
         if not all(values[mask].isfinite().all() for values in signals.answers.values()):
             # veRL skips an update whose gradient is not finite, and the driver then names the signal.

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from verl_pepo.analysis.pieces import Speller
 from verl_pepo.analysis.report.page import write_page
 from verl_pepo.analysis.report.view import Entry, frame_entries, image_entry, question_entry, response_entry, view_data
+from verl_pepo.pieces import Speller
 
 
 @dataclass

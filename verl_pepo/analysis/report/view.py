@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from verl_pepo.analysis.pieces import Piece
 from verl_pepo.analysis.report.page import data_url
+from verl_pepo.pieces import Piece
 
 _IMAGE_SIDE, _RETURNED_SIDE, _FRAME_SIDE = 560, 280, 160
 # A token keeps its VS against this many images and frames, the closest. More frames than this share its pixels.

@@ -6,6 +6,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 from verl_pepo.config.checks.megatron import check_megatron_model, check_not_resuming_megatron
+from verl_pepo.config.checks.method import check_signals_fit_engine
 from verl_pepo.errors import UserError
 from verl_pepo.methods.loading import Default, chosen
 from verl_pepo.methods.running import Checked
@@ -21,6 +22,7 @@ def checked_model(config: DictConfig) -> tuple[dict[str, Any], Any]:
     family, text = family_of(hf_config), hf_config.get_text_config()
     Checked(Default.read(config.algorithm), f"algorithm.{Default.section}").check_layers(text.num_hidden_layers)
     chosen(config.algorithm).check_layers(text.num_hidden_layers)
+    check_signals_fit_engine(config, hf_config)
     _check_sizes(config, text)
     if config.actor_rollout_ref.actor.strategy == "megatron":
         check_megatron_model(config, hf_config)

@@ -93,7 +93,8 @@ def check_prompts(config: DictConfig, may_raise_limit: bool = False) -> Changes:
 def _check_takes_videos(config: DictConfig, trained: bool) -> None:
     """Checks that the method and the engines take videos. The family is checked with the prompt's length."""
     workers = config.actor_rollout_ref
-    if trained and (checked := chosen(config.algorithm)).views:
+    checked = chosen(config.algorithm)
+    if trained and (checked.views or any(checked.rollout_views(workers.rollout.n))):
         raise UserError(f"{checked.source} changes the images. {NO_VIDEOS}")
     if trained and workers.actor.strategy == "megatron":
         raise UserError("Megatron takes no videos here. Use hardware=gpu, or leave out the rows with a video.")

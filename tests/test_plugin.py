@@ -6,6 +6,7 @@ import subprocess
 import sys
 from importlib.metadata import entry_points
 
+from verl_pepo.methods.loading import built_in
 from verl_pepo.patches import patch_vllm_loading
 
 # Lists what in veRL, Ray, torch or Transformers is our code, after the imports of a stock job.
@@ -28,7 +29,7 @@ for name, module in list(sys.modules.items()):
                 replaced.append(f"{name}.{key}")
 print(json.dumps({
     "replaced": replaced,
-    "estimators": sorted(name for name, function in ADV_ESTIMATOR_REGISTRY.items() if ours(function)),
+    "estimators": sorted(name for name, function in ADV_ESTIMATOR_REGISTRY.items() if ours(getattr(function, "func", 0))),
     "trainers": [get_trainer_cls(mode).__name__ for mode in ("sync", "pepo_sync")],
     "our_stock_engines": "verl_pepo" in repr(EngineRegistry._engines["language_model"]),
     "cpu_platform": "verl_pepo.cpu" in sys.modules,
@@ -41,7 +42,7 @@ def test_a_stock_job_finds_our_names_and_none_of_our_patches(tmp_path):
     output = subprocess.check_output([sys.executable, "-c", PROBE], env=env, cwd=tmp_path, text=True)
     assert json.loads(output.splitlines()[-1]) == {
         "replaced": [],
-        "estimators": ["high_entropy", "papo_dapo", "papo_grpo", "pepo_dapo", "pepo_grpo", "sft", "vgpo", "vppo"],
+        "estimators": sorted(built_in()),
         "trainers": ["PPOTrainerSync", "PepoTrainer"],
         "our_stock_engines": False,
         "cpu_platform": False,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Annotated, Any, Self, TypeVar, dataclass_transform, get_type_hints
 
@@ -80,6 +80,8 @@ def check_value(key: str, value: Any, adapter: TypeAdapter) -> None:
 
 def _plain(container: Any) -> dict | list:
     """Converts one of OmegaConf's containers."""
+    if not isinstance(container, Iterable):
+        raise UserError(f"options must be numbers, text, booleans or lists of them, not {container!r}.")
     return dict(container) if isinstance(container, Mapping) else list(container)
 
 

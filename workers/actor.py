@@ -25,7 +25,7 @@ from verl_pepo.workers.engine import MODEL_TYPE
 from verl_pepo.workers.loss import with_terms
 from verl_pepo.workers.passes import measure
 from verl_pepo.workers.savings.engine import SAVING_MODEL_TYPE
-from verl_pepo.workers.savings.shelf import MachineCache
+from verl_pepo.workers.savings.machine_cache import MachineCache
 from verl_pepo.workers.savings.single_pass import SinglePass
 from verl_pepo.workers.signals import PLAN
 
@@ -62,6 +62,8 @@ class PepoTrainingWorker(TrainingWorker):
         plan: StepPlan | None = tu.pop(data, PLAN, default=None)
         if plan and plan.single_pass:  # the update has measured them
             columns, self._measured = self._measured, {}
+            if not self.engine.is_mp_src_rank_with_outputs():
+                return None
             return tu.get_tensordict(columns | self.engine.timing_of(columns), {"metrics": {}})
         data, infer = self._start_pass(data), super().infer_batch
         if not plan:

@@ -194,6 +194,8 @@ class PepoEngine(FSDPEngineWithLMHead):
     def _read_predictions(self, micro_batch: TensorDict, states: Tensor) -> None:
         wanted, responses = pass_of(micro_batch), micro_batch["responses"]
         states = self._predicting(micro_batch, states.detach())
+        if not self.is_mp_src_rank_with_outputs():
+            return
         clean = micro_batch[CLEAN_STATES].values().view_as(states) if wanted.compares else None
         signals = {column: signal for column, signal in wanted.signals.items() if signal.reads_predictions}
         temperature = micro_batch["temperature"]

@@ -17,7 +17,7 @@ from verl_pepo.workers.predictions import CLEAN_STATES
 from verl_pepo.workers.signals import PASS, nested
 from verl_pepo.workers.views import OTHER_IMAGE, Viewer
 
-# Runs one of veRL's passes. Under Megatron, most ranks get no output.
+# Runs one of veRL's passes. Of the ranks that share a sequence or a model, only one gets the output.
 Infer = Callable[[TensorDict], TensorDict | None]
 
 
@@ -38,13 +38,13 @@ def measure(data: TensorDict, plan: StepPlan, processor: Any, infer: Infer, infe
 def _measure(data: TensorDict, plan: StepPlan, processor: Any, infer: Infer, infer_view: Infer) -> TensorDict | None:
     clean, *others = plan.passes
     output: Any = infer(_asking_for(clean, data))
-    states = output.pop(CLEAN_STATES) if clean.keeps_states else None
+    states = output.pop(CLEAN_STATES) if clean.keeps_states and output is not None else None
     for other in others:
         assert other.view
         rows = _asking_for(other, _in_view(data, Viewer.of(other.view, processor, plan), processor))
         wants_entropy = any(signal.verl_output == "entropy" for signal in other.signals.values())
         tu.assign_non_tensor(rows, calculate_entropy=wants_entropy)
-        if other.compares:
+        if other.compares and output is not None:
             rows[CLEAN_STATES] = states
         found = infer_view(rows)
         if output is not None:

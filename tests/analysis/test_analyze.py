@@ -139,7 +139,7 @@ def test_a_used_folder_is_left_alone(tiny, data, tmp_path):
         (["algorithm=vppo", "algorithm.pepo.alpha=1"], "no effect on the weights of vppo"),
         (["algorithm.pepo.alpha"], "does not give one value"),
         (["algorithm.pepo.alpha=0,5"], "does not give one value"),
-        (["algorithm.pepo.temperature=0"], "must be a number above 0"),
+        (["algorithm.pepo.temperature=0"], "must be greater than 0"),
         (["algorithm.pepo.last_layer=4"], "at most 3"),
         (["algorithm.pepo.fusion=additive", "algorithm.pepo.alpha=1"], "alpha has no effect"),
     ],

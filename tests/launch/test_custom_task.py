@@ -34,7 +34,7 @@ def prepare(tmp_path):
 @pytest.fixture
 def launched(tiny, tmp_path, monkeypatch):
     """The config with which Ray would start."""
-    monkeypatch.setattr(launch, "_run", lambda config, local: None)
+    monkeypatch.setattr(launch, "_run", lambda *_: None)
     paths = [f"data.dir={tmp_path / 'data'}", f"trainer.default_local_dir={tmp_path / 'run'}"]
     with patch.dict(os.environ):
         yield lambda *overrides, family="idefics3": launch.train(

@@ -264,8 +264,8 @@ def test_a_run_that_would_fill_the_card_is_refused_and_the_suggestion_leaves_roo
     cards(1, gib=79.2)
     assert "must stay free" in attempt(*paper, ONE).error
     done = attempt(*suggested(attempt(*paper).error))
-    peaks = [float(total) for total in re.findall(r"(?:update|sampling|weights): ([\d.]+) = ", done.out)]
-    assert done.error is None and len(peaks) == 3 and max(peaks) < 0.95 * 79.2
+    peaks = dict(re.findall(r"(update|sampling|weights): ([\d.]+) = ", done.out))
+    assert done.error is None and len(peaks) == 3 and max(map(float, peaks.values())) < 0.95 * 79.2
 
 
 def test_too_little_host_memory_gives_a_line_that_launches(cards, attempt, paper, monkeypatch):

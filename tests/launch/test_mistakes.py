@@ -26,7 +26,7 @@ ACTOR = "actor_rollout_ref.actor"
 @pytest.fixture
 def attempt(tiny, tmp_path, monkeypatch, capsys):
     """Runs `train` up to where Ray would start. Returns the error message, or None if it got there."""
-    monkeypatch.setattr(launch, "_run", lambda config, local: None)
+    monkeypatch.setattr(launch, "_run", lambda *_: None)
 
     def run(*overrides):
         code = main(["train", "hardware=cpu", *small_run(tmp_path, tiny()), *overrides])
@@ -44,7 +44,7 @@ def attempt(tiny, tmp_path, monkeypatch, capsys):
         ("algorithm=pepo", "Choose one of: dapo, grpo, high_entropy, papo_dapo, papo_grpo, pepo_dapo, pepo_grpo"),
         ("algorithm.pepo.alhpa=0.1", "Did you mean algorithm.pepo.alpha?"),
         ("+algorithm.pepo.beta=1", "is not an option"),
-        ("algorithm.pepo.temperature=0", "must be a number above 0"),
+        ("algorithm.pepo.temperature=0", "must be greater than 0"),
         ("algorithm.pepo.last_layer=32", "at most 3"),
         ("algorithm=grpo algorithm.pepo.alpha=0.1", "no effect with the grpo estimator"),
         ("algorithm.pepo.fusion=additive algorithm.pepo.alpha=0.1", "no effect with algorithm.pepo.fusion=additive"),
@@ -54,14 +54,14 @@ def attempt(tiny, tmp_path, monkeypatch, capsys):
             "skips the actor's log-prob pass",
         ),
         ("algorithm=grpo algorithm.pepo.last_layer=2", "no effect with the grpo estimator"),
-        ("algorithm=vppo algorithm.vppo.fraction=0", "above 0 and at most 1"),
+        ("algorithm=vppo algorithm.vppo.fraction=0", "must be greater than 0"),
         ("algorithm=grpo +algorithm.papo.gamma=1", "no effect with the grpo estimator"),
         ("algorithm=papo_grpo preset=released", "no effect with the papo_grpo estimator"),
         ("algorithm=sft", "one given response for each prompt. Set actor_rollout_ref.rollout.n=1"),
         ("algorithm=sft actor_rollout_ref.rollout.n=1 data.max_response_length=1", "has 2 tokens"),
         ("trainer.log_similarity=false", "always logs VS"),
-        ("algorithm=grpo trainer.log_similarity=often", "must be true or false"),
-        ("trainer.shaded_replies_freq=0.5", "a number of steps"),
+        ("algorithm=grpo trainer.log_similarity=often", "must be a valid boolean"),
+        ("trainer.shaded_replies_freq=0.5", "must be a valid integer"),
         (f"{ACTOR}.policy_loss.loss_mode=geo_mean", "undoes token weights"),
         (f"{ACTOR}.ppo_micro_batch_size_per_gpu=3", "do not divide"),
         (f"trainer.n_gpus_per_node=2 {ACTOR}.fsdp_config.ulysses_sequence_parallel_size=2", "needs packed batches"),
@@ -70,12 +70,12 @@ def attempt(tiny, tmp_path, monkeypatch, capsys):
         ("actor_rollout_ref.rollout.tensor_model_parallel_size=2", "must divide the 1 of the run"),
         ("actor_rollout_ref.model.enable_activation_offload=True", "a frozen tower has none"),
         ("actor_rollout_ref.actor.checkpoint.async_save=true", "cannot save in the background"),
-        ("trainer.check_disk=never", "must be true or false"),
+        ("trainer.check_disk=never", "must be a valid boolean"),
         ("actor_rollout_ref.model.lora.rank=8", "adds no adapter"),
         ("data.max_prompt_length=9000", "the model holds 8192"),
         (f"trainer.n_gpus_per_node=3 {ACTOR}.use_dynamic_bsz=true", "do not divide among 3 rank(s)"),
-        ("trainer.stall_timeout_s=0", "seconds above 0, or null"),
-        ("trainer.stop_grace_s=soon", "must be seconds"),
+        ("trainer.stall_timeout_s=0", "must be greater than 0"),
+        ("trainer.stop_grace_s=soon", "must be a valid number"),
         ("trainer.nnodes=2", "needs a Ray cluster"),
         ("trainer.device=cuda trainer.n_gpus_per_node=512 data.train_batch_size=256", "needs 512 GPU(s)"),
         ("trainer.ref_gpus_per_node=3", "on 3 rank(s)"),

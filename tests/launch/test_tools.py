@@ -46,8 +46,8 @@ def resolve(tiny, tmp_path, monkeypatch):
         ("tools=zoom tool_limits.images=0", "nothing to return"),
         ("tools=zoom tool_limits.seconds=0", "tool_limits.seconds must be greater than 0"),
         ("tools=zoom +tool_limits.turns=3", "is not an option"),
-        ("tools=zoom algorithm=vppo", "vppo masks the prompt's images"),
-        ("tools=zoom algorithm=papo_grpo", "papo.* masks the prompt's images"),
+        ("tools=zoom algorithm=vppo", "vppo changes the prompt's images"),
+        ("tools=zoom algorithm=papo_grpo", "papo.* changes the prompt's images"),
         ("tools=zoom algorithm=sft", "sft trains on given responses"),
         (
             f"tools=zoom {ROLLOUT}.multi_turn.max_assistant_turns=1",

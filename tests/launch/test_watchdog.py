@@ -138,11 +138,11 @@ def store(monkeypatch):
     monkeypatch.setenv(LAUNCH, "mine")
     monkeypatch.setattr(logging.getLogger("verl_pepo"), "handlers", [])
     monkeypatch.setattr(logging.getLogger("verl_pepo"), "propagate", True)
-    status.send_warnings()
     return stand_in
 
 
 def report():
+    status.send_warnings()  # not in a fixture, or pytest would add its own handler beside ours
     Progress().step(3, 5, {"timing_s/step": 60.0, "critic/score/mean": 0.3})
     logging.getLogger("verl_pepo.trainer").warning("Step %d: not finite.", 3)
     say_validation(3, {"val-core/mine/acc/mean@1": 0.5, "val-aux/mine/format/mean@1": 1.0})

@@ -40,3 +40,47 @@ def vgpo_weights(cosines, groups):
         factor = min(max(1 + v[members.index(at)] - fmean(v), 0.9), 2)
         weights.append([factor * min(max(1 + value - fmean(u), 0.1), 2) for value in u])
     return weights
+
+
+def entropy(log_probs):
+    return -(log_probs.exp() * log_probs).sum(-1)
+
+
+def jensen_shannon(log_p, log_q):
+    return entropy(((log_p.exp() + log_q.exp()) / 2).log()) - (entropy(log_p) + entropy(log_q)) / 2
+
+
+def truncated_entropy(probabilities, top_p=0.95):
+    kept = []
+    for value in sorted(probabilities, reverse=True):
+        if sum(kept) >= top_p:
+            break
+        kept.append(value)
+    total = sum(kept)
+    return -sum(value / total * math.log(value / total) for value in kept)
+
+
+def _least_of_top(fraction, values):
+    return sorted(values, reverse=True)[math.ceil(Fraction(str(fraction)) * len(values)) - 1]
+
+
+def tor_weights(entropies, needs):
+    """`needs` has the rows with an image, which come first. No two values may be equal."""
+    high, needy = (_least_of_top(0.3, [value for row in rows for value in row]) for rows in (entropies, needs))
+    needs = needs + [[-1] * len(row) for row in entropies[len(needs) :]]
+    return [
+        [1.0 if h >= high else 0.5 * (need >= needy) for h, need in zip(*rows, strict=True)]
+        for rows in zip(entropies, needs, strict=True)
+    ]
+
+
+def pgpo_weights(dependences):
+    u = [z / 0.4 if z < 0.4 else 1 + 2 * (z - 0.4) / 0.6 for z in mm([math.log(1 + each) for each in dependences])]
+    return [len(u) * value / sum(u) if sum(u) else 1.0 for value in u]
+
+
+def vepo_kept(divergences, changes, entropies):
+    scaled = zip(mm(divergences), mm(changes), mm(entropies), strict=True)
+    scores = [(1 - (1 - j) ** 0.7 * (1 - d) ** 0.3) * h for j, d, h in scaled]
+    kept = sorted(range(len(scores)), key=lambda at: -scores[at])[: math.ceil(Fraction(1, 5) * len(scores))]
+    return [float(at in kept) for at in range(len(scores))]

@@ -22,7 +22,7 @@ def padded(rows):
 
 def plan_for(algorithm, visual_ids=(MODEL.image_token_id,)):
     """A run's plan without savings."""
-    return Plan(dict(algorithm), Savings(), {}, tuple(visual_ids), 0, {}, "token-mean", None)
+    return Plan(dict(algorithm), Savings(), {}, tuple(visual_ids), 0, {}, "token-mean", None, {}, None)
 
 
 def driver_step(plan, keys, rewards, columns):
@@ -45,7 +45,7 @@ def driver_step(plan, keys, rewards, columns):
     )
     data["rm_scores"] = response_to_nested(scores, data["response_mask"])
     data["advantages"] = response_to_nested(grpo.batch["advantages"], data["response_mask"])
-    step = credit.step_of(data, keys, plan)
+    step = credit.step_of(data, keys, plan, None)
     return step, credit.token_advantages(step, scores, plan)
 
 
@@ -57,6 +57,8 @@ def step_of(old_log_probs, answers, groups=None, has_picture=None):
         has_picture=torch.tensor(has_picture) if has_picture else ones.bool(),
         old_log_probs=padded(old_log_probs).float(),
         answers={kind: padded(rows).float() for kind, rows in answers.items()},
+        token_ids=padded([[len(row) + 7 * index] * len(row) for index, row in enumerate(old_log_probs)]),
+        speller=None,
         groups=torch.tensor(groups) if groups else 0 * ones.long(),
         rewards=ones,
         advantages=ones,

@@ -51,7 +51,7 @@ def test_it_may_derive_from_a_built_in_method_or_be_a_dataclass(own):
     head += "from verl_pepo.methods.pepo import Pepo\n"
     file = own("scale: float = 2.0", head + "@dataclass\nclass Mine(Pepo):\n")
     assert chosen(checked_config([file, "algorithm.options.alpha=0.5"]).algorithm).method.alpha == 0.5
-    with pytest.raises(UserError, match="scale must be a number"):
+    with pytest.raises(UserError, match="scale must be a valid number"):
         checked_config([file, "algorithm.options.scale=high"])
 
 
@@ -65,7 +65,18 @@ def test_it_may_derive_from_a_built_in_method_or_be_a_dataclass(own):
         (f"def signals(self): return ['attention']\n{WEIGHTS}", r"'attention' is an unknown signal.*Entropy\(\)"),
         (f"def signals(self): return [Entropy]\n{WEIGHTS}", "is an unknown signal"),
         (f"def signals(self): return Entropy()\n{WEIGHTS}", "Return a list"),
-        (f"def signals(self): return [Similarity(), Similarity(2)]\n{WEIGHTS}", "twice"),
+        (f"def signals(self): return [Divergence()]\n{WEIGHTS}", "Give it a view"),
+        (f"def signals(self): return [Entropy(view=Masked)]\n{WEIGHTS}", "is not a view"),
+        (f"def signals(self): return [Entropy(view=View())]\n{WEIGHTS}", "override image or pixel_values"),
+        (f"def signals(self): return [Similarity(view=Hidden())]\n{WEIGHTS}", "that view has none"),
+        (f"def signals(self): return [Signal()]\n{WEIGHTS}", "override one of from_predictions and from_states"),
+        ("def rollout_views(self, n): return [Noised()]", "for each of the 8 responses"),
+        ("def rollout_views(self, n): return [Hidden()] * n", "cannot show Hidden"),
+        ("weights_scope = 'response'\ndef weights(self, step): return step.rewards", "read no `rewards`"),
+        (
+            "weights_scope = 'response'\ndef weights(self, step): return step.mask / step.mask.sum().clamp(min=1)",
+            "its weights change with the other responses",
+        ),
         (f"def signals(self): return [Similarity(measure='dot')]\n{WEIGHTS}", "line 4, in signals.*one of cosine"),
         ("def weights(self, step): return step.entropy", r"line 4, in weights\(\).*Add Entropy\(\) to signals"),
         ("def weights(self, step): return step.attention", "line 4.*no attribute 'attention'"),
@@ -84,6 +95,21 @@ def test_it_may_derive_from_a_built_in_method_or_be_a_dataclass(own):
 def test_a_mistake_names_the_file_and_the_fault_before_the_model_loads(own, body, message):
     with pytest.raises(UserError, match=rf"mine\.py.*{message}"):
         checked_config([own(body)])
+
+
+@pytest.mark.parametrize(
+    ("kind", "hook", "message"),
+    [
+        ("Signal", "def from_predictions(self, found): return found.log_probs", r"returned \[3, 1000\] for 3 tokens"),
+        ("Signal", "def from_states(self, response, images): return response @ images", "line 4, in Own.from_states"),
+        ("View", "def image(self, image, draw): return image.rotate(90, expand=True)", r"of the size \(84, 56\)"),
+    ],
+)
+def test_so_does_a_mistake_in_a_signal_or_a_view(own, kind, hook, message):
+    head = f"{HEAD}class Own({kind}):\n    {hook}\nclass Mine(Method):\n"
+    signal = "Own()" if kind == "Signal" else "Entropy(view=Own())"
+    with pytest.raises(UserError, match=rf"mine\.py.*{message}"):
+        checked_config([own(f"def signals(self): return [{signal}]\n{WEIGHTS}", head)])
 
 
 @pytest.mark.parametrize(

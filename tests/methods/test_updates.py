@@ -7,24 +7,59 @@ import torch
 from torch.testing import assert_close
 
 from tests import plain
-from tests.methods import reference
+from tests.methods import plain_views, reference
 from tests.tiny_models import FAMILIES, load
 from tests.workers.actor_step import ACTOR, PACKED, only, responses, run_step, run_steps
+from verl_pepo.methods import Hidden, Masked, Noised, PixelNoise, Removed
 from verl_pepo.methods.loading import chosen
-from verl_pepo.models import load_processor
-from verl_pepo.workers.views import Viewer
 
-METHODS = ("papo_grpo", "papo_dapo", "vppo", "vgpo", "sft")
+METHODS = ("papo_grpo", "papo_dapo", "vppo", "vgpo", "sft", "tor", "pgpo", "vepo", "dvrp", "noisy_rollout")
+VIEWS = {  # at the last step
+    "tor": [Removed()],
+    "pgpo": [Hidden()],
+    "vepo": [PixelNoise(6.93)],
+    "dvrp": [Masked(0.6, 14, after_resizing=False), Noised(3)],
+    "noisy_rollout": [],
+}
 MICRO = f"{ACTOR}.ppo_micro_batch_size_per_gpu"
 PAPO = {"papo_grpo": (0.02, 0), "papo_dapo": (0.01, 0.03)}  # gamma and eta
-cached_processor = cache(load_processor)
 
 
 def masked_pixels(name, row, folder):
-    """test_masking.py checks the masks themselves."""
-    (view,), processor = chosen({"adv_estimator": name}).views, cached_processor(str(folder))
-    messages = [{"role": "user", "content": [{"type": "image", "image": image} for image in row.images]}]
-    return Viewer(view, processor, {}, "0 1", 1, 1).inputs(row.pixels, messages, row.response_ids)
+    (view,) = chosen({"adv_estimator": name}).views
+    return plain_views.pixels_in(view, row, folder)
+
+
+def rival_terms(name, model, folder, rows):
+    """Each response's token weights, and what is added to its tokens' loss. The rows with an image come first."""
+    clean, in_views = [], []
+    for row in rows:
+        mask = torch.tensor(row.mask).bool()
+        found = [plain_views.distributions(model, folder, row, view)[mask] for view in (None, *VIEWS[name])]
+        drawn = [each[range(len(each)), torch.tensor(row.response_ids)[mask]] for each in found]
+        clean.append((found[0], drawn[0]))
+        in_views.append([(each.detach(), own.detach()) for each, own in zip(found[1:], drawn[1:], strict=True)])
+    seen = [(*own, *views[0]) for own, views, row in zip(clean, in_views, rows, strict=True) if row.images and views]
+    weights, added = [[1.0] * len(drawn) for _, drawn in clean], [0] * len(rows)
+    if name == "tor":
+        entropies = [[reference.truncated_entropy(each.exp().tolist()) for each in whole] for whole, _ in clean]
+        weights = reference.tor_weights(entropies, [(m - o).abs().tolist() for _, o, _, m in seen])
+    if name == "pgpo":
+        weights[: len(seen)] = [reference.pgpo_weights(reference.k3((m - o).double()).tolist()) for _, o, _, m in seen]
+    if name == "vepo":
+        kept = []
+        for p, _, q, _ in seen:
+            signals = reference.jensen_shannon(p, q), (reference.entropy(p) - reference.entropy(q)).abs()
+            kept.append(reference.vepo_kept(*(each.tolist() for each in (*signals, reference.entropy(p)))))
+        weights[: len(seen)] = [[each * sum(map(len, kept)) / sum(map(sum, kept)) for each in row] for row in kept]
+    if name in ("vepo", "noisy_rollout"):
+        added = [-0.001 * reference.entropy(whole) for whole, _ in clean]
+    if name == "dvrp":
+        pairs = zip(clean, in_views, strict=True)
+        added = [
+            0.01 * (reference.k3(n - o) - reference.k3(m - o)) - 0.05 * (m + n) for (_, o), ((_, m), (_, n)) in pairs
+        ]
+    return weights, added
 
 
 def plain_loss(name, model, folder, rows):
@@ -37,7 +72,9 @@ def plain_loss(name, model, folder, rows):
         if name in (*PAPO, "vppo"):
             masked.append(plain.forward(model, *tokens, masked_pixels(name, row, folder)).log_probs[mask].detach())
     with_image = sum(bool(row.images) for row in rows)  # they come first
-    weights = [[1.0] * len(row) for row in old]
+    weights, added = [[1.0] * len(row) for row in old], [0] * len(rows)
+    if name in VIEWS:
+        weights, added = rival_terms(name, model, folder, rows)
     if name == "vppo":
         dependences = [reference.k3((m - o).double()).tolist() for m, o in zip(masked, old, strict=True)]
         weights[:with_image] = reference.vppo_weights(dependences[:with_image])
@@ -51,7 +88,7 @@ def plain_loss(name, model, folder, rows):
         if name in PAPO:
             gamma, eta = PAPO[name]
             terms = terms - gamma * reference.k3(masked[at] - log_probs) - eta * (log_probs + masked[at])
-        total += (terms - 0.06 * log_probs * (name == "vppo")).sum()
+        total += (terms + added[at] - 0.06 * log_probs * (name == "vppo")).sum()
     return total / sum(map(len, old))
 
 
@@ -81,7 +118,7 @@ def test_the_update_is_the_plain_gradient(tiny, rows, steps, name, ranks):
     step = steps(ranks)[name]
     assert step.metrics["loss"][0] == pytest.approx(loss.item(), abs=1e-5)
     for weight_name, weight in model.named_parameters():
-        frozen = name == "sft" and "visual" in weight_name
+        frozen = name in ("sft", *VIEWS) and "visual" in weight_name
         assert_close(step.update[weight_name], -weight.grad * (not frozen), atol=5e-6, rtol=1e-4, msg=weight_name)
 
 
@@ -90,6 +127,8 @@ def test_switching_off_any_term_changes_the_gradient(tiny, rows, steps):
         *[("papo_grpo", "papo.gamma=0"), ("papo_dapo", "papo.gamma=0"), ("papo_dapo", "papo.eta=0")],
         *[("vppo", f"vppo.{option}") for option in ("fraction=1", "min_factor=1", "entropy_penalty=0")],
         *[("vgpo", f"vgpo.{option}") for option in ("boost=0", "token_factor=false", "response_factor=false")],
+        *[("tor", "tor.perception_weight=1"), ("pgpo", "pgpo.variant=code"), ("vepo", "vepo.fraction=1")],
+        *[("dvrp", "dvrp.perception=0"), ("dvrp", "dvrp.steepness=0.1")],
     ]
     variants = [[f"algorithm={name}", f"algorithm.{option}", f"{MICRO}=4"] for name, option in off]
     for (name, option), step in zip(off, run_steps(tiny(), rows, variants), strict=True):

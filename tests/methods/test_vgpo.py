@@ -7,7 +7,7 @@ from verl_pepo.methods import Similarity
 
 
 def weights(*cosines, **options):
-    return method("vgpo", **options).credit(step_of(cosines, {Similarity: cosines})).weights
+    return method("vgpo", **options).credit(step_of(cosines, {Similarity(): cosines})).weights
 
 
 def test_the_worked_example():

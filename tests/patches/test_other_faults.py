@@ -2,12 +2,14 @@
 
 import asyncio
 import gc
+import inspect
 import os
 import socket
 import subprocess
 import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from types import SimpleNamespace
@@ -324,3 +326,31 @@ def _outcome_of_a_sync_that_vllm_has_failed(address):
 def test_vllm_weight_sync_hang(tmp_path_factory):
     outcomes = isolated(_outcome_of_a_sync_that_vllm_has_failed, tmp_path_factory.mktemp("zmq") / "socket")
     assert outcomes == ("still waiting", "ValueError('vLLM failed')")
+
+
+def _runs_an_answer(patched, file):
+    from mathruler import grader
+
+    if patched:
+        patch("evaluated_answers").apply()
+    with suppress(Exception):
+        grader._sympy_parse(f"open({str(file)!r}, 'w')")
+    return file.exists()
+
+
+@pytest.mark.parametrize("patched", [False, True])
+def test_evaluated_answers(patched, tmp_path):
+    assert isolated(_runs_an_answer, patched, tmp_path / "made") != patched
+
+
+def test_silent_polling():
+    from verl.trainer.ppo.v1.replay_buffer import ReplayBuffer
+
+    assert not {"callback", "on_poll"} & {*inspect.signature(ReplayBuffer.sample).parameters}
+    arrivals, told = iter([["a"], [], ["b"]]), []
+    buffer = SimpleNamespace(partitions={"train": []})
+    buffer._sync_metadata_from_transfer_queue = lambda: buffer.partitions["train"].extend(next(arrivals))
+    patch("silent_polling").apply(buffer, told.append)
+    for _ in range(3):
+        buffer._sync_metadata_from_transfer_queue()
+    assert told == [True, False, True]

@@ -37,10 +37,10 @@ def prompter(tiny):
     return Prompter(Model.find(str(tiny())))
 
 
-def play(prompter, *turns, images=None, limit=2000, **limits):
+def play(prompter, *turns, shown=None, limit=2000, **limits):
     """The response, what was counted besides calls, and the text that the model did not write."""
     tools = Tools(prompter, toolbox(**limits))
-    messages = question(*[image(140, 84)] if images is None else images)
+    messages = question(*[image(140, 84)] if shown is None else shown)
     response = respond(tools, prompter, Script(prompter.processor, turns), messages, limit)
     told = [token for token, written in zip(response.token_ids, response.written, strict=True) if not written]
     counts = {name: count for name, count in tools.counts.items() if name != "calls"}
@@ -153,7 +153,7 @@ def test_an_unusual_image_is_converted(prompter, how):
 
 
 def test_a_row_without_an_image_has_nothing_to_zoom_into(prompter):
-    _, counts, told = play(prompter, ZOOM, "Done.", images=[])
+    _, counts, told = play(prompter, ZOOM, "Done.", shown=[])
     assert counts == {"bad_arguments": 1} and "no image" in told
 
 

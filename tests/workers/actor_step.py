@@ -30,6 +30,7 @@ PACKED = (
     f"{MODEL}.override_config.attn_implementation=flash_attention_2",
 )
 SAVINGS = ("response_logits", "picture_cache", "shared_prompts", "single_pass")
+OTHER = {"type": "image", "image": Image.linear_gradient("L").convert("RGB")}  # what the driver draws for a swap
 # With these, the update is minus the gradient of the policy loss.
 BARE_GRADIENT = (
     f"{ACTOR}.optim.optimizer=SGD",
@@ -53,6 +54,12 @@ class Response:
     pixels: dict = field(repr=False)
     videos: list = field(default_factory=list, repr=False)
     options: dict = field(default_factory=dict)  # the processor's
+    question: str = ""
+
+    @property
+    def messages(self):
+        images = [{"type": "image", "image": image} for image in self.images]
+        return [{"role": "user", "content": [*images, {"type": "text", "text": self.question}]}]
 
 
 def responses(processor, images=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6), question="Question {}?", sizes=None):
@@ -63,13 +70,24 @@ def responses(processor, images=(1, 2, 0, 0), lengths=(9, 4, 1, 12, 7, 5, 3, 6),
         drawn = [Image.fromarray(np.random.default_rng(group).integers(0, 255, shape, np.uint8)) for shape in shapes]
         content = [*({"type": "image"} for _ in drawn), {"type": "text", "text": question.format(group)}]
         text = processor.apply_chat_template([{"role": "user", "content": content}], add_generation_prompt=True)
-        inputs = processor(text=[text], images=drawn or None, return_tensors="pt")
+        inputs = processor(text=[text], images=drawn or None, add_special_tokens=False, return_tensors="pt")
         pixels = plain.pixels_in(inputs)
         for reward in (float(at % 2) for at in range(sizes[group] if sizes else 2)):
             length = lengths[len(made) % len(lengths)]
             mask = [int(length < 7 or at not in (2, 3, 4)) for at in range(length)]
             tokens = [rng.randrange(256) for _ in range(length)]
-            made.append(Response(group, reward, inputs.input_ids[0].tolist(), tokens, mask, drawn, pixels))
+            made.append(
+                Response(
+                    group,
+                    reward,
+                    inputs.input_ids[0].tolist(),
+                    tokens,
+                    mask,
+                    drawn,
+                    pixels,
+                    question=question.format(group),
+                )
+            )
     return made
 
 
@@ -173,6 +191,8 @@ def as_batch(rows, processor, **extra):
     from verl.experimental.agent_loop.agent_loop import AgentLoopWorker
     from verl.utils import tensordict_utils as tu
 
+    from verl_pepo.workers.views import OTHER_IMAGE
+
     loop = SimpleNamespace(processor=processor, tokenizer=processor.tokenizer)
     columns = {name: [] for name in ("prompts", "responses", "input_ids", "position_ids", "response_mask")}
     images = []
@@ -188,9 +208,7 @@ def as_batch(rows, processor, **extra):
             column.append(torch.as_tensor(value, dtype=torch.long))
     fields = {name: nested(column) for name, column in columns.items()}
     fields |= {"loss_mask": fields["response_mask"], "multi_modal_inputs": images}
-    fields["raw_prompt"] = [
-        [{"role": "user", "content": [{"type": "image", "image": image} for image in row.images]}] for row in rows
-    ]
+    fields |= {"raw_prompt": [row.messages for row in rows], OTHER_IMAGE: [OTHER] * len(rows)}
     return tu.get_tensordict(fields, {"temperature": 1.0, **extra})
 
 

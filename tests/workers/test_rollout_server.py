@@ -18,7 +18,7 @@ from tests.workers.actor_step import actor_config, as_batch, build_actor, respon
 from verl_pepo.launch.config import load_config
 from verl_pepo.workers.rollout import server
 from verl_pepo.workers.rollout.adapter import TransformersAdapter, unpack
-from verl_pepo.workers.savings.shelf import ByteCache, MachineCache
+from verl_pepo.workers.savings.machine_cache import ByteCache, MachineCache
 
 
 @pytest.fixture

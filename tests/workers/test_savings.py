@@ -142,18 +142,18 @@ def test_the_work_is_skipped_and_only_equal_towers_share_features(alter_referenc
 
 
 def test_the_store_keeps_the_latest_features_within_its_budget(monkeypatch):
-    from verl_pepo.workers.savings import picture_cache
+    from verl_pepo.models import features
 
-    monkeypatch.setattr(picture_cache, "_KEPT_BYTES", 350_000)
-    store, images = picture_cache.FeatureCache(), [bytes([at]) for at in range(10)]
+    monkeypatch.setattr(features, "_KEPT_BYTES", 350_000)
+    store, images = features.FeatureCache(), [bytes([at]) for at in range(10)]
     store.put(b"tower", {image: [torch.zeros(25_000)] for image in images})
     assert list(store.take(b"tower", images)) == images[-3:] and not store.take(b"another tower", images)
 
 
 def _log_probs_and_images_kept(config, rows, kept_bytes):
-    from verl_pepo.workers.savings import picture_cache
+    from verl_pepo.models import features
 
-    picture_cache._KEPT_BYTES = kept_bytes
+    features._KEPT_BYTES = kept_bytes
     worker, _ = build_actor(config)
     batch = as_batch(rows, worker.actor.model_config.processor, compute_loss=False)
     return worker.compute_log_prob(batch)["log_probs"].values(), len(worker.actor._store._kept)

@@ -52,7 +52,7 @@ def graded(
             row["iou"] = grade.iou
         if grade.gave_up:
             row["gave_up"] = True
-        if grade.unclear and rule == "default":
+        if grade.unclear and rule == "default" and text is not None:
             row["unclear"] = True
         results.append(Response(response.where, row))
     return results

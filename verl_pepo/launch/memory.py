@@ -143,7 +143,7 @@ class Plan:
     @property
     def _prefix_cache(self) -> float:
         """A shared prompt's keys and values wait for its responses in float32, and so do their gradients."""
-        return self.prompt_length * self.shape.layers * 2 * self.shape.key * (4 + 4) if self.shares_prompts else 0
+        return self.prompt_length * self.shape.cached * (4 + 4) if self.shares_prompts else 0
 
     @property
     def logits(self) -> float:
@@ -167,8 +167,7 @@ class Plan:
 
     @property
     def cache_per_token(self) -> float:
-        """Counts a key and a value in each layer."""
-        return self.shape.layers * 2 * self.shape.key * self.rollout_bytes / self.rollout_gpus
+        return self.shape.cached * self.rollout_bytes / self.rollout_gpus
 
     def cache(self, capacity: int) -> float:
         """vLLM fills the rest of its share. Transformers takes what a batch needs of that, and at least a sequence."""

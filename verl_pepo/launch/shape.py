@@ -26,7 +26,7 @@ class Shape:
     intermediate: int
     vocabulary: int
     query: int  # the width of a token's queries
-    key: int  # and of its keys
+    cached: int  # the numbers that sampling keeps for a token
     is_tied: bool  # whether the embeddings are the output layer too
 
     @classmethod
@@ -39,9 +39,18 @@ class Shape:
             add_adapters(model, lora_of_rank(1, model_settings))
         head = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
         return cls(
-            *(weights, in_tower, weights - in_tower - in_layers, _count([model]) - weights, _count(tower) - in_tower),
-            *(text.num_hidden_layers, text.hidden_size, text.intermediate_size, text.vocab_size),
-            *(head * text.num_attention_heads, head * text.num_key_value_heads, is_tied),
+            weights=weights,
+            tower=in_tower,
+            unlayered=weights - in_tower - in_layers,
+            adapters=_count([model]) - weights,
+            tower_adapters=_count(tower) - in_tower,
+            layers=text.num_hidden_layers,
+            hidden=text.hidden_size,
+            intermediate=text.intermediate_size,
+            vocabulary=text.vocab_size,
+            query=head * text.num_attention_heads,
+            cached=family.cache_values_per_token(model.config),
+            is_tied=is_tied,
         )
 
 

@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from verl_pepo.patches import recorded
 
+
+@recorded
 def apply(buffer: Any, on_poll: Callable[[bool], None]) -> None:
     """`on_poll` is told whether a response has arrived since the last poll."""
     poll, known = buffer._sync_metadata_from_transfer_queue, 0

@@ -101,7 +101,7 @@ def step_of(data: TensorDict, keys: list[str], plan: StepPlan, speller: Speller)
 def token_advantages(step: Step, token_level_rewards: Tensor, plan: StepPlan) -> Tensor:
     """Calls the method's registered estimator. A user's method has no name in the registry, and is called directly."""
     checked = plan.run.method
-    if checked.is_users:
+    if checked.is_users or not checked.method.estimators:
         return checked.credit(step).advantages
     advantages, _ = get_adv_estimator_fn(checked.source)(
         token_level_rewards=token_level_rewards,

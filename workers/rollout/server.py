@@ -23,7 +23,7 @@ from verl_pepo.sampling import Rendered, Request, Sampled, Sampling
 from verl_pepo.sampling.generation import Generator
 from verl_pepo.workers.rollout.adapter import Packed, unpack
 from verl_pepo.workers.rollout.weights import RolloutWeights
-from verl_pepo.workers.savings.shelf import MachineCache
+from verl_pepo.workers.savings.machine_cache import MachineCache
 
 # A batch starts when no request has arrived for this long.
 _QUIET_SECONDS = 0.1

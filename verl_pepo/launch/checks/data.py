@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from omegaconf import DictConfig
 
-from verl_pepo.data_preprocess.prompts import instruction_of
+from verl_pepo.data_preprocess.prompts import INSTRUCTION_OF_TASK, instruction_of
 from verl_pepo.data_preprocess.readers import JSON_SUFFIXES, read_records
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.benchmarks import CUSTOM, GROUNDING, SUITES
@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 _OUR_REWARDS, _OUR_DATASET = "verl_pepo.rewards.tasks", "verl_pepo.trainer.dataset"
 _TAGS, _BOXED = "<answer> tags", "\\boxed{}"
-_FORMS = {**dict.fromkeys(("geometry", "puzzle", "classification", "grounding"), _TAGS), "virl39k": _BOXED}
+_FORMS = {task: _BOXED if name == "boxed" else _TAGS for task, name in INSTRUCTION_OF_TASK.items()}
 _AS_BOXES = "Prepare the data again with --instruction grounding, and use task=grounding or task=custom."
 
 

@@ -1,61 +1,25 @@
 """The symbolic grader's process, which is given a library's name, an answer and a truth, and returns a verdict."""
 
-import ast
 import logging
-import operator
 import resource
 import signal
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
-import sympy
 from mathruler import grader
-from sympy.parsing import sympy_parser
 
 from verl_pepo.child_process import serve
+from verl_pepo.patches import evaluated_answers
 
 MEMORY_LIMIT_BYTES = 2 << 30
 PROCESSOR_LIMIT_SECONDS = 0.5
-_OPERATORS: dict[type, Any] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
-_NAMES = {name: getattr(sympy, name) for name in ("Integer", "Float", "Symbol", "sqrt", "pi", "oo", "ln", "factorial")}
 _WARM_UP = (r"2\sin^2 x+\cos(\frac{\pi}{3})", r"|\log_2 8-\sqrt{3}|", r"(-\infty,1)\cup[2,3)", r"\{1,2\}")
-_TRANSFORMATIONS = (*sympy_parser.standard_transformations, sympy_parser.implicit_multiplication_application)
-
-
-def parse(text: str) -> Any:
-    """Stands in for mathruler's parser, which passes the response to `eval`. This one builds arithmetic and no more."""
-    source = sympy_parser.stringify_expr(text.replace("^", "**"), {}, dict(_NAMES), _TRANSFORMATIONS)
-    return _build(ast.parse(source.strip(), mode="eval").body)
-
-
-def _build(node: ast.expr) -> Any:
-    match node:
-        case ast.BinOp(left, op, right):
-            return _OPERATORS[type(op)](_build(left), _build(right))
-        case ast.UnaryOp(op, operand):
-            return _OPERATORS[type(op)](_build(operand))
-        case ast.Call(ast.Name("Integer" | "Float" | "Symbol" as kind), [ast.Constant(value)], []):
-            return _NAMES[kind](value)
-        case ast.Call(ast.Name("sqrt" | "ln" | "factorial" as function), [argument], []):
-            return _NAMES[function](_build(argument))
-        case ast.Name("pi" | "oo" as constant):
-            return _NAMES[constant]
-    raise ValueError("not arithmetic")
 
 
 @cache
 def _mathruler() -> Callable[[str, str], bool]:
-    grader._sympy_parse = parse
+    evaluated_answers.apply()
     grader.grade_answer("x+\\frac{1}{2}", "0.5+x")  # SymPy's lazy imports must not count against the first answer
     return grader.grade_answer
 

@@ -8,7 +8,11 @@ GPU_VENV ?= .venv-gpu
 GPU_INSTALL := $(GPU_VENV)/bin/uv pip install --quiet --python $(GPU_VENV)/bin/python --no-deps --compile-bytecode \
 	--reinstall-package nvidia-cutlass-dsl-libs-cu13
 
-.PHONY: demo demo-pretrained test test-pretrained test-slow test-vllm test-megatron test-gpu lint lock comparison benchmark-step
+PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
+# Without the tests that have a target of their own.
+PLAIN := not (slow or vllm or megatron or gpu or extras)
+
+.PHONY: demo demo-pretrained test test-all test-pretrained test-slow test-vllm test-megatron test-gpu lint lock comparison benchmark-step
 .PHONY: install-gpu install-megatron lock-gpu test-extras benchmark-gpu
 
 demo: .venv/installed
@@ -24,22 +28,29 @@ benchmark-step: .venv/installed .venv-trl/installed
 	$(BIN)/python -m benchmarks.step --trl .venv-trl $(ARGS)
 
 test: .venv/installed
-	$(BIN)/pytest $(ARGS)
+	$(PYTEST) -m "not long and not pretrained and $(PLAIN)" $(ARGS)
+
+# Everything that CI runs beside `make test`. vLLM's CPU build is installed only after the tests that do without it.
+test-all: .venv/installed
+	$(MAKE) test-extras
+	$(PYTEST) -m "(long or pretrained) and $(PLAIN)" $(ARGS)
+	$(MAKE) test-gpu DEVICE=cpu ARGS=
+	$(MAKE) test-vllm test-megatron
 
 test-pretrained: .venv/installed
 	$(BIN)/pytest -m "pretrained and not slow" $(ARGS)
 
 test-slow: .venv/installed-vllm
-	$(BIN)/pytest -m "slow and not megatron" $(ARGS)
+	$(PYTEST) -m "slow and not megatron" $(ARGS)
 
 test-vllm: .venv/installed-vllm
-	$(BIN)/pytest -m "vllm and not slow" $(ARGS)
+	$(PYTEST) -m "vllm and not slow" $(ARGS)
 
 # In a folder of its own, since veRL imports Megatron in every process that can find it.
 # Its packages declare Python 3.12, and these tests run on 3.11 as well.
 test-megatron: .venv/installed-vllm
 	$(INSTALL) --python-version 3.12 --target .venv/megatron -r requirements/megatron-cpu.txt
-	PYTHONPATH=.venv/megatron $(BIN)/pytest -m "megatron and not slow" $(ARGS)
+	PYTHONPATH=.venv/megatron $(PYTEST) -m "megatron and not slow" $(ARGS)
 
 test-extras: .venv/installed
 	$(BIN)/pytest -m extras $(ARGS)

@@ -29,7 +29,7 @@ for name, module in list(sys.modules.items()):
                 replaced.append(f"{name}.{key}")
 print(json.dumps({
     "replaced": replaced,
-    "estimators": sorted(name for name, function in ADV_ESTIMATOR_REGISTRY.items() if ours(getattr(function, "func", 0))),
+    "estimators": sorted(name for name, each in ADV_ESTIMATOR_REGISTRY.items() if ours(getattr(each, "func", 0))),
     "trainers": [get_trainer_cls(mode).__name__ for mode in ("sync", "pepo_sync")],
     "our_stock_engines": "verl_pepo" in repr(EngineRegistry._engines["language_model"]),
     "cpu_platform": "verl_pepo.cpu" in sys.modules,

@@ -41,7 +41,7 @@ def attempt(tiny, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ("algorithm=pepo", "Choose one of: dapo, grpo, high_entropy, papo_dapo, papo_grpo, pepo_dapo, pepo_grpo"),
+        ("algorithm=pepo", "Choose one of: dapo, dvrp, grpo, high_entropy, noisy_rollout, papo_dapo"),
         ("algorithm.pepo.alhpa=0.1", "Did you mean algorithm.pepo.alpha?"),
         ("+algorithm.pepo.beta=1", "is not an option"),
         ("algorithm.pepo.temperature=0", "must be greater than 0"),
@@ -158,7 +158,7 @@ def test_what_cannot_take_a_video_is_named_before_training(attempt, tiny, tmp_pa
     write_rows(video_rows(), "generated", tmp_path / "videos.parquet")
     videos = f"data.train_files={tmp_path / 'videos.parquet'}", "data.max_prompt_length=1024"
     assert attempt(*videos) is None and attempt(*videos, "algorithm=vgpo") is None
-    assert "papo_grpo masks images. A video cannot" in attempt(*videos, "algorithm=papo_grpo")
+    assert "papo_grpo changes the images. A video has no other view" in attempt(*videos, "algorithm=papo_grpo")
     assert "Gemma 3 (model type 'gemma3') takes no videos" in attempt(
         *videos, f"actor_rollout_ref.model.path={tiny('gemma3')}"
     )

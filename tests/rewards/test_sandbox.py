@@ -64,7 +64,7 @@ def test_response_is_never_run_as_code(rule, tmp_path):
 def test_parser_refuses_calls_that_mathrulers_own_would_run():
     from mathruler import grader
 
-    from verl_pepo.rewards.maths.symbolic import parse
+    from verl_pepo.patches.evaluated_answers import parse
 
     assert grader._sympy_parse("'ab'.__len__()") == 2
     with pytest.raises(ValueError, match="not arithmetic"):

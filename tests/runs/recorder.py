@@ -8,11 +8,6 @@ from pathlib import Path
 
 from wrapt import when_imported
 
-_TOKENS = (
-    *("prompts", "responses", "response_mask", "rm_scores"),
-    *("old_log_probs", "entropy", "advantages", "visual_similarity", "masked_log_probs"),
-)
-
 
 @when_imported("verl.trainer.ppo.v1.trainer_base")
 def _record(module):
@@ -30,7 +25,9 @@ def _record(module):
 
     def save_first(trainer, batch, *args, **kwargs):
         data = tq.kv_batch_get(batch.keys, batch.partition_id)
-        columns = {name: [row.clone() for row in data[name].unbind()] for name in _TOKENS if name in data}
+        nested = [name for name, column in data.items() if getattr(column, "is_nested", False)]
+        columns = {name: [row.clone() for row in data[name].unbind()] for name in nested}
+        columns["number"] = [int(key.split("_")[1]) for key in batch.keys]  # within its group
         columns["response_mask"] = [masks[key] for key in batch.keys]
         columns["group"] = [key.partition("_")[0] for key in batch.keys]
         columns["pixels"] = [pixels_in(dict(inputs)) for inputs in data["multi_modal_inputs"]]

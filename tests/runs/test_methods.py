@@ -1,6 +1,7 @@
 """The methods that add a pass, a loss term or a response of their own, a Ray run each."""
 
 import json
+import math
 import os
 import re
 import shutil
@@ -13,11 +14,15 @@ import torch
 from torch.testing import assert_close
 
 from tests.methods import reference
+from tests.published import SMOLVLM, download
 from tests.runs import checks
-from tests.runs.launcher import ROOT, environment, train
+from tests.runs.launcher import ROOT, environment, launch, train
 from tests.tiny_models import load
 from verl_pepo.checkpoints.run_folder import read_metrics
 from verl_pepo.cli import main
+
+ROLLOUT, MICRO_BATCH = "actor_rollout_ref.rollout", "actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu=4"
+RIVALS = ("tor", "pgpo", "vepo", "dvrp", "noisy_rollout")
 
 
 def test_the_example_trains_from_outside_the_checkout(tiny, tmp_path):
@@ -48,7 +53,136 @@ def test_a_fault_in_a_loss_term_on_the_actor_names_the_file(tiny, tmp_path):
     assert run.error.startswith(f"error: {tmp_path}/late.py, in loss(): the term 'root' is NaN") and not run.left_behind
 
 
+def signal(rows, column):
+    return [row[column].tolist() for row in rows]
+
+
+def want_tor(rows):
+    needs = [(row["removed_log_probs"] - row["old_log_probs"]).abs().tolist() for row in rows if row["pixels"]]
+    return reference.tor_weights(signal(rows, "truncated_entropy"), needs)
+
+
+def want_pgpo(rows):
+    ratios = [(row["hidden_log_probs"] - row["old_log_probs"]).double() for row in rows if row["pixels"]]
+    return [reference.pgpo_weights(reference.k3(each).tolist()) for each in ratios]
+
+
+def want_vepo(rows):
+    rows = [row for row in rows if row["pixels"]]
+    changes = [(row["pixelnoise_entropy"] - row["entropy"]).abs().tolist() for row in rows]
+    kept = list(map(reference.vepo_kept, signal(rows, "pixelnoise_divergence"), changes, signal(rows, "entropy")))
+    return [[each * sum(map(len, kept)) / sum(map(sum, kept)) for each in row] for row in kept]
+
+
+def want_vgpo(rows):
+    rows = [row for row in rows if row["pixels"]]
+    return reference.vgpo_weights(signal(rows, "visual_similarity"), [row["group"] for row in rows])
+
+
+WEIGHTS = {"tor": want_tor, "pgpo": want_pgpo, "vepo": want_vepo, "vgpo": want_vgpo}
+
+
+@pytest.mark.parametrize("name", WEIGHTS)
+def test_the_update_gets_the_methods_advantages(name, tiny, tmp_path):
+    options = "algorithm.mask_truncated=false", "trainer.total_training_steps=2", MICRO_BATCH
+    run = train(tmp_path, tiny(), f"algorithm={name}", *options)
+
+    checks.assert_trains_with_the_rollout_in_step(run)
+    rows = sorted(run.batch(2), key=lambda row: not row["pixels"])
+    weights = WEIGHTS[name](rows)
+    weights += [[1.0] * len(row["responses"]) for row in rows[len(weights) :]]
+    differences = [
+        (row["advantages"] - torch.tensor(own) * checks.group_advantage(row, rows)).abs()
+        for row, own in zip(rows, weights, strict=True)
+    ]
+    # The first tokens of a group's responses have one entropy, and ToR breaks such a tie at random.
+    assert (torch.cat(differences) > 2e-3).sum() <= (3 if name == "tor" else 0)
+
+
+@pytest.mark.parametrize(("name", "coefficient"), [("papo_grpo", 0.02), ("dvrp", 0.01)])
+def test_the_loss_gets_the_methods_terms(name, coefficient, tiny, tmp_path):
+    run = train(tmp_path, tiny(), f"algorithm={name}", "trainer.total_training_steps=2")
+
+    checks.assert_trains_with_the_rollout_in_step(run)
+    rows, metrics = run.batch(1), run.steps[1]
+
+    def divergence(column):
+        return float(reference.k3(torch.cat([row[column] - row["old_log_probs"] for row in rows]).double()).mean())
+
+    assert metrics["actor/loss_terms/perception"] == pytest.approx(-coefficient * divergence("masked_log_probs"), 0.01)
+    if name == "dvrp":
+        assert metrics["actor/loss_terms/robustness"] == pytest.approx(0.01 * divergence("noised_log_probs"), 0.01)
+        assert run.series("dvrp/noise_level") == [250, 3]
+
+
+def sampled_from_another_view(row):
+    """The rollout keeps the placeholder tokens out of its distribution, which raises every log-prob alike."""
+    gaps = row["rollout_log_probs"] - row["old_log_probs"]
+    return bool(gaps.min() < 0 or gaps.max() > 0.015)
+
+
+@pytest.mark.parametrize("rollout", ["transformers", pytest.param("vllm", marks=pytest.mark.vllm)])
+def test_noisy_rollout_samples_half_of_a_group_from_noise_and_scores_it_on_the_clean_image(rollout, tiny, tmp_path):
+    options = f"{ROLLOUT}.calculate_log_probs=true", f"{ROLLOUT}.name={rollout}", "trainer.log_similarity=true"
+    run = train(tmp_path, tiny(), "algorithm=noisy_rollout", *options)
+
+    checks.assert_first_signals_are_plain(run, tiny())
+    assert run.series("noisy_rollout/noise_level") == [499, 250, 0]
+    for row in (rows := run.batch(1)):
+        assert sampled_from_another_view(row) == (bool(row["pixels"]) and row["number"] >= 2)
+        assert row["advantages"].tolist() == pytest.approx(
+            [checks.group_advantage(row, rows)] * len(row["responses"]), abs=1e-4
+        )
+
+
+SWAPPING = """
+from verl_pepo.methods import Divergence, Method, Removed, Swapped
+
+class Swapping(Method):
+    def signals(self):
+        return [Divergence(view=Swapped())]
+
+    def weights(self, step):
+        return step.matching("^.") + step[Divergence(view=Swapped())]
+
+    def rollout_views(self, n):
+        return [None, None, Swapped(), Removed()]
+"""
+
+
+def test_a_users_method_swaps_images_reads_text_and_changes_rollouts(tiny, tmp_path):
+    (file := tmp_path / "swapping.py").write_text(SWAPPING)
+    run = train(
+        tmp_path, tiny(), f"algorithm.method={file}", "trainer.total_training_steps=1", "trainer.n_gpus_per_node=2"
+    )
+
+    for row in (rows := run.batch(1)):
+        assert sampled_from_another_view(row) == (bool(row["pixels"]) and row["number"] >= 2)
+        assert (row["swapped_divergence"].max() > 1e-5) == bool(row["pixels"])
+        if advantage := checks.group_advantage(row, rows):
+            is_first = (row["advantages"] / advantage - row["swapped_divergence"]).round()
+            assert is_first[0] == 1 and not is_first[4:].any()
+
+
 @pytest.mark.slow
+@pytest.mark.parametrize("name", RIVALS)
+def test_a_rival_learns_the_demo(name, tmp_path):
+    launch(tmp_path / "run", ["-m", "verl_pepo", "demo", "--out", tmp_path / "run", f"algorithm={name}"])
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    print(name, summary)
+    assert summary["accuracy_after"] > summary["accuracy_before"] + 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.pretrained
+@pytest.mark.parametrize("name", RIVALS)
+def test_a_rival_trains_smolvlm(name, tmp_path):
+    options = "model=smolvlm_256m", "trainer.total_training_steps=2", "data.train_batch_size=2", MICRO_BATCH
+    options += "algorithm.mask_truncated=false", "actor_rollout_ref.actor.optim.lr=1e-5", "trainer.save_freq=-1"
+    run = train(tmp_path, download(SMOLVLM), f"algorithm={name}", *options, "trainer.test_freq=-1", images=(1, 1, 1, 1))
+    assert len(norms := run.series("actor/grad_norm")) == 2 and all(0 < norm < math.inf for norm in norms)
+
+
 def test_vppo_on_two_ranks_trains_on_accuracy_alone(tiny, tmp_path):
     options = "trainer.n_gpus_per_node=2", "reward.custom_reward_function.name=with_format"
     run = train(tmp_path, tiny(), "algorithm=vppo", *options)
@@ -66,7 +200,6 @@ def test_vppo_on_two_ranks_trains_on_accuracy_alone(tiny, tmp_path):
     assert run.steps[2]["actor/loss_terms/entropy"] == pytest.approx(float(penalty), abs=1e-4)
 
 
-@pytest.mark.slow
 def test_sft_trains_resumes_and_exports_with_its_tower_frozen(tiny, tmp_path):
     options = "algorithm=sft", "actor_rollout_ref.rollout.n=1", "trainer.log_similarity=true"
     train(tmp_path, tiny(), *options, "trainer.total_training_steps=2")

@@ -1,13 +1,10 @@
 """veRL's own entry point, with this package merely installed."""
 
-import pytest
-
 from tests.runs import checks
 from tests.runs.launcher import launch, small_run
 from verl_pepo.launch.environment import LOOPBACK_ONLY
 from verl_pepo.network import NO_TELEMETRY
 
-pytestmark = pytest.mark.slow
 # `python -m verl.trainer.main_ppo`, kept from asking cloud metadata addresses where it is.
 MAIN_PPO = (
     "import runpy; from verl_pepo.patches import ray_usage_probe; ray_usage_probe.apply(); "

@@ -47,7 +47,6 @@ def test_it_loads_and_exports(folder):
     assert not torch.equal(start, trained) and torch.allclose(start, trained, atol=0.01)
 
 
-@pytest.mark.slow
 def test_it_resumes(folder):
     run = train(folder, folder / "model", *OPTIONS)
     assert sorted(file.name for file in run.folder.glob("batch_*.pt")) == ["batch_3.pt", "batch_4.pt"]

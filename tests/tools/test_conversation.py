@@ -197,9 +197,9 @@ def test_the_limits_on_turns_calls_images_and_text(prompter):
 def test_no_length_limit_cuts_a_tools_turn(prompter):
     pad, outcomes = prompter.processor.image_token_id, set()
     big = [image(448, 448)]
-    whole, *_ = play(prompter, ZOOM, "Done.", images=big)
+    whole, *_ = play(prompter, ZOOM, "Done.", shown=big)
     for limit in range(len(ZOOM) - 1, len(whole.token_ids) + 1):
-        response, counts, told = play(prompter, ZOOM, "Done.", images=big, limit=limit)
+        response, counts, told = play(prompter, ZOOM, "Done.", shown=big, limit=limit)
         assert len(response.token_ids) <= limit and response.written[-1]
         assert response.token_ids.count(pad) == len(response.images) * whole.token_ids.count(pad)
         assert counts == ({} if response.images else {"length_limit": 1})

@@ -30,14 +30,23 @@ MODES = {
     "ulysses, fused, static length, own pass": (2, ULYSSES + FUSED + STATIC + OWN_PASS),
     "fsdp1, two ranks": (2, FSDP1),
 }
+IN_EVERY_MODE, FOR_EVERY_FAMILY = ("qwen2_5_vl", "idefics3"), ("padded", "packed as on GPUs, two ranks")
 
 
 def assert_rows_close(actual, expected):
     assert_close(actual, [row.detach() for row in expected], atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "mode"),
+    [
+        pytest.param(
+            family, mode, marks=() if family in IN_EVERY_MODE or mode in FOR_EVERY_FAMILY else pytest.mark.slow
+        )
+        for family in FAMILIES
+        for mode in MODES
+    ],
+)
 def test_a_step_equals_the_plain_one(family, mode, tiny, expected):
     ranks, overrides = MODES[mode]
     want = expected(family)

@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 from PIL import Image, ImageDraw
 
 from verl_pepo.data_preprocess.decoding import sample
-from verl_pepo.data_preprocess.videos import Sampling
+from verl_pepo.data_preprocess.videos import FrameSampling
 
 DISTINCT_IMAGES = 250  # more than a row group of the output holds, so that Parquet cannot share them
 SOURCE_GROUP_ROWS = 2000
@@ -103,7 +103,7 @@ def measure_video() -> str:
     with TemporaryDirectory() as folder:
         write_hour(file := Path(folder, "hour.mp4"))
         start = time.process_time()
-        clip = sample(file, Sampling())
+        clip = sample(file, FrameSampling())
         middle = time.process_time()
         with av.open(file) as container:
             count = sum(1 for _ in container.decode(video=0))

@@ -62,7 +62,7 @@ def id_of(record: Record, column: str = "id") -> str:
 
 
 def image_id(record: Record) -> str:
-    """For a dataset whose only ids are its images' names."""
+    """Returns a row's id in a dataset whose only ids are its images' names."""
     image = record.fields.get("image")
     return PurePosixPath(image).stem if isinstance(image, str) else str(record.position)
 

@@ -19,7 +19,7 @@ import av
 from PIL import Image
 
 from verl_pepo.data_preprocess.images import MAX_ASPECT_RATIO, starts_like_image
-from verl_pepo.data_preprocess.videos import Clip, Sampling, encode_frame
+from verl_pepo.data_preprocess.videos import Clip, FrameSampling, encode_frame
 from verl_pepo.errors import UserError
 
 MAX_FILE_BYTES = 8_000_000_000
@@ -76,7 +76,10 @@ class _Timeline:
 
 
 def demuxer_of(start: bytes) -> str | None:
-    """By the first 16 bytes of a file. None of these formats can make FFmpeg open another file or an address."""
+    """Names a file's format by its first 16 bytes.
+
+    None of these formats can make FFmpeg open another file or an address.
+    """
     if start.startswith((b"GIF87a", b"GIF89a")):
         return "gif"
     if start.startswith(b"\x1a\x45\xdf\xa3"):
@@ -87,7 +90,7 @@ def demuxer_of(start: bytes) -> str | None:
     return "mov" if start[4:8] in (b"ftyp", b"moov", b"mdat", b"wide", b"free", b"skip") and not is_still else None
 
 
-def sample(source: VideoFile, sampling: Sampling) -> Clip:
+def sample(source: VideoFile, sampling: FrameSampling) -> Clip:
     """An even number of frames, since Qwen's models take them in pairs."""
     name = "the video" if isinstance(source, bytes) else str(source)
     try:
@@ -180,7 +183,9 @@ def _check_length(seconds: float, frames: int) -> None:
 
 
 def _timeline(stream: Any, demuxer: str) -> _Timeline:
-    """From the packets, since a header may lack the length, and its frame rate is at best an average."""
+    """Reads the frames' times from the packets, since a header may lack the length, and its frame rate is at best an
+    average.
+    """
     times: list[float] = []
     keys, shown = [0], []
     last, last_length, end_of_tracks = -math.inf, 0.0, 0.0
@@ -218,7 +223,7 @@ def _timeline(stream: Any, demuxer: str) -> _Timeline:
     return _Timeline(times, keys, shown, end, is_exact=demuxer != "avi")
 
 
-def _span(timeline: _Timeline, sampling: Sampling) -> tuple[float, float]:
+def _span(timeline: _Timeline, sampling: FrameSampling) -> tuple[float, float]:
     """The times at which the wanted part starts and ends."""
 
     def time_of(frame: float) -> float:
@@ -229,7 +234,7 @@ def _span(timeline: _Timeline, sampling: Sampling) -> tuple[float, float]:
     return time_of(0) + sampling.start, min(timeline.end, time_of(0) + sampling.end)
 
 
-def _chosen(timeline: _Timeline, start: float, end: float, sampling: Sampling) -> tuple[list[int], float]:
+def _chosen(timeline: _Timeline, start: float, end: float, sampling: FrameSampling) -> tuple[list[int], float]:
     """The packet that is on screen at each of the even times, and the rate of those times."""
     times = [timeline.times[packet] for packet in timeline.shown]
     gaps = [later - earlier for earlier, later in pairwise([*times, timeline.end]) if later > earlier]
@@ -244,10 +249,12 @@ def _runs(timeline: _Timeline, wanted: Sequence[int]) -> list[range]:
     """The packets to decode: from a key frame up to each of the wanted ones."""
     spans, margin = [], 0 if timeline.is_exact else _LONGEST_REORDERING
     for packet in wanted:
-        at = bisect_right(timeline.keys, max(0, packet - margin)) - 1
-        while at and timeline.times[timeline.keys[at]] > timeline.times[packet]:  # it also needs the frames before
-            at -= 1
-        spans.append(range(timeline.keys[at], min(packet + 1 + margin, len(timeline.times))))
+        index = bisect_right(timeline.keys, max(0, packet - margin)) - 1
+        while (
+            index and timeline.times[timeline.keys[index]] > timeline.times[packet]
+        ):  # it also needs the frames before
+            index -= 1
+        spans.append(range(timeline.keys[index], min(packet + 1 + margin, len(timeline.times))))
     runs: list[range] = []
     for span in sorted(spans, key=lambda span: span.start):
         if runs and span.start <= runs[-1].stop:
@@ -261,8 +268,8 @@ def _frames(stream: Any, timeline: _Timeline, runs: Sequence[range]) -> Iterator
     packets = enumerate(packet for packet in stream.container.demux(stream) if packet.size)
     decoder, unit = stream.codec_context, float(stream.time_base)
     for run in runs:
-        own = islice(dropwhile(lambda item: item[0] < run.start, packets), len(run))  # noqa: B023
-        for number, packet in chain(own, [(run.stop, None)]):
+        in_run = islice(dropwhile(lambda item: item[0] < run.start, packets), len(run))  # noqa: B023
+        for number, packet in chain(in_run, [(run.stop, None)]):
             for later, frame in enumerate(decoder.decode(packet)):
                 if frame.is_corrupt or (frame.pts is None and timeline.is_exact):
                     raise _Fault(_DAMAGED)
@@ -284,7 +291,7 @@ def _decoded(stream: Any, timeline: _Timeline, wanted: Sequence[int]) -> Iterato
         yield current[1]
 
 
-def _clip(stream: Any, frames: Iterator[Any], fps: float, sampling: Sampling, timeline: _Timeline) -> Clip:
+def _clip(stream: Any, frames: Iterator[Any], fps: float, sampling: FrameSampling, timeline: _Timeline) -> Clip:
     stored: list[bytes] = []
     notes = ["a video has only one frame, which is stored twice"] if len(timeline.shown) == 1 else []
     for frame, repeats in groupby(frames):

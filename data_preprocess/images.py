@@ -72,7 +72,7 @@ def embed(source: ImageSource, *, turn_upright: bool = True) -> EmbeddedImage:
 
 
 def starts_like_image(start: bytes) -> bool:
-    """By the first 16 bytes of a file."""
+    """Tells by its first 16 bytes whether a file is an image."""
     Image.init()
     checks = (Image.OPEN[kind][1] for kind in FORMATS if kind in Image.OPEN)
     return len(start) >= 16 and any(check(start) for check in checks if check)

@@ -158,8 +158,8 @@ def _entries(folder: Path) -> dict[str, _Entry]:
     for file in sorted(file for file in folder.glob("*.parquet") if file.is_file()):
         entry = _Entry(file.stem, _digest(file), "added")
         same_rows = [other for other in recorded or () if other.digest == entry.digest]
-        if own := [other for other in same_rows if other.split == entry.split]:
-            entry = own[0]
+        if in_split := [other for other in same_rows if other.split == entry.split]:
+            entry = in_split[0]
         elif any(other.origin != "added" for other in same_rows) or (recorded is None and is_prepared(file)):
             entry = replace(entry, origin="unknown")  # a split under a new name, or one of an earlier release
         entries[entry.split] = entry

@@ -78,7 +78,7 @@ class Source:
         return {"val" if name == "validation" else name: table for name, table in tables.items()}
 
     def picture(self, value: Any) -> ImageSource:
-        """From a cell that holds an image or its path."""
+        """Reads a cell that holds an image or its path."""
         image = unwrap_image(value)
         if isinstance(image, bytes):
             return image

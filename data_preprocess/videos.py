@@ -22,7 +22,7 @@ class Clip:
 
 
 @dataclass(frozen=True)
-class Sampling:
+class FrameSampling:
     """By default a video takes about 3,100 tokens of Qwen2.5-VL, which has one for 28x28 pixels of two frames."""
 
     fps: float = 2.0
@@ -38,8 +38,11 @@ class Sampling:
         return max(1, int(width * scale + 1e-6)), max(1, int(height * scale + 1e-6))
 
 
-def clip_of(frames: Sequence[ImageSource], sampling: Sampling) -> Clip:
-    """From frames that follow one another at `sampling.fps`. Only too many are thinned, and too large ones scaled."""
+def clip_of(frames: Sequence[ImageSource], sampling: FrameSampling) -> Clip:
+    """Makes a clip of frames that follow one another at `sampling.fps`.
+
+    Only too many are thinned, and too large ones scaled.
+    """
     if not frames:
         raise UserError("the video has no frames. Fill them in.")
     count = min(len(frames), sampling.max_frames)
@@ -47,13 +50,13 @@ def clip_of(frames: Sequence[ImageSource], sampling: Sampling) -> Clip:
     if count < len(frames):
         notes = [f"a list of frames is thinned evenly to {count}; --video-max-frames changes that"]
     stored: list[bytes] = []
-    for at in (number * len(frames) // count for number in range(count)):
-        image = embed(frames[at])
+    for index in (number * len(frames) // count for number in range(count)):
+        image = embed(frames[index])
         if not stored:
             first = image.width, image.height
         if (image.width, image.height) != first:
             raise UserError(
-                f"frame {at + 1} of the video is {image.width}x{image.height} pixels, and the first is "
+                f"frame {index + 1} of the video is {image.width}x{image.height} pixels, and the first is "
                 f"{first[0]}x{first[1]}. Give all frames one size."
             )
         if (size := sampling.size(*first)) == first:

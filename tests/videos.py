@@ -8,7 +8,7 @@ from PIL import Image
 
 from tests import plain
 from verl_pepo.data_preprocess.rows import Row
-from verl_pepo.data_preprocess.videos import Sampling, clip_of
+from verl_pepo.data_preprocess.videos import FrameSampling, clip_of
 
 
 def noise(seed, width=84, height=56):
@@ -76,7 +76,7 @@ def video_rows():
 
     def clip(*args, **kwargs):
         part = video(*args, **kwargs)
-        return clip_of(part["frames"], Sampling(fps=part["fps"]))
+        return clip_of(part["frames"], FrameSampling(fps=part["fps"]))
 
     around = [clip(4, seed=2), clip(4, 0.5, seed=3, width=112)]
     return [

@@ -37,7 +37,7 @@ def digest(tensors: list[Tensor]) -> bytes:
 
 
 def media_digest(context: object, images: Iterable[Image.Image], videos: Iterable[tuple[Tensor, Any]]) -> bytes:
-    """Of a prompt's images, its videos with their metadata, and the `repr` of whatever else tells prompts apart."""
+    """Hashes a prompt's images, its videos with their metadata, and the `repr` of whatever else tells prompts apart."""
     state = xxhash.xxh3_128(repr(context).encode())
     for image in images:
         state.update(f"{image.mode}{image.size}".encode())

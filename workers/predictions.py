@@ -37,8 +37,8 @@ def reduce_predictions(
     with torch.autocast(states.device.type, enabled=False):
         for start in range(0, len(states) if signals else 0, _TOKENS_AT_ONCE):
             part = slice(start, start + _TOKENS_AT_ONCE)
-            own, clean = log_probs(states[part]), None if clean_states is None else log_probs(clean_states[part])
+            in_view, clean = log_probs(states[part]), None if clean_states is None else log_probs(clean_states[part])
             for name, signal in signals.items():
-                predictions = Predictions(token_ids[part], own, clean if signal.compares else None)
-                found[name][part] = signal.checked("from_predictions", len(own), predictions)
+                predictions = Predictions(token_ids[part], in_view, clean if signal.compares else None)
+                found[name][part] = signal.checked("from_predictions", len(in_view), predictions)
     return found

@@ -118,13 +118,13 @@ class Viewer:
 
 def other_image(messages: list[dict], row_at: Callable[[int], list[dict]], n_rows: int, seed: str) -> dict | None:
     """Draws an image that the prompt lacks from the prompts of `n_rows` rows. A prompt without an image gets None."""
-    own = [_as_stored(part) for part in image_parts(messages)]
-    if not own:
+    shown = [_as_stored(part) for part in image_parts(messages)]
+    if not shown:
         return None
-    start = _fingerprint(own[0], seed) % n_rows
+    start = _fingerprint(shown[0], seed) % n_rows
     for row in range(start, start + n_rows):
         for part in image_parts(row_at(row % n_rows)):
-            if _as_stored(part).tobytes() not in (image.tobytes() for image in own):
+            if _as_stored(part).tobytes() not in (image.tobytes() for image in shown):
                 return part
     raise UserError("The method swaps a prompt's image for another row's, and no row has another image. Add rows.")
 

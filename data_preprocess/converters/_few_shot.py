@@ -28,7 +28,9 @@ def few_shot_splits(
     seed: int | None,
     spellings: Mapping[str, str] | None = None,
 ) -> Splits:
-    """From the raw download's `lists`, which a <name>_<split>.csv replaces, or else from the hub's tables."""
+    """Reads the splits from the raw download's `lists`, which a <name>_<split>.csv replaces, or else from the hub's
+    tables.
+    """
     for split in ("train", "test"):
         if names := source.names(f"*_{split}.csv"):
             if len(names) > 1:

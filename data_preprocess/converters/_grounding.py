@@ -34,7 +34,7 @@ def file_name(cell: Any) -> Any:
 
 
 def read_boxes(value: Any) -> list[Box]:
-    """From one box or several, as data or in any spelling that a response may have."""
+    """Reads one box or several, as data or in any spelling that a response may have."""
     try:
         boxes = _boxes(value)
     except (ValueError, TypeError, LookupError, OverflowError, RecursionError):

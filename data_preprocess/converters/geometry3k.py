@@ -16,7 +16,7 @@ SPLITS = ("train", "val", "test")
 
 
 def read(source: Source) -> Splits:
-    """From Inter-GPS's <split>/<id>/ folders, or from the hub's layout."""
+    """Reads Inter-GPS's <split>/<id>/ folders, or the hub's layout."""
     if raw := [split for split in SPLITS if source.names(f"{split}/*/data.json")]:
         return {split: convert(_problems(source, split), partial(_raw_row, source)) for split in raw}
     tables = source.tables(instead="<split>/<id>/data.json")

@@ -36,7 +36,9 @@ def dataset_records(name: str, split: Any) -> Iterator[Record]:
 
 
 def _class_names(schema: pa.Schema) -> dict[str, list[str]]:
-    """For each column of classes, or of lists of them, from the description that `datasets` leaves in a schema."""
+    """Reads the names for each column of classes, or of lists of them, from the description that `datasets` leaves in a
+    schema.
+    """
     names = {}
     with suppress(ValueError, LookupError, TypeError, AttributeError):
         for column, feature in json.loads(schema.metadata[b"huggingface"])["info"]["features"].items():

@@ -109,7 +109,7 @@ def is_blank(value: Any) -> bool:
 
 
 def as_list(value: Any) -> list[Any]:
-    """From a list, a list written out in a text, a single value, or nothing."""
+    """Makes a list of a list, a list written out in a text, a single value, or nothing."""
     value = unfold(value)
     if isinstance(value, list):
         return value

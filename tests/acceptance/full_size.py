@@ -14,7 +14,7 @@ from tests.acceptance.probe import PEAKS
 from verl_pepo.checkpoints.run_folder import read_metrics, read_record
 from verl_pepo.gpus import GIB
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.memory import MARGIN, RESERVE, Plan
+from verl_pepo.launch.memory import MARGIN, RESERVE, MemoryEstimate
 from verl_pepo.launch.shape import Shape
 
 STEPS, CAP = 2, 22 * GIB
@@ -80,7 +80,7 @@ def _figures(machine, folder):
 def _phases(machine, folder):
     config = OmegaConf.create(read_record(folder / "run")["config"])
     shape = Shape.of(AutoConfig.from_pretrained(machine.model()), config.actor_rollout_ref.model)
-    return Plan(config, shape).phases(machine.card.memory)
+    return MemoryEstimate(config, shape).phases(machine.card.memory)
 
 
 def _size(size):

@@ -13,7 +13,7 @@ import torch
 from tests.analysis.helpers import analyze, figure, rows, settings
 from tests.evaluation.helpers import parrot, prepared, questions, read_lines, refusal, run, write_lines
 from tests.tiny_models import load
-from verl_pepo.analysis.options import Options
+from verl_pepo.analysis.options import AnalyzeOptions
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.data_preprocess.rows import Row
 from verl_pepo.errors import UserError
@@ -186,7 +186,7 @@ def test_it_imports_nothing_heavy(module):
 )
 def test_whose_weights_an_exported_model_shows(tmp_path, algorithm, overrides, shown):
     (tmp_path / "verl_pepo.json").write_text(json.dumps({"format_version": 1, "config": {"algorithm": algorithm}}))
-    options, model = Options(overrides=overrides), Model(str(tmp_path))
+    options, model = AnalyzeOptions(overrides=overrides), Model(str(tmp_path))
     if shown:
         assert options.method(model).source == shown
     else:

@@ -10,7 +10,7 @@ from tests.data_preprocess.clips import gif, numbered, numbers, video
 from tests.data_preprocess.files import RED, as_version_1, encoded, png, write
 from verl_pepo.data_preprocess import decoding
 from verl_pepo.data_preprocess.rows import Row, write_rows
-from verl_pepo.data_preprocess.videos import Clip, Sampling, clip_of
+from verl_pepo.data_preprocess.videos import Clip, FrameSampling, clip_of
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import read_items
 
@@ -279,7 +279,7 @@ def test_bytes_that_several_rows_hold_are_decoded_once(convert, sampled):
 
 def test_rows_with_and_without_videos_share_a_file(tmp_path):
     plain = [Row(str(number), "<image>Why?", [png()], "1") for number in range(140)]
-    late = Row("late", "<video>Why?", [], "1", videos=[clip_of(FRAMES[:2], Sampling(fps=0.5))])
+    late = Row("late", "<video>Why?", [], "1", videos=[clip_of(FRAMES[:2], FrameSampling(fps=0.5))])
     assert write_rows([*plain, late, *plain], "mine", tmp_path / "rows.parquet") == 281
     table = pq.read_table(tmp_path / "rows.parquet")
     assert table.schema.metadata[b"verl_pepo_format_version"] == b"2"
@@ -304,7 +304,7 @@ def test_verl_loads_files_with_and_without_videos_together(tmp_path, monkeypatch
 
     monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
     monkeypatch.setattr(datasets.config, "HF_UPDATE_DOWNLOAD_COUNTS", False)
-    clip = clip_of(FRAMES[:2], Sampling())
+    clip = clip_of(FRAMES[:2], FrameSampling())
     files = [str(tmp_path / name) for name in ("old.parquet", "new.parquet")]
     write_rows(
         [Row("image", "<image>Why?", [png()], "1"), Row("text", "<video>?", [], "1")], "mine", tmp_path / files[0]

@@ -10,7 +10,7 @@ from tests.data_preprocess.clips import CODECS, gif, numbered, numbers, video
 from tests.data_preprocess.files import png, write
 from verl_pepo.data_preprocess import decoding
 from verl_pepo.data_preprocess.decoding import sample
-from verl_pepo.data_preprocess.videos import Sampling
+from verl_pepo.data_preprocess.videos import FrameSampling
 from verl_pepo.errors import UserError
 
 FRAGMENTED = {"movflags": "frag_keyframe+empty_moov"}
@@ -19,7 +19,7 @@ EVERY_FIFTH = list(range(0, 40, 5))
 
 
 def sampled(data, **options):
-    clip = sample(data, Sampling(**options))
+    clip = sample(data, FrameSampling(**options))
     return numbers(clip.frames), clip.fps
 
 
@@ -118,7 +118,7 @@ def test_a_display_matrix_is_applied(quarters, mirrored):
     stored[:16, :32, 0] = stored[:16, 32:, 1] = 255
     data = video([Image.fromarray(stored)] * 2, setup=lambda track: track.set_display_rotation(90 * quarters, mirrored))
     upright = np.rot90(stored, quarters)[:, :: -1 if mirrored else 1]
-    clip = sample(data, Sampling())
+    clip = sample(data, FrameSampling())
     assert (clip.height, clip.width) == upright.shape[:2]
     assert abs(pixels(clip.frames[1]) - upright).mean() < 8
 
@@ -129,11 +129,11 @@ def test_wide_pixels_are_made_square_before_the_turn(kind):
         stream.codec_context.sample_aspect_ratio = Fraction(3, 2)
         stream.set_display_matrix([0, 65536, 0, -65536, 0, 0, 0, 0, 1 << 30])  # a phone that is held upright
 
-    assert pixels(sample(video(2, kind, setup=setup), Sampling()).frames[0]).shape == (192, 32, 3)
+    assert pixels(sample(video(2, kind, setup=setup), FrameSampling()).frames[0]).shape == (192, 32, 3)
 
 
 def test_a_large_frame_is_scaled_down_and_keeps_its_shape():
-    clip = sample(video([numbered(5, (1280, 720))] * 2), Sampling())
+    clip = sample(video([numbered(5, (1280, 720))] * 2), FrameSampling())
     assert pixels(clip.frames[0]).shape == (clip.height, clip.width, 3) == (290, 517, 3)
     assert numbers(clip.frames) == [5, 5]
 
@@ -142,9 +142,9 @@ def test_a_large_frame_is_scaled_down_and_keeps_its_shape():
 def test_a_default_video_leaves_room_for_text_in_4096_tokens_of_qwen(size):
     from transformers import Qwen2VLVideoProcessor
 
-    width, height = Sampling().size(*size)
+    width, height = FrameSampling().size(*size)
     pair = Qwen2VLVideoProcessor()(videos=[np.zeros((2, height, width, 3), np.uint8)], do_sample_frames=False)
-    assert int(pair["video_grid_thw"].prod()) // 4 * Sampling().max_frames // 2 <= 3200
+    assert int(pair["video_grid_thw"].prod()) // 4 * FrameSampling().max_frames // 2 <= 3200
 
 
 @pytest.mark.parametrize(("space", "full"), [(1, False), (5, False), (1, True)])
@@ -159,19 +159,19 @@ def test_colours_follow_the_files_matrix_and_range(space, full):
         stream.codec_context.colorspace, stream.codec_context.color_range = space, 1 + full
         frame = av.VideoFrame.from_ndarray(np.stack([np.full((32, 32), round(v), np.uint8) for v in planes]), "yuv444p")
         container.mux([*stream.encode(frame), *stream.encode()])
-    assert abs(pixels(sample(buffer.getvalue(), Sampling()).frames[0]) - colour).max() <= 3
+    assert abs(pixels(sample(buffer.getvalue(), FrameSampling()).frames[0]) - colour).max() <= 3
 
 
 def test_a_transparent_gif_is_on_white():
     frames = [Image.new("RGBA", (32, 32), (0, 0, 0, 0)) for _ in range(2)]
     frames[1].paste((255, 0, 0, 255), (0, 0, 16, 16))
-    second = pixels(sample(gif(frames), Sampling()).frames[1])
+    second = pixels(sample(gif(frames), FrameSampling()).frames[1])
     assert second[24, 24].min() > 250 and abs(second[4, 4] - (255, 0, 0)).max() < 5
 
 
 def test_hdr_gets_a_note():
     data = video(2, setup=lambda stream: setattr(stream.codec_context, "color_trc", 18))
-    assert "HDR" in sample(data, Sampling()).notes[0]
+    assert "HDR" in sample(data, FrameSampling()).notes[0]
 
 
 @pytest.mark.parametrize("kind", [*CODECS, "gif", "index first"])
@@ -182,7 +182,7 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, kind):
         data = gif(100) if kind == "gif" else video(100, kind)
     for percent in range(1, 80, 4):
         with pytest.raises(UserError, match=r"cut.bin (is .*cut short|has no frames|has no video)"):
-            sample(write(tmp_path / "cut.bin", data[: len(data) * percent // 100]), Sampling())
+            sample(write(tmp_path / "cut.bin", data[: len(data) * percent // 100]), FrameSampling())
 
 
 def test_damage_inside_a_file_is_refused():
@@ -190,7 +190,7 @@ def test_damage_inside_a_file_is_refused():
     middle = (data.index(b"mdat") + 700 + data.index(b"moov")) // 2
     data[middle : middle + 200] = bytes(200)
     with pytest.raises(UserError, match="damaged"):
-        sample(bytes(data), Sampling())
+        sample(bytes(data), FrameSampling())
 
 
 @pytest.mark.parametrize(
@@ -209,7 +209,7 @@ def test_damage_inside_a_file_is_refused():
 def test_what_is_no_usable_video_is_named(tmp_path, content, cause):
     write(tmp_path / "good.mp4", video())
     with pytest.raises(UserError, match=f"bad.mp4 .*{cause}"):
-        sample(write(tmp_path / "bad.mp4", content), Sampling())
+        sample(write(tmp_path / "bad.mp4", content), FrameSampling())
 
 
 @pytest.mark.parametrize("kind", ["mp4", "webm", "avi", "live", "gif"])
@@ -221,5 +221,5 @@ def test_a_limit_is_applied_before_decoding(monkeypatch, decoded, kind, limit, c
     data = gif() if kind == "gif" else video(20, "webm", muxer={"live": "1"}) if kind == "live" else video(20, kind)
     monkeypatch.setattr(decoding, f"MAX_{limit}", 1)
     with pytest.raises(UserError, match=cause):
-        sample(data, Sampling())
+        sample(data, FrameSampling())
     assert not decoded

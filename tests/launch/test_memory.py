@@ -14,7 +14,7 @@ from tests.workers.actor_step import ACTOR, MODEL, as_batch, build_actor, only, 
 from verl_pepo.config.plan import StepPlan, make_plan
 from verl_pepo.config.resolve import fit_to_model
 from verl_pepo.launch.config import load_config
-from verl_pepo.launch.memory import Plan
+from verl_pepo.launch.memory import MemoryEstimate
 from verl_pepo.launch.shape import Shape
 from verl_pepo.workers.signals import PLAN
 
@@ -84,7 +84,7 @@ def measure(config, rows):
 
     step([replace(row, response_ids=row.response_ids[:2], mask=[1, 1]) for row in rows[:2]])
     moments = held(state[name] for state in engine.optimizer.state.values() for name in ("exp_avg", "exp_avg_sq"))
-    plan = Plan(config, Shape.of(hf_config, config.actor_rollout_ref.model))
+    plan = MemoryEstimate(config, Shape.of(hf_config, config.actor_rollout_ref.model))
     return plan, held(engine.module.parameters()), moments, peak_bytes(lambda: step(rows))
 
 
@@ -115,7 +115,7 @@ def test_the_update_takes_what_was_estimated(case, tiny, tmp_path):
 def test_each_familys_weights_and_cache(family, tiny):
     config = load_config([f"{MODEL}.path={tiny(family)}", f"{MODEL}.override_config.attn_implementation=sdpa"])
     model = load(tiny(family))[0].bfloat16()
-    plan = Plan(config, Shape.of(fit_to_model(config), config.actor_rollout_ref.model))
+    plan = MemoryEstimate(config, Shape.of(fit_to_model(config), config.actor_rollout_ref.model))
     cache = model(input_ids=torch.arange(40, 47)[None], use_cache=True).past_key_values
 
     assert plan.rollout_weights == held(model.parameters())

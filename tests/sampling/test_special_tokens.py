@@ -14,7 +14,7 @@ from tests.tiny_models import FAMILIES, VIDEO_FAMILIES
 from tests.videos import image, video
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.models import load_processor
-from verl_pepo.models.placeholders import collapse_placeholders, views_in
+from verl_pepo.models.placeholders import collapse_placeholders, shown_in
 from verl_pepo.models.special_tokens import decode_escaped
 from verl_pepo.sampling.prompts import Prompter
 
@@ -47,7 +47,7 @@ def assert_stay_text(prompter, *media):
     marked, usual_marked = (collapse_placeholders(processor, own, *given) for own in (tokens, usual))
     assert processor.decode(marked) == processor.decode(usual_marked).replace("Why?", words)
     assert Counter(filter(special.get, marked)) == Counter(filter(special.get, usual_marked))
-    views, usual_views = (views_in(processor, own, *given) for own in (tokens, usual))
+    views, usual_views = (shown_in(processor, own, *given) for own in (tokens, usual))
     assert [len(view.positions) for view in views] == [len(view.positions) for view in usual_views]
 
 

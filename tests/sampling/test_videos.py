@@ -15,7 +15,7 @@ from tests.videos import asking, image, noise, plain_inputs, processed, video, v
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import read_items
-from verl_pepo.models.placeholders import collapse_placeholders, views_in
+from verl_pepo.models.placeholders import collapse_placeholders, shown_in
 from verl_pepo.models.videos import load_video
 from verl_pepo.sampling import Engine, Request, Sampling, vllm
 from verl_pepo.sampling.generation import Generator
@@ -201,7 +201,7 @@ def test_each_image_and_frame_is_found_in_the_prompt(family, tiny):
     assert marked.replace("<0.2 seconds>", "").replace("<0.5 seconds>", "") == prompt.text  # Qwen3-VL's first times
 
     views, frames = (
-        views_in(processor, tokens, *media),
+        shown_in(processor, tokens, *media),
         [(0, 1), (2, 3)] if "qwen" in family else [(0,), (1,), (2,), (3,)],
     )
     assert [(view.video, view.frames) for view in views] == [
@@ -218,7 +218,7 @@ def test_each_image_and_frame_is_found_in_the_prompt(family, tiny):
 def _assert_is_read_alike_and_sampled(prompter, generator, messages):
     prompt = prompter.render(messages)
     tokens, media = prompter.token_ids(prompt), (prompt.images, prompt.videos, prompter.options_for(prompt))
-    views = views_in(prompter.processor, tokens, *media)
+    views = shown_in(prompter.processor, tokens, *media)
     assert prompter.length(messages) == len(tokens) and views and all(view.positions for view in views)
     (response,) = generator([Request(prompt._replace(options=media[2]), 0, tokens)], Sampling(1))
     assert -20 < response.log_probs[0] < 0

@@ -17,7 +17,7 @@ from tests.videos import asking, video
 from verl_pepo.checkpoints.model import Model
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.tools import Tools, graded_text
-from verl_pepo.models.placeholders import collapse_placeholders, views_in
+from verl_pepo.models.placeholders import collapse_placeholders, shown_in
 from verl_pepo.models.prompts import load_image
 from verl_pepo.sampling import Engine, Protocol
 from verl_pepo.sampling.prompts import Prompter
@@ -89,7 +89,7 @@ def test_beside_a_video_zoom_takes_the_image_and_not_a_frame(tiny, family):
     (image,), (last,) = response.images, script.asked[1]
     assert image.getcolors() == [(image.width * image.height, (255, 0, 0))] and response.written[-1]
     media = last.prompt.images, last.prompt.videos, prompter.options_for(last.prompt)
-    view = views_in(prompter.processor, last.token_ids, *media)[-1]
+    view = shown_in(prompter.processor, last.token_ids, *media)[-1]
     assert view.image is image and view.positions[0] > len(prompter.token_ids(script.asked[0][0].prompt))
 
 

@@ -28,7 +28,7 @@ from tests.workers.actor_step import (
     run_steps,
     update_error,
 )
-from verl_pepo.workers.savings.micro_batches import Limits, Row, RowSpan, plan, sharing_order
+from verl_pepo.workers.savings.micro_batches import RowSize, RowSpan, TokenLimits, plan, sharing_order
 
 ONE_AT_ONCE = (f"{ACTOR}.ppo_micro_batch_size_per_gpu=1",)
 AS_ON_GPUS = (
@@ -215,17 +215,20 @@ def test_in_16_bits_a_long_response_may_round_but_not_open_wrongly(fault):
 
 
 def group(number, prompt, *responses, whole=False):
-    return [Row(number, prompt, response, whole) for response in responses]
+    return [RowSize(number, prompt, response, whole) for response in responses]
 
 
 def test_groups_that_fit_take_one_round_and_others_are_held():
     rows = group(0, 100, *[10] * 4) + group(1, 100, *[10] * 4) + group(2, 100, *[90] * 4)
-    assert plan([rows], Limits(300, 1000)) == [RowSpan(range(8)), RowSpan(range(8, 12), (range(8, 10), range(10, 12)))]
-    assert plan([rows], Limits(300, 1000, hold=False))[1:] == [RowSpan(range(8, 10)), RowSpan(range(10, 12))]
+    assert plan([rows], TokenLimits(300, 1000)) == [
+        RowSpan(range(8)),
+        RowSpan(range(8, 12), (range(8, 10), range(10, 12))),
+    ]
+    assert plan([rows], TokenLimits(300, 1000, hold=False))[1:] == [RowSpan(range(8, 10)), RowSpan(range(10, 12))]
 
 
 def test_a_short_prompt_gets_no_round_of_its_own():
-    assert not any(span.micro_batches for span in plan([group(0, 10, *[200] * 8)], Limits(420, 1000)))
+    assert not any(span.micro_batches for span in plan([group(0, 10, *[200] * 8)], TokenLimits(420, 1000)))
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -238,7 +241,7 @@ def test_any_plan_takes_each_row_once_within_the_limits(seed):
             lengths = [rng.randint(1, 200) for _ in range(1 if whole else rng.randint(1, 8))]
             rows += group(len(rows), rng.randint(1, 400), *lengths, whole=whole)
         ranks.append([rows[at] for at in sharing_order(rows[:24])])
-    limits = Limits(rng.randint(600, 2000), rng.randint(200, 1000))
+    limits = TokenLimits(rng.randint(600, 2000), rng.randint(200, 1000))
     row_spans = plan(ranks, limits)
 
     assert [at for own in row_spans for rows in own.micro_batches or [own.rows] for at in rows] == list(range(24))

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from verl_pepo.analysis import sources
 from verl_pepo.analysis.folder import Journal, check_usable, working_in
 from verl_pepo.analysis.measured import Measured, TokenValues
-from verl_pepo.analysis.options import Options
+from verl_pepo.analysis.options import AnalyzeOptions
 from verl_pepo.analysis.probe import Probe
 from verl_pepo.analysis.report.page import PAGE
 from verl_pepo.analysis.report.selection import shown_questions
@@ -52,9 +52,11 @@ RESPONSES = "replies.jsonl"
 _DONORS = 64  # the first questions, from which a view draws another image
 
 
-def analyze(model_name: str, data: Path, out: Path, options: Options | None = None, *, quiet: bool = False) -> Path:
+def analyze(
+    model_name: str, data: Path, out: Path, options: AnalyzeOptions | None = None, *, quiet: bool = False
+) -> Path:
     """Returns the report's page. `out` is new, empty, or holds this report unfinished. `quiet` hides the progress."""
-    options = options or Options()
+    options = options or AnalyzeOptions()
     check_usable(out)
     gpus = usable_gpus(instead=USE_CPU)
     dataset = dataset_of(data)
@@ -120,7 +122,7 @@ def analyze(model_name: str, data: Path, out: Path, options: Options | None = No
     return out / PAGE
 
 
-def _origin(settings: Mapping[str, Any], job: Job, checked: Checked, options: Options) -> Origin:
+def _origin(settings: Mapping[str, Any], job: Job, checked: Checked, options: AnalyzeOptions) -> Origin:
     """Returns what must stay the same for a report to resume."""
     measuring = {
         "seed": None,  # it is always 0

@@ -21,7 +21,7 @@ _SAMPLES = 8
 
 
 @dataclass(frozen=True)
-class Options:
+class AnalyzeOptions:
     """None stands for the run's own setting, or else the paper's."""
 
     responses: Path | None = None

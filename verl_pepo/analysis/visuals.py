@@ -6,7 +6,7 @@ from itertools import count, groupby
 import numpy as np
 
 from verl_pepo.analysis.measured import IMAGE, TOOL, VIDEO, Visual
-from verl_pepo.models.placeholders import collapse_placeholders, views_in
+from verl_pepo.models.placeholders import collapse_placeholders, shown_in
 from verl_pepo.models.prompts import without_media
 from verl_pepo.models.special_tokens import decode_escaped
 from verl_pepo.sampling import Rendered, Sampled
@@ -22,13 +22,13 @@ def locate(prompter: Prompter, prompt: Rendered, prompt_ids: list[int], response
     if not (images or prompt.videos):
         return []
     numbers, visuals = {IMAGE: count(), TOOL: count()}, []
-    for view in views_in(prompter.processor, prompt_ids + response.token_ids, images, prompt.videos, options):
-        start, stop = view.positions[0] - len(prompt_ids), view.positions[-1] + 1 - len(prompt_ids)
-        if view.video is None:
+    for each in shown_in(prompter.processor, prompt_ids + response.token_ids, images, prompt.videos, options):
+        start, stop = each.positions[0] - len(prompt_ids), each.positions[-1] + 1 - len(prompt_ids)
+        if each.video is None:
             source = IMAGE if start < 0 else TOOL
             visuals.append(Visual(source, next(numbers[source]), 0, 1, start, stop))
         else:
-            visuals.append(Visual(VIDEO, view.video, view.frames[0], len(view.frames), start, stop))
+            visuals.append(Visual(VIDEO, each.video, each.frames[0], len(each.frames), start, stop))
     return visuals
 
 

@@ -43,9 +43,9 @@ def _add_analyze(parser: argparse.ArgumentParser) -> None:
 
 def _analyze(args: argparse.Namespace) -> None:
     os.environ.update(NO_TELEMETRY)
-    from verl_pepo.analysis.options import Options
+    from verl_pepo.analysis.options import AnalyzeOptions
 
-    options = Options(**{field.name: getattr(args, field.name) for field in fields(Options)})
+    options = AnalyzeOptions(**{field.name: getattr(args, field.name) for field in fields(AnalyzeOptions)})
     from verl_pepo.analysis.analyze import analyze
 
     print(printable(str(analyze(args.model, args.data, args.out, options))))

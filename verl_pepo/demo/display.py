@@ -20,7 +20,7 @@ def reward_plot(rewards: Sequence[float], top: float, unicode: bool = True) -> s
     """A bar per step, or per run of steps when there are too many to fit."""
     blocks = " ▁▂▃▄▅▆▇█" if unicode else "    ...##"
     per_bar = -(-len(rewards) // _PLOT_WIDTH)
-    bars = [fmean(rewards[at : at + per_bar]) for at in range(0, len(rewards), per_bar)]
+    bars = [fmean(rewards[index : index + per_bar]) for index in range(0, len(rewards), per_bar)]
     eighths = [round(bar / top * _PLOT_HEIGHT * 8) for bar in bars]
     lines = [
         f"{top * (level + 1) / _PLOT_HEIGHT:4.2f} |"

@@ -119,7 +119,7 @@ def _report(out: Path, console: Console) -> None:
 
         from verl_pepo.analysis.analyze import analyze
         from verl_pepo.analysis.curves import write_curves
-        from verl_pepo.analysis.options import Options
+        from verl_pepo.analysis.options import AnalyzeOptions
 
         disable_progress_bar()
         try:
@@ -128,7 +128,7 @@ def _report(out: Path, console: Console) -> None:
             os.environ["CUDA_VISIBLE_DEVICES"] = ""
         console.print(f"Training curves: {write_curves([out], out / 'curves')}")
         try:
-            options = Options(limit=_REPORT_QUESTIONS)
+            options = AnalyzeOptions(limit=_REPORT_QUESTIONS)
             page = analyze(str(out), out / "data" / "test.parquet", out / "report", options, quiet=True)
         except UserError as error:  # as with trainer.save_freq=-1. The run itself has succeeded
             console.print(f"There is no token report: {error}")

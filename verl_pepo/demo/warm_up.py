@@ -22,8 +22,8 @@ _LEARNING_RATE = 1e-3
 
 def _examples(rng: random.Random) -> Iterator[tuple[Any, str]]:
     """One batch. The colours come in turn, so each has the same share of truthful examples."""
-    for at, row in enumerate(task.rows(_BATCH_SIZE, rng)):
-        yield row.images[0], task.response(row.answer if at < TRUTHFUL_SHARE * _BATCH_SIZE else _GUESS)
+    for index, row in enumerate(task.rows(_BATCH_SIZE, rng)):
+        yield row.images[0], task.response(row.answer if index < TRUTHFUL_SHARE * _BATCH_SIZE else _GUESS)
 
 
 def warm_up(model: Any, processor: Any, seed: int) -> None:

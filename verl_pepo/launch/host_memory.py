@@ -3,7 +3,7 @@
 from omegaconf import DictConfig
 
 from verl_pepo.gpus import GIB, precision
-from verl_pepo.launch.memory import Parts, Plan
+from verl_pepo.launch.memory import MemoryEstimate, Parts
 from verl_pepo.settings import trainer_options
 
 _PROCESS = 0.5 * GIB  # one that has imported torch and veRL
@@ -18,7 +18,7 @@ def available() -> int:
     return estimate_available_memory()
 
 
-def peak(config: DictConfig, plan: Plan) -> Parts:
+def peak(config: DictConfig, plan: MemoryEstimate) -> Parts:
     """Returns the larger of two peaks: while the ranks load the model, and while they train.
 
     On the CPU it counts the weights and the optimizer alone, so that no run which fits is refused.

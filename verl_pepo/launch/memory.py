@@ -20,7 +20,7 @@ _FUSED_LOGIT_BYTES, _FUSED_TOKENS = 20, 512  # veRL's fused kernel takes so many
 Parts = dict[str, float]  # bytes, by what holds them
 
 
-class Plan:
+class MemoryEstimate:
     """The settings on which memory depends, and the memory that follows from them, in bytes."""
 
     def __init__(self, config: DictConfig, shape: Shape) -> None:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -146,7 +146,8 @@ class Checked:
         ]
         return Credit(torch.cat([each.weights for each in credits]), torch.cat([each.advantages for each in credits]))
 
-    def credit_together(self, step: Any) -> Credit:
+    def credit_together(self, step: ResponseStep) -> Credit:
+        step = cast(Step, step)  # weights with the scope "response" are annotated like any others
         with error_context(self.source, "weights()"):
             weights = _per_token(self.method.weights(step), step.mask)
         return Credit(weights, self._advantages(step, weights))

@@ -28,7 +28,7 @@ def family_of(hf_config: Any) -> Family:
 
 
 def check_supported(fields: Mapping[str, Any], path: str) -> None:
-    """From the `fields` of a config.json, which Transformers need not be able to load."""
+    """Checks the `fields` of a config.json, which Transformers need not be able to load."""
     _check_type(fields.get("model_type"), any("vis" in name for name in fields), path)
 
 

@@ -130,7 +130,10 @@ class Family:
         return {name: _padded_cat(values) for name, values in columns.items()}
 
     def visual_slots(self, hf_config: Any, images: Mapping[str, Tensor]) -> Tensor | None:
-        """For each of a row's image tokens, whether it holds a part of an image and so counts for VS. None for all."""
+        """Says for each of a row's image tokens, whether it holds a part of an image and so counts for VS.
+
+        None for all.
+        """
         return None
 
     def probe_picture(self, hf_config: Any) -> dict[str, Tensor]:
@@ -245,7 +248,7 @@ def order_in_row(hf_config: Any, token_ids: Tensor, images: Sequence[int], video
         (places,) = (token_ids == token).nonzero(as_tuple=True)
         if len(places) != sum(counts):
             raise ValueError(f"The images or videos gave {sum(counts)} features for {len(places)} placeholders.")
-        starts += [int(own[0]) for own in places.split(list(counts))]
+        starts += [int(span[0]) for span in places.split(list(counts))]
     return sorted(range(len(starts)), key=starts.__getitem__)
 
 

@@ -78,7 +78,7 @@ class LlavaOnevision(Family):
         lengths = sizes[~is_image, 0].tolist()
         kept = zip([*pixels[is_image], *pixels[~is_image]], tiles + lengths, strict=True)
         output = model.model.get_image_features(
-            torch.cat([own[:count] for own, count in kept]),
+            torch.cat([parts[:count] for parts, count in kept]),
             torch.cat([sizes[is_image], sizes.new_full((sum(lengths), 2), side)]),
             batch_num_images=[1] * len(tiles) + [max(sum(lengths), 2)],
             return_dict=True,
@@ -86,7 +86,7 @@ class LlavaOnevision(Family):
         frames = torch.stack(output[len(tiles) :])  # each with the end of a line
         pooled = model.model.apply_pooling(frames[:, :-1].contiguous()).split(lengths)
         videos, stills = (torch.cat([video.flatten(0, 1), frames[0, -1:]]) for video in pooled), iter(output)
-        return [torch.cat([next(stills if own else videos) for own in is_image.tolist()])]
+        return [torch.cat([next(stills if is_still else videos) for is_still in is_image.tolist()])]
 
 
 def _slots(hf_config: Any, size: Tensor) -> Tensor:

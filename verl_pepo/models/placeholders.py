@@ -13,7 +13,7 @@ from verl_pepo.models.special_tokens import escape
 from verl_pepo.models.videos import FRAME, Video
 
 
-class View(NamedTuple):
+class Shown(NamedTuple):
     """An image, or the least part of a video that has tokens of its own."""
 
     positions: list[int]  # of its placeholders in the sequence
@@ -41,33 +41,38 @@ def collapse_placeholders(
     for overlaps, run in groupby(spans, lambda span: any(new is not None for new in written[span[1] : span[2]])):
         tokens, starts, stops = zip(*run, strict=True)
         if overlaps:
-            marked = "".join(text[at] if (new := written[at]) is None else new for at in range(starts[0], stops[-1]))
+            marked = "".join(
+                text[place] if (new := written[place]) is None else new for place in range(starts[0], stops[-1])
+            )
             tokens = tokenizer(marked, add_special_tokens=False).input_ids
         collapsed += tokens
     return collapsed
 
 
-def views_in(
+def shown_in(
     processor: Any, token_ids: list[int], images: Sequence[Any], videos: Sequence[Any], options: Mapping[str, Any]
-) -> list[View]:
-    """In the order of the sequence. `images` and `videos` are those of `load_media`, and then a tool's images."""
+) -> list[Shown]:
+    """Lists the images and frames in the order of the sequence.
+
+    `images` and `videos` are those of `load_media`, and then a tool's images.
+    """
     visual_ids = family_of(processor.config).visual_ids(processor.config)
     text, ends = _spelt(processor.tokenizer, token_ids)
-    placeholders = [at for at, token in enumerate(token_ids) if token in visual_ids]
+    placeholders = [place for place, token in enumerate(token_ids) if token in visual_ids]
     spans = _expansions(processor, text, images, videos, options)
-    held = [[at for at in placeholders if start < ends[at] <= end] for _, start, end in spans]
-    views = []
+    held = [[place for place in placeholders if start < ends[place] <= end] for _, start, end in spans]
+    shown = []
     for image, positions in zip(images, held, strict=False):
         index, *frame = image.info.get(FRAME, [None])
-        views.append(View(positions, image, index, tuple(frame)))
+        shown.append(Shown(positions, image, index, tuple(frame)))
     for index, positions in enumerate(held[len(images) :]):
         video, pair = Video(*videos[index]), getattr(processor.video_processor, "temporal_patch_size", 1)
         slices = len(video.frames) // pair
         size = len(positions) // slices  # which leaves out a token that only ends the video
-        for at in range(slices):
-            frames = tuple(range(at * pair, (at + 1) * pair))
-            views.append(View(positions[at * size : (at + 1) * size], video.image(frames[0]), index, frames))
-    return sorted(views, key=lambda view: view.positions[0])
+        for place in range(slices):
+            frames = tuple(range(place * pair, (place + 1) * pair))
+            shown.append(Shown(positions[place * size : (place + 1) * size], video.image(frames[0]), index, frames))
+    return sorted(shown, key=lambda each: each.positions[0])
 
 
 def _spelt(tokenizer: Any, token_ids: list[int]) -> tuple[str, list[int]]:

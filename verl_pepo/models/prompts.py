@@ -105,7 +105,9 @@ def show_videos(
             f"The processor option {min(sampling)} has no effect, since a video's frames are already sampled. Drop it, "
             "and give `prepare` --video-fps or --video-max-frames."
         )
-    return family.show_videos(processor, Media(messages, list(images), [Video(*own) for own in videos], dict(options)))
+    return family.show_videos(
+        processor, Media(messages, list(images), [Video(*loaded) for loaded in videos], dict(options))
+    )
 
 
 def image_parts(messages: list[dict]) -> list[dict[str, Any]]:

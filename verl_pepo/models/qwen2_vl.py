@@ -70,10 +70,10 @@ class QwenVL(Family):
             count = len(inputs["image_grid_thw"])
             grids, steps = torch.cat([inputs["image_grid_thw"], grids]), torch.cat([torch.ones(count), steps])
             patches = grids.prod(1).tolist()
-            tokens = [own // hf_config.vision_config.spatial_merge_size**2 for own in patches]
+            tokens = [n_patches // hf_config.vision_config.spatial_merge_size**2 for n_patches in patches]
             order = order_in_row(hf_config, token_ids, tokens[:count], tokens[count:])
             parts = *inputs["pixel_values"].split(patches[:count]), *pixels.split(patches[count:])
-            pixels, grids, steps = torch.cat([parts[at] for at in order]), grids[order], steps[order]
+            pixels, grids, steps = torch.cat([parts[index] for index in order]), grids[order], steps[order]
         return {"pixel_values": pixels, "image_grid_thw": grids, "time_steps": steps}
 
     def time_steps(self, hf_config: Any, inputs: Mapping[str, Any]) -> Tensor:
@@ -95,11 +95,11 @@ class QwenVL(Family):
                 if in_image:
                     (slices, height, width), step = next(runs)
                     times = (torch.arange(slices).double() * step).long()
-                    own = torch.cartesian_prod(times, torch.arange(height // merge), torch.arange(width // merge)).T
+                    offsets = torch.cartesian_prod(times, torch.arange(height // merge), torch.arange(width // merge)).T
                 else:
-                    own = torch.arange(len(list(tokens))).expand(3, -1)
-                parts.append(start + own)
-                start += int(own.max()) + 1
+                    offsets = torch.arange(len(list(tokens))).expand(3, -1)
+                parts.append(start + offsets)
+                start += int(offsets.max()) + 1
             positions[:, row, kept] = torch.cat(parts, 1).to(positions)
         return positions
 

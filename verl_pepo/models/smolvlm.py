@@ -48,7 +48,8 @@ class SmolVLM(Family):
         return hf_config.model_type == "smolvlm"
 
     def show_videos(self, processor: Any, media: Media) -> Media:
-        """As text and images, with the tokens and pixels of the processor's own way for one video alone.
+        """Writes each video as text and images, with the tokens and pixels of the processor's own way for one video
+        alone.
 
         Splitting is one option for a whole prompt, so an image beside a video is not split either.
         """
@@ -59,7 +60,7 @@ class SmolVLM(Family):
             for part in parts:
                 if part["type"] == "video":
                     spelt = list(_spelt_out(processor, *next(videos)))
-                    shown_images.extend(own["image"] for own in spelt if "image" in own)
+                    shown_images.extend(piece["image"] for piece in spelt if "image" in piece)
                     yield from spelt
                 else:
                     shown_images.extend([next(images)] if part["type"] == "image" else [])

@@ -23,7 +23,7 @@ class Video(NamedTuple):
 
     @property
     def times(self) -> list[float]:
-        """Of each frame, in seconds."""
+        """The time of each frame, in seconds."""
         return [float(index) / self.metadata["fps"] for index in self.metadata["frames_indices"]]
 
     @property
@@ -35,7 +35,7 @@ class Video(NamedTuple):
         return Image.fromarray(self.frames[frame].float().round().clamp(0, 255).byte().permute(1, 2, 0).numpy())
 
     def filled_to(self, multiple: int) -> "Video":
-        """With its last frame repeated, and its rate as it was."""
+        """Returns the video with its last frame repeated, and its rate as it was."""
         count, indices = len(self.frames), list(self.metadata["frames_indices"])
         if not (extra := -count % multiple):
             return self
@@ -44,15 +44,15 @@ class Video(NamedTuple):
         return Video(torch.cat([self.frames, *[self.frames[-1:]] * extra]), metadata)
 
     def enlarged_to(self, side: int) -> "Video":
-        """With frames of the same proportions whose shorter side has at least `side` pixels."""
+        """Returns the video with frames of the same proportions whose shorter side has at least `side` pixels."""
         size = self.frames.shape[2:]
-        return self if min(size) >= side else self._resized([own * side // min(size) for own in size])
+        return self if min(size) >= side else self._resized([extent * side // min(size) for extent in size])
 
     def widened_to(self, ratio: int) -> "Video":
-        """With frames whose longer side is at most `ratio` times the shorter."""
+        """Returns the video with frames whose longer side is at most `ratio` times the shorter."""
         size = self.frames.shape[2:]
         shortest = math.ceil(max(size) / ratio)
-        return self if min(size) >= shortest else self._resized([max(own, shortest) for own in size])
+        return self if min(size) >= shortest else self._resized([max(extent, shortest) for extent in size])
 
     def _resized(self, size: list[int]) -> "Video":
         frames = F.interpolate(self.frames.float(), size, mode="bicubic").round().clamp(0, 255)
@@ -83,7 +83,7 @@ def load_video(part: dict[str, Any], patch_size: int, blank: bool = False) -> Vi
 
 
 def processor_arguments(videos: Any) -> dict[str, Any]:
-    """For a processor's call. The frames are already sampled."""
+    """Returns the videos' arguments for a processor's call. The frames are already sampled."""
     if not videos:
         return {}
     frames, metadata = map(list, zip(*videos, strict=True))
@@ -91,7 +91,7 @@ def processor_arguments(videos: Any) -> dict[str, Any]:
 
 
 def video_output_shape(processor: Any, video: Video, options: Mapping[str, Any]) -> torch.Size:
-    """Of the processor's `pixel_values_videos`. It runs once for each shape of video."""
+    """Returns the shape of the processor's `pixel_values_videos`. It runs once for each shape of video."""
     return _output_shape(processor, video.frames.shape, json.dumps(dict(options)))
 
 

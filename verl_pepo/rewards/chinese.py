@@ -27,12 +27,12 @@ _BORDER = re.compile(rf"(?<=[{HAN}])(?=[A-Za-z\d(\\√π]|-\d)|(?<=[A-Za-z\d)}}%
 
 
 def spaced(text: str) -> str:
-    """With a space between Chinese and anything else, so that a number or a letter is a word of its own."""
+    """Puts a space between Chinese and anything else, so that a number or a letter is a word of its own."""
     return text if text.isascii() else _BORDER.sub(" ", text.replace("、", ", "))
 
 
 def in_digits(text: str) -> str:
-    """With each count below a hundred in digits."""
+    """Writes each count below a hundred in digits."""
     return text if text.isascii() else re.sub(r"负 ?(?=\d)", " -", _COUNT.sub(_count, text)).strip()
 
 

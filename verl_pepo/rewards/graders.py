@@ -29,7 +29,7 @@ def open_ended(answer: str, question: Question) -> Grade:
 
 
 def option_or_open(answer: str, question: Question) -> Grade:
-    """By option if the true answer names one, and otherwise as `open_ended`."""
+    """Grades by option if the true answer names one, and otherwise as `open_ended`."""
     listed = question.choices
     choices, keys = options.unlabelled(listed), [options.key(truth, listed) for truth in question.truths]
     if not (any(keys) if choices else all(keys)):
@@ -97,7 +97,7 @@ def _same_items(answer: str, truth: str) -> bool:
 
 
 def _same_labelled_value(answer: str, truth: str) -> Grade:
-    """For a row without choices, whose truth may be "AC", or "B. 30", of which the letter or the text is enough."""
+    """Grades a row without choices, whose truth may be "AC", or "B. 30", of which the letter or the text is enough."""
     if _LETTER_RUN.fullmatch(truth) and len(letters := options.named_letters(answer) or "") > 1:
         return Grade(", ".join(letters), letters == truth)
     if not (label := _LABELLED_TRUTH.fullmatch(truth)) or maths.plainly_equal(answer, truth):
@@ -118,7 +118,7 @@ def box(answer: str, question: Question) -> Grade:
 
 
 def best_iou(found: Box | None, question: Question) -> float:
-    """With the true box that matches best, in the original image's pixels."""
+    """Returns the IoU with the true box that matches best, in the original image's pixels."""
     targets, (across, down) = question.boxes, question.box_scale
     if found is None:
         return 0.0

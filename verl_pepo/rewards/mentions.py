@@ -87,9 +87,9 @@ def _settled(passage: Passage, asserted: dict[str, set[str]], options: dict[str,
     if letter := _only(set().union(*asserted.values())):
         return letter
     frames = [
-        tuple(word for word in _stems(sentence) if word not in own and word not in _ARTICLES and not word.isdigit())
+        tuple(word for word in _stems(sentence) if word not in named and word not in _ARTICLES and not word.isdigit())
         for sentence, letters in asserted.items()
-        for own in [_stems(" ".join(options[letter] for letter in letters))]
+        for named in [_stems(" ".join(options[letter] for letter in letters))]
     ]
     if len(set(frames)) < len(frames) or sum(bool(GUESS.search(sentence)) for sentence in asserted) > 1:
         return ""
@@ -111,8 +111,8 @@ def _claims(sentence: str, options: dict[str, str], phrases: dict[_Words, str]) 
         )
         return {letter} if letter else None
     letters = {letter for letter, affirmed in found if affirmed}
-    own = " ".join(options[letter] for letter in letters)  # an option may itself say "cannot be determined"
-    wavers = any(sign.search(sentence) and not sign.search(own) for sign in (_ALTERNATIVE, DOUBT))
+    named = " ".join(options[letter] for letter in letters)  # an option may itself say "cannot be determined"
+    wavers = any(sign.search(sentence) and not sign.search(named) for sign in (_ALTERNATIVE, DOUBT))
     return set() if wavers and len(letters) == 1 else letters
 
 
@@ -126,16 +126,18 @@ def _clause_claims(clause: str, phrases: dict[_Words, str]) -> list[tuple[str, b
     """Each option whose words stand in the clause, and whether it is affirmed. A longer option hides one inside it."""
     words = list(_WORD.finditer(clause))
     stems = tuple(_stem(word[0]) for word in words)
-    claims, at, rest = [], 0, clause
-    while at < len(stems):
-        phrase = max((phrase for phrase in phrases if stems[at : at + len(phrase)] == phrase), key=len, default=())
+    claims, index, rest = [], 0, clause
+    while index < len(stems):
+        phrase = max(
+            (phrase for phrase in phrases if stems[index : index + len(phrase)] == phrase), key=len, default=()
+        )
         if phrase:
-            start, end = words[at].start(), words[at + len(phrase) - 1].end()
+            start, end = words[index].start(), words[index + len(phrase) - 1].end()
             before, after = rest[:start], rest[end:]
             denied = negates(before) or _EXCLUDES.search(before) or _DENIAL.match(after)
             claims.append((phrases[phrase], not (denied or REJECTION.match(after))))
             rest = before + " " * (end - start) + after  # an option's own "no" denies nothing
-        at += len(phrase) or 1
+        index += len(phrase) or 1
     return claims
 
 

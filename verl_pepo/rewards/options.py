@@ -92,7 +92,7 @@ def unlabelled(choices: Sequence[str]) -> Sequence[str]:
 
 
 def true_letters(truth: str, choices: Sequence[str]) -> str | None:
-    """For a true answer that is letters, or is spelt as one of the choices."""
+    """Returns the letters of a true answer that is letters, or is spelt as one of the choices."""
     offered = ascii_uppercase[: len(choices) or None]
     letters = as_letters(truth) if len(truth) <= MAX_ANSWER_CHARS else None
     if letters and not (set(letters) <= set(offered) and (choices or re.search("[A-Z]", truth))):
@@ -103,7 +103,9 @@ def true_letters(truth: str, choices: Sequence[str]) -> str | None:
 
 
 def key(truth: str, choices: Sequence[str]) -> str | None:
-    """As `true_letters`, but also for an option with its label, its value in another spelling, or its index from 0."""
+    """Does what `true_letters` does, and also reads an option with its label, its value in another spelling, or its
+    index from 0.
+    """
     if not choices or len(truth) == 1 or truth in choices:
         letters = true_letters(truth, choices)
         if letters or not choices:
@@ -126,7 +128,7 @@ def named_letters(answer: str, choices: Sequence[str] = ()) -> str | None:
 
 
 def chosen(answer: str, choices: Sequence[str]) -> str | None:
-    """As `named_letters`, but an option may also be given by its text or value, alone or in a sentence."""
+    """Does what `named_letters` does, but an option may also be given by its text or value, alone or in a sentence."""
     letter = _ONE_LETTER.fullmatch(plain(answer)) if len(answer) <= MAX_ANSWER_CHARS else None
     if letter and letter[1].upper() in ascii_uppercase[: len(choices) or None]:
         return letter[1].upper()
@@ -201,8 +203,8 @@ def _letters_in(text: str, offered: dict[str, str]) -> str | None:
     if letters := as_letters(text):
         if not set(letters) <= offered.keys():
             return None
-        if own := _with_own_text(text, list(offered.values())):
-            return own
+        if by_text := _with_own_text(text, list(offered.values())):
+            return by_text
         return "" if len(letters) > 1 and re.search(r"\bor\b|/", text) else letters
     if label := _LABEL_FIRST.match(text):
         letter, rest = (label[1] or label[2]).upper(), text[label.end() :]
@@ -264,9 +266,9 @@ def _listed_on(text: str, offered: dict[str, str]) -> set[str]:
 
 def _with_own_text(answer: str, choices: Sequence[str]) -> str | None:
     """The label of "(B) D" where the second option is "D"."""
-    if not (label := split_label(answer)) or (at := ascii_uppercase.index(label[0])) >= len(choices):
+    if not (label := split_label(answer)) or (index := ascii_uppercase.index(label[0])) >= len(choices):
         return None
-    return label[0] if label[1].strip("()").casefold() == plain(choices[at]).strip("()").casefold() else None
+    return label[0] if label[1].strip("()").casefold() == plain(choices[index]).strip("()").casefold() else None
 
 
 def _denies(text: str) -> bool:

@@ -28,8 +28,13 @@ _DIALECTS = {
     (BOX, "}"): [("<|begin_of_box|>", "<|end_of_box|>"), ("\\boxed {", "}")],
     ("\n", "\n"): [(f"<{name}>", f"</{name}>") for name in ("output", "solution", "response")],
 }
-_USUAL = {own: tag for tags, pairs in _DIALECTS.items() for pair in pairs for own, tag in zip(pair, tags, strict=True)}
-_DIALECT = re.compile("|".join(re.escape(own) for own, tag in _USUAL.items() if own != tag))
+_USUAL = {
+    spelling: tag
+    for tags, pairs in _DIALECTS.items()
+    for pair in pairs
+    for spelling, tag in zip(pair, tags, strict=True)
+}
+_DIALECT = re.compile("|".join(re.escape(spelling) for spelling, tag in _USUAL.items() if spelling != tag))
 _ANSWER_TAG = re.compile(r"<(/?)(?i:answer|final[_ ]?answer|conclusion)>")
 _THINKING_TAG = re.compile(
     r"<(/?)((?i:(?:\w{1,9}:)?think(?:ing)?|thoughts?|reason(?:ing)?|reflection|analysis|explanation|scratchpad)"
@@ -57,7 +62,7 @@ def without_thinking(response: str) -> str:
 
     A block that is never closed runs to the end, and one that the prompt opened runs from the start.
     """
-    response = _ANSWER_TAG.sub(r"<\1answer>", _DIALECT.sub(lambda own: _USUAL[own[0]], response))
+    response = _ANSWER_TAG.sub(r"<\1answer>", _DIALECT.sub(lambda match: _USUAL[match[0]], response))
     first, *rest = _THINKING_TAG.split(without_special_tokens(response))
     if not rest:  # the prompt may have opened a block that the response never closes
         return "" if marks.is_draft(first) else first.strip()

@@ -83,7 +83,7 @@ def custom(solution_str: str, ground_truth: Any, **row: Any) -> dict[str, float]
 
 
 def grade_custom(answer: str, question: Question, default: Grader = graders.option_or_open) -> Grade:
-    """For a row that is of no known dataset, in training and in `eval` alike."""
+    """Grades a row that is of no known dataset, in training and in `eval` alike."""
     name, others = str(question.details.get(GRADED_AS)), question.details.get(ALSO_CORRECT) or []
     if not isinstance(others, list):
         raise UserError(f"{ALSO_CORRECT} is {others!r:.80}. Give a list of the further true answers.")

@@ -35,7 +35,7 @@ class Prompter:
         )
 
     def length(self, messages: list[dict]) -> int:
-        """In tokens, without decoding an image."""
+        """Counts the prompt's tokens, without decoding an image."""
         return prompt_length(self.family, self.processor, messages, self._data)
 
     def counts(self, messages: list[dict]) -> tuple[int, int]:
@@ -52,7 +52,7 @@ class Prompter:
         return dict(prompt.options or self.processor_kwargs)
 
     def token_ids(self, prompt: Rendered) -> list[int]:
-        """With the placeholders expanded."""
+        """Returns the prompt's tokens, with the placeholders expanded."""
         media = {"images": prompt.images or None, **processor_arguments(prompt.videos)}
         inputs = self.processor(text=[prompt.text], return_tensors="pt", **media, **self.options_for(prompt))
         return inputs["input_ids"][0].tolist()

@@ -105,6 +105,6 @@ class Backend:
                 token_ids = collapse_placeholders(processor, token_ids, [], prompt.videos, options)
         else:
             token_ids = collapse_placeholders(processor, request.token_ids, prompt.images, prompt.videos, options)
-        media = {kind: own for kind, own in (("image", prompt.images), ("video", list(prompt.videos))) if own}
+        media = {kind: items for kind, items in (("image", prompt.images), ("video", list(prompt.videos))) if items}
         given = {"multi_modal_data": media, "mm_processor_kwargs": prompt.options}
         return {"prompt_token_ids": token_ids} | {name: value for name, value in given.items() if value}

@@ -12,7 +12,9 @@ Kind = Literal["js", "kl", "reverse_kl"]
 
 
 class Divergence(Signal):
-    """In nats: "js" is Jensen-Shannon's, "kl" is KL(clean || view), and "reverse_kl" is KL(view || clean)."""
+    """The divergence is in nats: "js" is Jensen-Shannon's, "kl" is KL(clean || view), and "reverse_kl" is KL(view ||
+    clean).
+    """
 
     name = "divergence"
     compares = True

@@ -35,11 +35,11 @@ class StateMeter:
         self._sum = torch.zeros(len(responses.rows), device=responses.rows.device)
         self._parts = []  # each response's tokens, with the indices of its image tokens
         for tokens in responses.by_response():
-            own = self._images.rows == responses.rows[tokens.start]
+            its_images = self._images.rows == responses.rows[tokens.start]
             if not self._given:
-                own &= self._images.positions < responses.positions[tokens.start]
-            if own.any():
-                self._parts.append((tokens, own.nonzero()[:, 0]))
+                its_images &= self._images.positions < responses.positions[tokens.start]
+            if its_images.any():
+                self._parts.append((tokens, its_images.nonzero()[:, 0]))
 
     @torch.no_grad()
     def add_layer(self, states: Tensor) -> None:
@@ -48,8 +48,8 @@ class StateMeter:
             self._kept.append(images)
         responses = self._responses.read(states, self._shard)
         with torch.autocast(states.device.type, enabled=False):
-            for tokens, own in self._parts:
-                self._sum[tokens] += self._reduce(responses[tokens].float(), images[own].float())
+            for tokens, its_images in self._parts:
+                self._sum[tokens] += self._reduce(responses[tokens].float(), images[its_images].float())
         self._n_layers += 1
 
     def result(self) -> Tensor:

@@ -55,7 +55,7 @@ class Template:
             )
 
     def tokens(self, after: int, results: Sequence[Result], options: Mapping[str, Any]) -> list[int]:
-        """From the model's last token, `after`, to where its next turn begins."""
+        """Returns the tokens from the model's last token, `after`, to where its next turn begins."""
         images = [image for result in results for image in result.images]
         text = self._text(results)
         if images:
@@ -206,7 +206,7 @@ def _is_plain(value: Any, depth: int = 32) -> bool:
 
 
 def _in_rgb(image: Image.Image) -> Image.Image:
-    """By the rules and limits of `prepare`."""
+    """Converts the image by the rules and limits of `prepare`."""
     if not min(image.size):
         raise UserError("Its image is empty.")
     is_usual = image.width * image.height <= stored.MAX_PIXELS and image.mode == "RGB"

@@ -52,7 +52,7 @@ def functions_in(files: Sequence[Path]) -> dict[str, Callable]:
 
 
 def schema_of(function: Callable) -> dict[str, Any]:
-    """In OpenAI's form, which is what models that know tools have been trained on."""
+    """Describes the tool in OpenAI's form, which is what models that know tools have been trained on."""
     from transformers.utils import get_json_schema
 
     def shown() -> None: ...
@@ -128,9 +128,13 @@ def _marked_in(file: Path) -> list[Callable]:
     try:
         spec.loader.exec_module(module)
     except (Exception, SystemExit) as error:  # the user's own code
-        lines = [f", line {at.lineno}" for at in traceback.extract_tb(error.__traceback__) if at.filename == str(file)]
+        lines = [
+            f", line {index.lineno}"
+            for index in traceback.extract_tb(error.__traceback__)
+            if index.filename == str(file)
+        ]
         raise UserError(f"{file}{''.join(lines[-1:])}, in importing it: {type(error).__name__}: {error}") from None
     marked = [value for value in vars(module).values() if callable(value) and getattr(value, MARK, None) is True]
-    if not (own := [function for function in dict.fromkeys(marked) if function.__module__ == spec.name]):
+    if not (defined_here := [function for function in dict.fromkeys(marked) if function.__module__ == spec.name]):
         raise UserError(f"{file} defines no tool. Put @tool, from verl_pepo.tools, above a function.")
-    return own
+    return defined_here

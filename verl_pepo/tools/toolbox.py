@@ -94,7 +94,7 @@ def toolbox_of(setting: Callable[[str], Any]) -> Toolbox | None:
 
 
 def sources_in(value: Any) -> tuple[str, ...]:
-    """From the value of `tools`."""
+    """Reads the value of `tools`."""
     listed = [] if value is None else [value] if isinstance(value, str) else value
     if not isinstance(listed, Sequence) or not all(isinstance(source, str) for source in listed):
         raise UserError(f"tools must be zoom, a .py file, or a list such as [zoom,my_tools.py], not {value!r}.")

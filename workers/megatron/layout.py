@@ -11,7 +11,7 @@ from verl_pepo.workers.signals import locate_tokens
 
 
 @dataclass(frozen=True)
-class Layout:
+class TokenLayout:
     shape: tuple[int, int]  # before sequence parallelism splits the first axis
     images: TokenSet
     responses: TokenSet
@@ -19,7 +19,7 @@ class Layout:
 
 def lay_out(
     input_ids: Any, response_lengths: Tensor, visual_ids: Sequence[int], multiple: int, packed: bool, min_width: int = 0
-) -> Layout:
+) -> TokenLayout:
     """Rows are padded on the right: each to a `multiple` and then joined if `packed`, or else all to one width."""
     lengths = input_ids.offsets().diff()
     width = _round_up(max(int(lengths.max()), min_width), multiple)
@@ -32,7 +32,7 @@ def lay_out(
         TokenSet(starts[tokens.rows] + tokens.positions % width * stride, tokens.rows)
         for tokens in locate_tokens(input_ids, response_lengths, visual_ids, padded_width=width)
     )
-    return Layout(shape, images, responses)
+    return TokenLayout(shape, images, responses)
 
 
 def _round_up(length: Any, multiple: int) -> Any:

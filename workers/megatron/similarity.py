@@ -19,7 +19,7 @@ from verl.utils import tensordict_utils as tu
 from verl.utils.device import get_device_id, get_device_name
 
 from verl_pepo.signals.base import Signal
-from verl_pepo.workers.megatron.layout import Layout, lay_out
+from verl_pepo.workers.megatron.layout import TokenLayout, lay_out
 from verl_pepo.workers.signals import LayerTaps, Stopwatch, rank_shard
 
 # A column that numbers the batch's rows, because a dynamic batch size deals them out of order.
@@ -83,7 +83,7 @@ class SimilarityPass:
 class _CheckedMeter:
     """Megatron-Bridge arranges the tokens, not veRL. States of another shape would give wrong values silently."""
 
-    def __init__(self, layout: Layout, n_rows: int, signal: Signal, split_over: dist.ProcessGroup | None) -> None:
+    def __init__(self, layout: TokenLayout, n_rows: int, signal: Signal, split_over: dist.ProcessGroup | None) -> None:
         length, width = layout.shape
         shard = None
         if split_over is not None:

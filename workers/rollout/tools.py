@@ -56,7 +56,7 @@ class ToolLoop(ToolAgentLoop):
                     goes_on = await self.loop.run_in_executor(toolbox.threads, talk.answer_calls)
 
         log_probs = iter([value for turn in outputs for value in turn.log_probs or ()])
-        own = {
+        of_tools = {
             COUNTS: {**talk.counts, "images": len(talk.images)},
             TURNS: talk.turns,
             OUT_OF_ROOM: talk.out_of_room,
@@ -72,7 +72,7 @@ class ToolLoop(ToolAgentLoop):
             mm_processor_kwargs=options,
             num_turns=2 * len(outputs),
             metrics=metrics,
-            extra_fields=_joined([turn.extra_fields for turn in outputs]) | own,
+            extra_fields=_joined([turn.extra_fields for turn in outputs]) | of_tools,
         )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from verl.experimental.agent_loop.agent_loop import AgentLoopOutput
 from verl.experimental.agent_loop.single_turn_agent_loop import SingleTurnAgentLoop
+from verl.workers.rollout.llm_server import LLMServerClient
 from verl.workers.rollout.replica import TokenOutput
 
 from verl_pepo.config.plan import StepPlan
@@ -25,7 +26,9 @@ class ViewedLoop(SingleTurnAgentLoop):
             self.server_manager = SimpleNamespace(generate=partial(self._generate, self.server_manager, viewer, row))
         return await super().run(sampling_params, **row)
 
-    async def _generate(self, server: Any, viewer: Viewer, row: dict[str, Any], **request: Any) -> TokenOutput:
+    async def _generate(
+        self, server: LLMServerClient, viewer: Viewer, row: dict[str, Any], **request: Any
+    ) -> TokenOutput:
         messages = list(row["raw_prompt"])
         viewer.check_only_prompt_has_images(messages)
         if request["image_data"] and viewer.view.absent:

@@ -10,7 +10,7 @@ from copy import copy
 from functools import cached_property
 from itertools import accumulate
 from types import MethodType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.nn.functional as F
@@ -19,6 +19,9 @@ from torch.nn.attention.bias import causal_lower_right
 from torch.nn.attention.varlen import varlen_attn
 from transformers import AttentionInterface
 from transformers.modeling_flash_attention_utils import _flash_attention_forward
+
+if TYPE_CHECKING:
+    from verl_pepo.workers.savings.shared_prompts import SharedMicroBatch
 
 _ATTENTION = "pepo_shared_prompts"
 BUILT_IN, SPAN_BY_SPAN = "torch's variable-length kernel", "a call for each sequence"
@@ -34,8 +37,8 @@ class Spans:
 
     def __init__(self, parts: Sequence[int], reads: Sequence[int | None], device: torch.device) -> None:
         self.parts, self.queries, self._device = list(parts), list(parts[len(parts) - len(reads) :]), device
-        own = range(len(parts) - len(reads), len(parts))
-        self.keys = [[part] if read is None else [read, part] for read, part in zip(reads, own, strict=True)]
+        querying = range(len(parts) - len(reads), len(parts))
+        self.keys = [[part] if read is None else [read, part] for read, part in zip(reads, querying, strict=True)]
 
     @cached_property
     def key_index(self) -> Tensor:
@@ -46,9 +49,9 @@ class Spans:
     @cached_property
     def bounds(self) -> dict[str, Any]:
         lengths = {"q": self.queries, "k": [sum(self.parts[part] for part in parts) for parts in self.keys]}
-        return {f"max_length_{side}": max(own) for side, own in lengths.items()} | {
-            f"cu_seq_lens_{side}": torch.tensor([0, *accumulate(own)], dtype=torch.int32, device=self._device)
-            for side, own in lengths.items()
+        return {f"max_length_{side}": max(sizes) for side, sizes in lengths.items()} | {
+            f"cu_seq_lens_{side}": torch.tensor([0, *accumulate(sizes)], dtype=torch.int32, device=self._device)
+            for side, sizes in lengths.items()
         }
 
 
@@ -125,7 +128,7 @@ def _attend(
     value: Tensor,
     attention_mask: None,
     *,
-    shared: Any,
+    shared: "SharedMicroBatch",
     scaling: float,
     dropout: float = 0.0,
     **_: Any,

@@ -64,9 +64,9 @@ def _kernel_fault(attention: SharingAttention, device: torch.device, dtype: torc
 def _sharing_fault(plain: Responses, ways: Ways, dtype: torch.dtype) -> str:
     try:
         gaps = [
-            (float((own - wanted)[:tokens].abs().mean().nan_to_num(math.inf)), rounding(dtype, tokens))
+            (float((found - wanted)[:tokens].abs().mean().nan_to_num(math.inf)), rounding(dtype, tokens))
             for way in ways
-            for own, wanted in zip(way(), plain, strict=True)
+            for found, wanted in zip(way(), plain, strict=True)
             for tokens in {min(_OPENING, len(wanted)), len(wanted)}
         ]
     except NotSharing as error:

@@ -12,7 +12,7 @@ from verl.utils import tensordict_utils as tu
 from verl_pepo.digests import digest
 from verl_pepo.models.family import among
 from verl_pepo.workers.images import RowImages
-from verl_pepo.workers.savings.micro_batches import MIN_LOGITS, Limits, Row, RowSpan, plan, sharing_order
+from verl_pepo.workers.savings.micro_batches import MIN_LOGITS, RowSize, RowSpan, TokenLimits, plan, sharing_order
 
 
 class SharedPass:
@@ -23,16 +23,16 @@ class SharedPass:
         self._nested = {name: _rows_of(value) for name, value in data.items() if getattr(value, "is_nested", False)}
         rows = _describe(self._nested, images, visual_ids)
         self.order = sharing_order(rows)
-        self.rows = [rows[at] for at in self.order]
+        self.rows = [rows[index] for index in self.order]
         self._ranks: list[Any] = [None] * dist.get_world_size(dp_group)
         dist.all_gather_object(self._ranks, self.rows, dp_group)
 
     def row_spans(self, response_length: int | None, hold: bool) -> list[RowSpan]:
-        """No round needs more memory than the largest micro-batch that the settings allow without sharing.
+        """No micro-batch needs more memory than the largest that the settings allow without sharing.
 
         Args:
             response_length: the limit of a response if only responses get logits, else None.
-            hold: whether a prompt's backward pass may wait for later rounds.
+            hold: whether a prompt's backward pass may wait for later micro-batches.
         """
         if tu.get_non_tensor_data(self.data, "use_dynamic_bsz", default=True):
             tokens = logits = self.data["max_token_len_per_gpu"]
@@ -40,7 +40,7 @@ class SharedPass:
             size = self.data["micro_batch_size_per_gpu"]
             tokens = sum(sorted(row.prompt + row.response for rows in self._ranks for row in rows)[-size:])
             logits = max(size * (response_length or 0), MIN_LOGITS)
-        return plan(self._ranks, Limits(tokens, logits if response_length else None, hold))
+        return plan(self._ranks, TokenLimits(tokens, logits if response_length else None, hold))
 
     def sample(self) -> range | None:
         """The largest group's two longest responses and the next row. None if the pass has nothing to compare."""
@@ -58,16 +58,18 @@ class SharedPass:
         return plainer
 
     def first_of_each_group(self, rows: range) -> list[int]:
-        return [at for at in rows if at == rows.start or self.rows[at].group != self.rows[at - 1].group]
+        return [index for index in rows if index == rows.start or self.rows[index].group != self.rows[index - 1].group]
 
     def images(self, rows: Sequence[int]) -> list[RowImages]:
-        return [self._images[self.order[at]] for at in rows]
+        return [self._images[self.order[index]] for index in rows]
 
     def micro_batch(self, rows: Sequence[int]) -> TensorDict:
-        chosen = [self.order[at] for at in rows]
+        chosen = [self.order[index] for index in rows]
         batch = tu.index_select_tensor_dict(self.data.exclude(*self._nested), chosen)
         for name, column in self._nested.items():
-            batch[name] = tu.nested_tensor_from_tensor_list([column[at] for at in chosen], self.data[name]._ragged_idx)
+            batch[name] = tu.nested_tensor_from_tensor_list(
+                [column[index] for index in chosen], self.data[name]._ragged_idx
+            )
         return batch
 
 
@@ -77,15 +79,15 @@ def _rows_of(nested: Any) -> Sequence[Tensor]:
 
 def _describe(
     columns: Mapping[str, Sequence[Tensor]], images: Sequence[RowImages], visual_ids: Sequence[int]
-) -> list[Row]:
+) -> list[RowSize]:
     groups: dict[Hashable, int] = {}
     rows = []
     tokens = (columns[name] for name in ("input_ids", "position_ids", "responses"))
-    for index, (ids, positions, response, own) in enumerate(zip(*tokens, images, strict=True)):
+    for index, (ids, positions, response, row_images) in enumerate(zip(*tokens, images, strict=True)):
         length = len(ids) - len(response)
         # The features of an image that comes within a response belong to that row alone.
         whole = not len(response) or bool(among(response, visual_ids).any())
         # The same frames at another rate may differ in nothing but their positions.
-        identity = index if whole else (digest([ids[:length], positions[..., :length]]), own.key)
-        rows.append(Row(groups.setdefault(identity, len(groups)), length, len(response), whole))
+        identity = index if whole else (digest([ids[:length], positions[..., :length]]), row_images.key)
+        rows.append(RowSize(groups.setdefault(identity, len(groups)), length, len(response), whole))
     return rows

@@ -1,7 +1,7 @@
-"""One round of a pass that shares prompts: a single sequence, in which each prompt stands at most once.
+"""One micro-batch of a pass that shares prompts: a single sequence, in which each prompt stands at most once.
 
 A response attends to its prompt and to itself, and keeps its own position ids. Its prompt is earlier in the sequence,
-or an earlier round has left its keys and values in `PrefixCache`.
+or an earlier micro-batch has left its keys and values in `PrefixCache`.
 
 Covers every family, padded or packed, with or without fused kernels, LoRA and gradient checkpointing. Not Ulysses,
 static batch shapes, or sliding-window attention.
@@ -25,7 +25,7 @@ class NotSharing(RuntimeError):
 
 
 class PrefixCache:
-    """What the responses of later rounds need of some groups' prompts.
+    """What the responses of later micro-batches need of some groups' prompts.
 
     The tensors are cut from the prompts' graph. The responses' gradients add up in them, in float32, and join that
     graph when its backward pass runs, after theirs.
@@ -51,7 +51,7 @@ class SharedMicroBatch:
 
     Args:
         groups: of each row. The rows of a group follow each other.
-        held: if empty, the round computes the prompts alone and fills it. If filled, it computes the responses alone.
+        held: if it is empty, only the prompts are computed, and fill it. If it is filled, only the responses are.
     """
 
     def __init__(self, micro_batch: TensorDict, groups: Sequence[int], held: PrefixCache | None = None) -> None:
@@ -64,7 +64,7 @@ class SharedMicroBatch:
         # The parts are the held prompts, and then the sequence's prompts and responses.
         parts: list[int] = [*held.lengths.values()] if held else []
         reads: list[int | None] = []
-        self.first_rows: list[int] = []  # whose prompts the round computes
+        self.first_rows: list[int] = []  # whose prompts the micro-batch computes
         positions, computed = [], []
         end = len(places)  # `outputs` puts the held last states first
         for index, (group, length, n_response) in enumerate(zip(groups, lengths, response_lengths, strict=True)):
@@ -97,13 +97,16 @@ class SharedMicroBatch:
         return packed[..., self._computed]
 
     def relocate(self, tokens: TokenSet) -> TokenSet:
-        """From packed positions to the sequence, where a group is one row. Tokens that are not in it are left out."""
+        """Moves tokens from packed positions to the sequence, where a group is one row.
+
+        Tokens that are not in it are left out.
+        """
         kept = self._computed[tokens.positions]
         before = 0 if self.has_prompts else self.n_groups
         return TokenSet(self.positions[tokens.positions[kept]] - before, self._places[tokens.rows[kept]])
 
     def outputs(self, states: Tensor) -> Tensor:
-        """From the decoder's [sequence, D], all the states that `positions` counts."""
+        """Takes the decoder's [sequence, D], and returns all the states that `positions` counts."""
         if not self.held:
             return states
         if not self.has_prompts:
@@ -113,7 +116,7 @@ class SharedMicroBatch:
         return last
 
     def keys_and_values(self, layer: int, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
-        """From one layer's [sequence, heads, size] each, those of all the parts of `spans`."""
+        """Takes one layer's, [sequence, heads, size] each, and returns those of all the parts of `spans`."""
         self._layers_run += 1
         if self.held and not self.has_prompts:
             held_key, held_value = self.held.layers[layer]
@@ -124,7 +127,9 @@ class SharedMicroBatch:
 
     @contextmanager
     def attending(self, decoder: Any) -> Iterator[None]:
-        """As an argument, so that gradient checkpointing hands it to each layer again."""
+        """Gives the decoder this micro-batch as an argument, so that gradient checkpointing hands it to each layer
+        again.
+        """
         with decoder.register_forward_pre_hook(
             lambda _, args, kwargs: (args, kwargs | {"shared": self}), with_kwargs=True
         ):

@@ -127,7 +127,7 @@ def read_truth(answer: Any, options: Sequence[str], numbering: Numbering, flags:
 
 
 def read_options(values: Sequence[Any], flags: Flags | None = None) -> list[str]:
-    """From one cell that holds them all, or from one cell each. Without their labels, which the prompt adds."""
+    """Reads one cell that holds them all, or one cell each. It drops their labels, which the prompt adds."""
     cells = _listed(values[0]) if len(values) == 1 else list(values)
     options = [_written(cell, "options") for cell in (with_backslashes(cells, flags) if flags else cells)]
     while options and not options[-1]:

@@ -47,7 +47,10 @@ class Region:
 
 
 class Objects:
-    """From {"ref": [...], "bbox": [...]}, or a list of {"caption": ..., "bbox": ...}. Tags take them in turn."""
+    """The objects of {"ref": [...], "bbox": [...]}, or a list of {"caption": ..., "bbox": ...}.
+
+    Tags take them in turn.
+    """
 
     def __init__(self, cell: Any) -> None:
         cell = unfold(cell)

@@ -28,7 +28,7 @@ from verl_pepo.data_preprocess.folder import Folder
 from verl_pepo.data_preprocess.images import starts_like_image
 from verl_pepo.data_preprocess.prompts import VIDEO_MARKER
 from verl_pepo.data_preprocess.readers.record import File, is_blank, unfold
-from verl_pepo.data_preprocess.videos import Clip, Sampling, clip_of
+from verl_pepo.data_preprocess.videos import Clip, FrameSampling, clip_of
 from verl_pepo.errors import UserError
 
 _CONTENT_KEYS = ("bytes", "frames", "video", "video_url", "path", "url", "base64")
@@ -48,9 +48,9 @@ class Decoded:
 
     def __init__(self, surveys: Iterable[Survey]) -> None:
         self._mentions = sum((survey.video_names for survey in surveys), Counter[int]())
-        self._kept: dict[tuple[str, Sampling], int | UserError] = {}  # a place in the store, or the file's fault
+        self._kept: dict[tuple[str, FrameSampling], int | UserError] = {}  # a place in the store, or the file's fault
 
-    def clip(self, file: decoding.VideoFile, sampling: Sampling) -> Clip:
+    def clip(self, file: decoding.VideoFile, sampling: FrameSampling) -> Clip:
         if self._mentions[hash(file if isinstance(file, bytes) else file.stem)] < 2:
             return decoding.sample(file, sampling)
         key = hashlib.sha256(file).hexdigest() if isinstance(file, bytes) else os.path.abspath(str(file)), sampling
@@ -64,7 +64,7 @@ class Decoded:
         except OSError as error:
             raise Unsettled(f"the shared videos cannot be kept ({error}). Point TMPDIR at a disk with room.") from None
 
-    def _keep(self, file: decoding.VideoFile, sampling: Sampling) -> int | UserError:
+    def _keep(self, file: decoding.VideoFile, sampling: FrameSampling) -> int | UserError:
         try:
             clip = decoding.sample(file, sampling)
         except UserError as error:
@@ -129,22 +129,24 @@ class Clips:
 
     def _find(self, entry: Any, row_bounds: dict[str, tuple[str, Any]]) -> Clip:
         content, settings = _unwrapped(entry)
-        own = {side: (key, settings[key]) for side in ("start", "end") for key in NAMES[side][::-1] if key in settings}
-        if own and row_bounds:
+        given = {
+            side: (key, settings[key]) for side in ("start", "end") for key in NAMES[side][::-1] if key in settings
+        }
+        if given and row_bounds:
             raise UserError(f"the row and its video both have a start or an end. Add {spans.WHOLE_VIDEO}.")
         file = content if isinstance(content, list) else self._located(content)
         if isinstance(file, list) or (isinstance(file, Path) and file.is_dir()):
-            if own or row_bounds:
+            if given or row_bounds:
                 remedy = f", and add {spans.WHOLE_VIDEO}" if row_bounds else ""
                 raise UserError(f"a start and an end cannot cut a list of frames. List only the wanted frames{remedy}.")
             frames = list(map(self._frame, file)) if isinstance(file, list) else self._frames_in(file)
             return self._of_frames(frames, settings)
-        sampling = self._sampling(settings, Sampling(fps=math.inf) if "nframes" in settings else Sampling())
-        if own or row_bounds:
-            return _with_unused(self._part(file, sampling, spans.Span(own or row_bounds, self._flags)), settings)
+        sampling = self._sampling(settings, FrameSampling(fps=math.inf) if "nframes" in settings else FrameSampling())
+        if given or row_bounds:
+            return _with_unused(self._part(file, sampling, spans.Span(given or row_bounds, self._flags)), settings)
         return _with_unused(self._decoded.clip(file, sampling), settings)
 
-    def _part(self, file: decoding.VideoFile, sampling: Sampling, span: spans.Span) -> Clip:
+    def _part(self, file: decoding.VideoFile, sampling: FrameSampling, span: spans.Span) -> Clip:
         try:
             clip = self._decoded.clip(file, span.cut(sampling))
         except decoding.StartsTooLate as error:
@@ -154,9 +156,9 @@ class Clips:
         return clip
 
     def _of_frames(self, frames: list[Any], settings: dict[str, Any]) -> Clip:
-        default = Sampling()
+        default = FrameSampling()
         if settings.keys() == {"fps"} and all(isinstance(frame, bytes) for frame in frames):  # as `prepare` stores it
-            default = Sampling(max_frames=MAX_FRAMES, max_pixels=decoding.MAX_PIXELS)
+            default = FrameSampling(max_frames=MAX_FRAMES, max_pixels=decoding.MAX_PIXELS)
         is_rate_known = bool(settings.keys() & {"fps", "sample_fps"})
         clip = clip_of(frames, self._sampling(settings, default, is_rate_known))
         if not is_rate_known and self._flags.video_fps is None:
@@ -164,7 +166,7 @@ class Clips:
             clip = replace(clip, notes=[*clip.notes, note])
         return _with_unused(clip, settings)
 
-    def _sampling(self, settings: dict[str, Any], default: Sampling, is_rate_known: bool = False) -> Sampling:
+    def _sampling(self, settings: dict[str, Any], default: FrameSampling, is_rate_known: bool = False) -> FrameSampling:
         """A flag outranks an entry's own setting, but cannot change the rate at which listed frames were taken."""
         values: dict[str, Any] = {
             field: _number(settings[key], key, field) for key, field in _SETTINGS.items() if key in settings
@@ -231,7 +233,7 @@ class Clips:
         return member
 
     def _frames_in(self, folder: Path) -> list[Path]:
-        """In the order of their numbers, so that 2.jpg comes before 10.jpg."""
+        """Lists the frames in the order of their numbers, so that 2.jpg comes before 10.jpg."""
         try:
             frames = list(filter(_is_frame, folder.iterdir()))
         except OSError as error:
@@ -254,7 +256,10 @@ def video_entries(values: list[Any]) -> Iterator[Any]:
 
 
 def is_video_file(cell: Any) -> bool:
-    """For a cell among the images, such as the file_name of a Hugging Face video folder. A GIF stays an image."""
+    """Tells whether a cell among the images is a video, such as the file_name of a Hugging Face video folder.
+
+    A GIF stays an image.
+    """
     with suppress(UserError):
         content, _ = _unwrapped(cell)
         if isinstance(content, bytes):

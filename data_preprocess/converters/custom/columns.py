@@ -128,7 +128,7 @@ class Cells:
             return [*found, *sorted(numbered, key=numbered.__getitem__)]
         if purpose == "options" and not found:
             series = next((names for names in _OPTION_SERIES if names[0] in fields and names[1] in fields), [])
-            return series[: next((at for at, name in enumerate(series) if name not in fields), None)]
+            return series[: next((index for index, name in enumerate(series) if name not in fields), None)]
         if purpose == "split" and not found:
             return [name for name in _MAY_BE_SPLITS if str(fields.get(name)).strip().lower() in SPLIT_WORDS][:1]
         return found

@@ -45,8 +45,8 @@ class UsedFiles:
 
     def __contains__(self, file: Any) -> bool:
         key = hash(os.path.abspath(file))
-        at = np.searchsorted(self._sorted, key)
-        return key in self._sorted[at : at + 1]
+        index = np.searchsorted(self._sorted, key)
+        return key in self._sorted[index : index + 1]
 
     @cached_property
     def _sorted(self) -> np.ndarray:

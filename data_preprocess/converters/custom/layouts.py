@@ -60,8 +60,8 @@ def find_tables(source: Source, header: Collection[str], encoding: str | None) -
 
     if path and path.is_file() and path.name != llama_factory.INDEX:
         entries = [entry for entry in llama_factory.entries(root) if entry.path == path]
-        own = table(path, SPLIT_WORDS.get(_SHARD.sub("", path.stem.lower())))
-        return Layout([_described(own, entries[0], header, encoding) if entries else own])
+        split_table = table(path, SPLIT_WORDS.get(_SHARD.sub("", path.stem.lower())))
+        return Layout([_described(split_table, entries[0], header, encoding) if entries else split_table])
     if path and not is_saved_dataset(root):
         if entries := llama_factory.entries(root):
             return _llama_factory(root, entries, table, header, encoding)
@@ -78,7 +78,7 @@ def find_tables(source: Source, header: Collection[str], encoding: str | None) -
 
 
 def unused_files(source: Source, layout: Layout, images: Container[Path]) -> Iterator[str]:
-    """Of a source that is a folder: every table, and the first of its other files."""
+    """Yields what was not read of a source that is a folder: every table, and the first of its other files."""
     if not (root := source.path) or not root.is_dir() or is_saved_dataset(root):
         return
     read = [table.file for table in layout.tables if table.file]
@@ -113,7 +113,7 @@ def _is_table(file: Path) -> bool:
 
 
 def _split_in(*names: str) -> str | None:
-    """By the first of these names that has one split's word in it, as `geo_train` has."""
+    """Returns the split of the first of these names that has one split's word in it, as `geo_train` has."""
     for name in names:
         if len(splits := {SPLIT_WORDS[word] for word in re.split("[^a-z]+", name.lower()) if word in SPLIT_WORDS}) == 1:
             return splits.pop()
@@ -224,8 +224,8 @@ def _llama_factory(
         if not (found := [file for file in files if file and file.is_file()]):
             absent.append(entry.name)
         for file in found:
-            own = replace(table(file, _split_in(file.stem, entry.name)), image_folders=[root, file.parent])
-            tables.setdefault(file, _described(own, entry, header, encoding))
+            split_table = replace(table(file, _split_in(file.stem, entry.name)), image_folders=[root, file.parent])
+            tables.setdefault(file, _described(split_table, entry, header, encoding))
     remark = f"{index} lists datasets whose files are not here: {', '.join(absent)}."
     if not tables:
         raise UserError(f"{remark} Correct their file_name, or give a file as --source.")

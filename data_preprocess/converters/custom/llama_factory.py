@@ -32,7 +32,9 @@ class Entry:
         return named
 
     def standard(self, record: Record) -> Record:
-        """With the usual names for the roles of its turns, and for the columns that no flag can name."""
+        """Returns the record with the usual names for the roles of its turns, and for the columns that no flag can
+        name.
+        """
         usual = {self.columns[key]: key for key in _READ_BY_NAME if key in self.columns}
         fields = {usual.get(name, name): value for name, value in record.fields.items()}
         for name in (self.columns.get("messages", "conversations"), self.columns.get("chosen", "chosen")):

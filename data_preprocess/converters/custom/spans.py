@@ -9,7 +9,7 @@ from typing import Any
 from verl_pepo.data_preprocess.conversion import Unsettled
 from verl_pepo.data_preprocess.converters.custom.columns import NAMES
 from verl_pepo.data_preprocess.flags import Flags
-from verl_pepo.data_preprocess.videos import Sampling
+from verl_pepo.data_preprocess.videos import FrameSampling
 from verl_pepo.errors import UserError
 
 KEYS = (*NAMES["start"], *NAMES["end"])
@@ -41,7 +41,7 @@ class Span:
         if self._bounds.get("end", math.inf) <= self._bounds.get("start", 0):
             raise UserError(f"the video has {self._shown}, so its end is not after its start. Correct them.")
 
-    def cut(self, sampling: Sampling) -> Sampling:
+    def cut(self, sampling: FrameSampling) -> FrameSampling:
         return replace(sampling, **self._bounds, in_frames=self._in_frames)
 
     def check_units(self, seconds: float) -> None:

@@ -59,9 +59,9 @@ class Survey:
     def records(self, split: str) -> Iterator[Record]:
         """Those that belong to no split are bad rows of the first."""
         for record in self.table.records():
-            if not self.by_column or (own := _split(self.cells(record))) == split:
+            if not self.by_column or (rows_split := _split(self.cells(record))) == split:
                 yield record
-            elif not own and split == self.splits[0]:
+            elif not rows_split and split == self.splits[0]:
                 fault = "the split is empty, or cannot name a file. Write train, val or test."
                 yield replace(record, fault=record.fault or fault)
 

@@ -15,7 +15,7 @@ from verl_pepo.analysis.report.page import data_url
 
 # The Okabe-Ito palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-BLUE, VERMILION, _, PURPLE, ORANGE, *_ = COLOURS
+BLUE, VERMILION, _, PURPLE, ORANGE = COLOURS[:5]
 GREY = "#555d68"
 _STYLE = {
     "axes.formatter.useoffset": False,

@@ -116,7 +116,7 @@ def check_megatron_model(config: DictConfig, hf_config: Any) -> None:
 
 
 def check_not_resuming_megatron(config: DictConfig) -> None:
-    """For a run on FSDP, whose workers would only report a missing shard."""
+    """Refuses a Megatron checkpoint for a run on FSDP, whose workers would only report a missing shard."""
     if (checkpoint := _resumed_checkpoint(config)) and megatron.is_megatron(checkpoint / "actor"):
         raise UserError(
             f"{checkpoint} was saved by Megatron, and FSDP cannot resume from it. Use hardware=megatron, {_ANEW}."

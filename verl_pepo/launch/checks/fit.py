@@ -11,7 +11,7 @@ from verl_pepo.gpus import GIB, Gpu
 from verl_pepo.launch import host_memory
 from verl_pepo.launch.config import command, with_overrides
 from verl_pepo.launch.data_settings import left_open
-from verl_pepo.launch.memory import Parts, Plan, uncovered
+from verl_pepo.launch.memory import MemoryEstimate, Parts, uncovered
 from verl_pepo.launch.shape import Shape
 from verl_pepo.launch.terminal import say
 from verl_pepo.settings import trainer_options
@@ -53,7 +53,7 @@ class Fit:
         if setting := uncovered(config):
             say(f"There is no memory estimate for {setting}.")
             return
-        plan = Plan(config, self.shape)
+        plan = MemoryEstimate(config, self.shape)
         if self.gpus:
             gpu = self._smallest(config)
             say(f"Estimated GiB on each {gpu}, at the longest sequences. `make test-gpu` checks this estimate.")
@@ -77,7 +77,7 @@ class Fit:
         return None
 
     def _shortage(self, config: DictConfig) -> str | None:
-        plan = Plan(config, self.shape)
+        plan = MemoryEstimate(config, self.shape)
         if self.gpus and (shortage := plan.shortage(self._smallest(config).memory)):
             return f"{self._smallest(config)}: {shortage}"
         parts = host_memory.peak(config, plan)
@@ -124,7 +124,7 @@ class Fit:
         """Returns `more`, with another share of the GPU for the rollout if it needs one to fit."""
         if (config := self._accepted(more)) is None:
             return None
-        plan, capacity = Plan(config, self.shape), self._smallest(config).memory
+        plan, capacity = MemoryEstimate(config, self.shape), self._smallest(config).memory
         if not plan.shortage(capacity):
             return more
         for share in _SHARES:

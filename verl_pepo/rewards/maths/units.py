@@ -76,7 +76,7 @@ def is_unit(text: str) -> bool:
 
 
 def in_words(text: str) -> str:
-    """With the symbol of a unit as one word, which keeps its meaning in lower case: "5 kN" is "5 kilonewton"."""
+    """Writes the symbol of a unit as one word, which keeps its meaning in lower case: "5 kN" is "5 kilonewton"."""
     text = _CURRENCY.sub(r"\1", text)
     if not (symbol := _SYMBOLIC.search(text, max(0, len(text) - _LONGEST))):
         return text

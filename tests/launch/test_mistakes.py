@@ -70,6 +70,7 @@ def attempt(tiny, tmp_path, monkeypatch, capsys):
         ("actor_rollout_ref.rollout.tensor_model_parallel_size=2", "must divide the 1 of the run"),
         ("actor_rollout_ref.model.enable_activation_offload=True", "a frozen tower has none"),
         ("actor_rollout_ref.actor.checkpoint.async_save=true", "cannot save in the background"),
+        ("data.use_shm=true", "data.use_shm has no effect"),
         ("trainer.check_disk=never", "must be a valid boolean"),
         ("actor_rollout_ref.model.lora.rank=8", "adds no adapter"),
         ("data.max_prompt_length=9000", "the model holds 8192"),

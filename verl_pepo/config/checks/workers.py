@@ -32,6 +32,8 @@ def check_workers(config: DictConfig) -> None:
             "FSDP cannot save in the background, and no checkpoint would be marked as finished. Drop "
             "actor_rollout_ref.actor.checkpoint.async_save."
         )
+    if config.data.get("use_shm"):
+        raise UserError("data.use_shm has no effect, since the rows are mapped into memory. Drop it.")
     if ulysses_size(actor) > 1 and not config.actor_rollout_ref.model.use_remove_padding:
         raise UserError("Ulysses needs packed batches. Set actor_rollout_ref.model.use_remove_padding=True.")
     model = config.actor_rollout_ref.model

@@ -30,6 +30,8 @@ def measure(data: TensorDict, plan: StepPlan, processor: Any, infer: Infer, infe
     parts: list[Any] = [
         _measure(tu.index_select_tensor_dict(data, rows), plan, processor, infer, infer_view) for rows in slices
     ]
+    if parts[0] is None:
+        return None
     names = [name for name, value in parts[0].items() if isinstance(value, Tensor)]
     columns = {name: nested(row for part in parts for row in part[name].unbind()) for name in names}
     return tu.get_tensordict(columns, {"metrics": tu.get(parts[0], "metrics")})

@@ -53,7 +53,7 @@ class Viewer:
 
     @classmethod
     def of(cls, view: View, processor: Any, plan: StepPlan) -> Self:
-        run, seed = plan.run, f"{plan.run.seed} {plan.number}"
+        run, seed = plan.run, step_seed(plan.run.seed, plan.number)
         return cls(view, processor, run.processor_options, seed, plan.number, plan.total, run.template_options)
 
     def images(self, messages: list[dict], response: Sequence[int], other: dict | None = None) -> list[Image.Image]:
@@ -114,6 +114,10 @@ class Viewer:
             image = load_image(seeded.part | {"image": image}, self.processor)
         image.info[FOR_ONE_STEP] = True
         return image
+
+
+def step_seed(seed: int | None, number: int) -> str:
+    return f"{seed} {number}"
 
 
 def other_image(messages: list[dict], row_at: Callable[[int], list[dict]], n_rows: int, seed: str) -> dict | None:

@@ -1,5 +1,6 @@
 """A user's method: how it is chosen, and what a mistake in it is told."""
 
+import re
 import textwrap
 from pathlib import Path
 
@@ -70,6 +71,8 @@ def test_it_may_derive_from_a_built_in_method_or_be_a_dataclass(own):
         (f"def signals(self): return [Entropy(view=View())]\n{WEIGHTS}", "override image or pixel_values"),
         (f"def signals(self): return [Similarity(view=Hidden())]\n{WEIGHTS}", "that view has none"),
         (f"def signals(self): return [Signal()]\n{WEIGHTS}", "override one of from_predictions and from_states"),
+        (f"def signals(self): return [Entropy(view=Hidden(per_response=True))]\n{WEIGHTS}", "no effect on Hidden"),
+        (f"def signals(self): return [Entropy(view=Noised(midpoint=0.1))]\n{WEIGHTS}", "no effect without steepness"),
         ("def rollout_views(self, n): return [Noised()]", "for each of the 8 responses"),
         ("def rollout_views(self, n): return [Hidden()] * n", "cannot show Hidden"),
         ("weights_scope = 'response'\ndef weights(self, step): return step.rewards", "read no `rewards`"),
@@ -102,12 +105,13 @@ def test_a_mistake_names_the_file_and_the_fault_before_the_model_loads(own, body
     [
         ("Signal", "def from_predictions(self, found): return found.log_probs", r"returned \[3, 1000\] for 3 tokens"),
         ("Signal", "def from_states(self, response, images): return response @ images", "line 4, in Own.from_states"),
+        ("Similarity", "def from_states(self, response, images): return response[:, 0]", "never call its from_states"),
         ("View", "def image(self, image, draw): return image.rotate(90, expand=True)", r"of the size \(84, 56\)"),
     ],
 )
 def test_so_does_a_mistake_in_a_signal_or_a_view(own, kind, hook, message):
     head = f"{HEAD}class Own({kind}):\n    {hook}\nclass Mine(Method):\n"
-    signal = "Own()" if kind == "Signal" else "Entropy(view=Own())"
+    signal = "Own()" if kind != "View" else "Entropy(view=Own())"
     with pytest.raises(UserError, match=rf"mine\.py.*{message}"):
         checked_config([own(f"def signals(self): return [{signal}]\n{WEIGHTS}", head)])
 
@@ -134,3 +138,12 @@ def test_a_bad_override(overrides, message):
 def test_a_file_holds_one_method(own, head, found):
     with pytest.raises(UserError, match=f"must define one subclass.* it has {found}"):
         checked_config([own("pass", HEAD + head)])
+
+
+def test_the_manuals_methods_pass_the_launch(tmp_path):
+    page = (EXAMPLE.parents[1] / "docs" / "writing-a-method.md").read_text()
+    names = []
+    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page, re.DOTALL)):
+        (file := tmp_path / f"method_{number}.py").write_text(code)
+        names.append(type(chosen(checked_config([f"algorithm.method={file}"]).algorithm).method).__name__)
+    assert names == ["Focus", "Fragile"]

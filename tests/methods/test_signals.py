@@ -117,8 +117,9 @@ def _hold_few_states():
     plan._CLEAN_STATES_BYTES = 1
 
 
-def test_a_step_whose_clean_states_exceed_the_budget_goes_in_slices(tiny, expected):
-    assert_the_actor_agrees("qwen2_5_vl", 2, [], tiny, expected, prepare=_hold_few_states)
+@pytest.mark.parametrize("overrides", [(), ULYSSES], ids=["data parallel", "ulysses"])
+def test_a_step_whose_clean_states_exceed_the_budget_goes_in_slices(overrides, tiny, expected):
+    assert_the_actor_agrees("qwen2_5_vl", 2, overrides, tiny, expected, prepare=_hold_few_states)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -184,3 +184,13 @@ def test_a_step_that_is_masked_throughout(name):
     step = replace(step := random_step_for(name), mask=torch.zeros_like(step.mask))
     credit = method(name).credit(step)
     assert not credit.advantages.any() and all(map(math.isfinite, method(name).metrics(step, credit).values()))
+
+
+@pytest.mark.parametrize("name", ["sft", "pepo_grpo", "pgpo"])
+def test_weights_that_the_actor_may_compute_stay_on_its_device(name):
+    """PyTorch's meta device stands for a GPU: it refuses to mix with the CPU in the same way."""
+    step, rule = random_step_for(name), method(name).method
+    moved = {field: value.to("meta") for field, value in vars(step).items() if isinstance(value, torch.Tensor)}
+    step = replace(step, **moved, answers={signal: values.to("meta") for signal, values in step.answers.items()})
+    weights = rule.weights(step)
+    assert weights.is_meta and rule.advantages(step, weights).is_meta

@@ -135,6 +135,14 @@ def test_noisy_rollout_samples_half_of_a_group_from_noise_and_scores_it_on_the_c
         )
 
 
+@pytest.mark.slow
+def test_noisy_rollout_resumes_under_the_asynchronous_trainer(tiny, tmp_path):
+    options = "algorithm=noisy_rollout", "trainer.v1.trainer_mode=pepo_colocate_async"
+    train(tmp_path, tiny(), *options, "trainer.total_training_steps=2")
+    run = train(tmp_path, tiny(), *options, "trainer.total_training_steps=4")
+    assert "Resuming after step 2" in run.log and all(norm > 0 for norm in run.series("actor/grad_norm"))
+
+
 SWAPPING = """
 from verl_pepo.methods import Divergence, Method, Removed, Swapped
 

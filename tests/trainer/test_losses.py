@@ -44,6 +44,7 @@ def test_each_loss_keeps_the_tokens_weights(mode, want):
     [
         ([f"{MODE}=gspo", TWICE], {"clip_ratio_low": 0.0003, "clip_ratio_high": 0.0004}),
         ([f"{MODE}=gspo", TWICE, f"{ACTOR}.clip_ratio_high=0.001"], {"clip_ratio_high": 0.001}),
+        ([f"{MODE}=gspo", TWICE, f"{ACTOR}.clip_ratio=0.001"], {"clip_ratio_low": 0.001, "clip_ratio_high": 0.001}),
         ([f"{MODE}=gspo"], {"clip_ratio_low": 0.2}),
         ([f"{MODE}=cispo", TWICE, "algorithm=pepo_dapo"], {"clip_ratio_low": 10, "clip_ratio_high": 0.28}),
         ([f"{MODE}=sapo", "algorithm=papo_grpo"], {"loss_agg_mode": "seq-mean-token-mean"}),
@@ -62,6 +63,9 @@ def test_the_launch_sets_what_is_left_open(overrides, want):
         ([f"{MODE}=gspo", TWICE, f"{ACTOR}.clip_ratio_low=0.2"], "would almost never act"),
         ([f"{MODE}=sapo", f"{ACTOR}.loss_agg_mode=token-mean"], "always averages over each response"),
         ([f"{MODE}=sapo", "algorithm=vepo"], "vepo needs .*loss_agg_mode=token-mean"),
+        ([f"{MODE}=sapo", f"{ACTOR}.clip_ratio_high=0.3"], "no effect with policy_loss.loss_mode=sapo"),
+        ([f"{ACTOR}.loss_scale_factor=100"], "no effect with loss_agg_mode=seq-mean-token-mean"),
+        (["algorithm=dvrp", "algorithm.dvrp.robustness=0", "algorithm.dvrp.noise_level=9"], "no effect with"),
         (["algorithm=vepo", "algorithm.mask_truncated=true"], "vepo needs algorithm.mask_truncated=False"),
         (["algorithm=noisy_rollout", "algorithm.rollout_correction.rollout_is=token"], "would undo that"),
         (["algorithm=noisy_rollout", "algorithm.noisy_rollout.fraction=0.05"], "at least 1/12"),

@@ -12,7 +12,7 @@ from verl_pepo.settings import Changes
 logger = logging.getLogger(__name__)
 
 _ACTOR = "actor_rollout_ref.actor"
-_PER_RESPONSE = "seq-mean-token-mean"
+_PER_RESPONSE, _BY_CONSTANT = "seq-mean-token-mean", "seq-mean-token-sum-norm"
 # As in veRL's examples. With one update per rollout the ratio is 1, and no clip acts.
 _CLIPS: dict[str, dict[str, float]] = {
     "gspo": {"clip_ratio_low": 0.0003, "clip_ratio_high": 0.0004},
@@ -30,6 +30,8 @@ def loss_settings(config: DictConfig, typed: Collection[str] | None) -> Changes:
     mode, needed = actor.policy_loss.loss_mode, dict[str, object]()
     if has_several_updates(config):
         needed |= _CLIPS.get(mode, {})
+    if mode == "gspo" and needed and f"{_ACTOR}.clip_ratio" in (typed or ()):
+        needed = dict.fromkeys(needed, actor.clip_ratio)
     if mode == "sapo":
         needed["loss_agg_mode"] = _PER_RESPONSE
     changes = {
@@ -40,10 +42,20 @@ def loss_settings(config: DictConfig, typed: Collection[str] | None) -> Changes:
     if changes:
         listed = " and ".join(f"{key}={value}" for key, value in changes.items())
         logger.warning("For policy_loss.loss_mode=%s, the run sets %s.", mode, listed)
-    if actor.loss_agg_mode == "seq-mean-token-sum-norm" and actor.loss_scale_factor is None:
+    if actor.loss_agg_mode == _BY_CONSTANT and actor.loss_scale_factor is None:
         # Dr. GRPO. veRL would divide by the length of each micro-batch's longest response.
         changes[f"{_ACTOR}.loss_scale_factor"] = config.data.max_response_length
     return changes
+
+
+def unused_by_loss(config: DictConfig) -> dict[str, str]:
+    """Returns the keys that the loss does not read, each with the setting that makes it so."""
+    actor, unused = config.actor_rollout_ref.actor, {}
+    if actor.policy_loss.loss_mode == "sapo":
+        unused = {f"{_ACTOR}.clip_ratio{end}": "policy_loss.loss_mode=sapo" for end in ("", "_low", "_high", "_c")}
+    if actor.loss_agg_mode != _BY_CONSTANT and actor.loss_scale_factor is not None:
+        unused[f"{_ACTOR}.loss_scale_factor"] = f"loss_agg_mode={actor.loss_agg_mode}"
+    return unused
 
 
 def check_loss(config: DictConfig) -> None:

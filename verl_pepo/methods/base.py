@@ -40,7 +40,7 @@ class Method(Options):
 
     def weights(self, step: Step) -> Tensor:
         """[B, T]: what each token's share of its response's advantage is multiplied by."""
-        return torch.ones(step.mask.shape)
+        return torch.ones_like(step.mask, dtype=torch.float32)
 
     def advantages(self, step: Step, weights: Tensor) -> Tensor:
         """[B, T]: each token's advantage. Override it where that is not the plain product."""

@@ -51,7 +51,8 @@ def _try_signal(signal: Signal) -> None:
 
 def _try_view(view: View) -> None:
     image = Image.new("RGB", (84, 56), "grey")
-    view.checked_image(image, Draw(np.random.default_rng(0), 1, 2, image if view.needs_other else None))
+    draw = Draw(np.random.default_rng(0), 1, 2, image if view.needs_other else None)
+    view.checked_image(image, draw)
 
 
 def _check_scope(checked: Checked, step: Step) -> None:

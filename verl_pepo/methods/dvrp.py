@@ -21,7 +21,7 @@ class Dvrp(Method):
     robustness: float = option(0.01, "The coefficient of the divergence from the noised view.", ge=0)
     mask_probability: float = option(0.6, "The probability that a tile is black.", gt=0, le=1)
     mask_tile: int = option(14, "The side of a tile in pixels.", gt=0)
-    noise_level: int = option(500, "The level of diffusion noise from which the run starts.", ge=0, lt=1000)
+    noise_level: int = option(500, "The level of diffusion noise from which the run starts.", gt=0, lt=1000)
     steepness: float = option(10.0, "How fast that level falls around the middle of the run.", gt=0)
 
     @property
@@ -42,3 +42,7 @@ class Dvrp(Method):
 
     def metrics(self, step: Step, weights: Tensor) -> dict[str, float]:
         return {"dvrp/noise_level": self.noised.level_at(step.number, step.total)}
+
+    def unused(self) -> dict[str, str]:
+        masking = {} if self.perception else dict.fromkeys(("mask_probability", "mask_tile"), "perception")
+        return masking | ({} if self.robustness else dict.fromkeys(("noise_level", "steepness"), "robustness"))

@@ -13,7 +13,7 @@ class NoisyRollout(Method):
     section = "noisy_rollout"
 
     fraction: float = option(0.5, "The share of a group that is sampled from the noised image.", gt=0, le=1)
-    noise_level: int = option(500, "The level of diffusion noise from which the run starts.", ge=0, lt=1000)
+    noise_level: int = option(500, "The level of diffusion noise from which the run starts.", gt=0, lt=1000)
     steepness: float = option(30.0, "How fast that level falls around the midpoint.", gt=0)
     midpoint: float = option(2 / 3, "The share of the run at which the level has fallen to a half.", ge=0, le=1)
 

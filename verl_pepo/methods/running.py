@@ -165,6 +165,8 @@ def _check_signal(signal: object) -> None:
         )
     if bool(signal.verl_output) + signal.reads_predictions + signal.reads_states != 1:
         raise UserError(f"{signal!r} must derive from Signal and override one of from_predictions and from_states.")
+    if type(signal).from_states is not Signal.from_states and type(signal).meter is not Signal.meter:
+        raise UserError(f"{signal!r} has a meter that would never call its from_states. Derive it from Signal.")
     _check_view(signal.view)
     if signal.compares and not (signal.view and signal.reads_predictions):
         raise UserError(f"{signal!r} compares a view's predictions with the clean ones. Give it a view.")
@@ -179,6 +181,8 @@ def _check_view(view: object) -> None:
         raise UserError(f"{view!r} is not a view. Give one from verl_pepo.methods, such as Masked().")
     if bool(view.absent) == (view.overrides("image") or view.overrides("pixel_values")):
         raise UserError(f"{view!r} must derive from View and override image or pixel_values.")
+    if view.absent and (view.per_response or not view.after_resizing):
+        raise UserError(f"per_response and after_resizing have no effect on {type(view).__name__}. Drop them.")
 
 
 def _named(values: Any) -> Any:
@@ -191,7 +195,7 @@ def _per_token(values: Any, mask: Tensor, what: str = "the result", finite: bool
     if not isinstance(values, Tensor) or values.shape != mask.shape:
         found = f"has the shape {list(values.shape)}" if isinstance(values, Tensor) else f"is {type(values).__name__}"
         raise UserError(f"{what} {found}. It must be a tensor of the mask's shape, [B, T] = {list(mask.shape)}.")
-    values = values.float().where(mask, 0)
+    values = values.to(mask.device, torch.float32).where(mask, 0)
     if finite and (count := int((~values.isfinite()).sum())):
         raise UserError(
             f"{what} is NaN or infinite for {count} of {int(mask.sum())} tokens. A response may have one token, a "

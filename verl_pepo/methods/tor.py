@@ -43,3 +43,7 @@ class Tor(Method):
 
 def _top_of_step(fraction: float, values: Tensor, mask: Tensor, ties: Tensor) -> Tensor:
     return masked.top(fraction, values.flatten(), mask.flatten(), ties.flatten()).view_as(mask)
+
+    def unused(self) -> dict[str, str]:
+        others = ("perception_fraction", "perception_weight", "top_p")
+        return dict.fromkeys(others, "reasoning_fraction") if self.reasoning_fraction == 1 else {}

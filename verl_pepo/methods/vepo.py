@@ -46,3 +46,6 @@ class Vepo(Method):
             "vepo/divergence_mean": float(step[divergence][with_image].mean()),
             "vepo/kept_fraction": float((weights[with_image] > 0).float().mean()),
         }
+
+    def unused(self) -> dict[str, str]:
+        return dict.fromkeys(("alpha", "deviation"), "fraction") if self.fraction == 1 else {}

@@ -100,6 +100,8 @@ class Noised(View):
     def __post_init__(self) -> None:
         if type(self.level) is not int or not 0 <= self.level < len(_LEFT):
             raise ValueError(f"level must be an integer from 0 to {len(_LEFT) - 1}, not {self.level!r}")
+        if self.steepness is None and self.midpoint != 0.5:
+            raise ValueError("midpoint has no effect without steepness")
 
     def level_at(self, number: int, total: int) -> int:
         if self.steepness is None:

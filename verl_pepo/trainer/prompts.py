@@ -12,7 +12,7 @@ from verl_pepo.config.plan import StepPlan
 from verl_pepo.errors import UserError
 from verl_pepo.models.chat import response_tokens
 from verl_pepo.workers.rollout import GIVEN_RESPONSE, VIEWED
-from verl_pepo.workers.views import OTHER_IMAGE, other_image
+from verl_pepo.workers.views import OTHER_IMAGE, other_image, step_seed
 
 
 def add_columns(
@@ -29,9 +29,9 @@ def add_columns(
     elif rollout_views:
         if "agent_name" in prompts:
             raise UserError(f"{checked.source} has an agent loop of its own. Remove the data's column agent_name.")
-        columns |= {VIEWED: [plan] * len(prompts), "agent_name": [VIEWED] * len(prompts)}
+        columns |= {VIEWED: [plan.total] * len(prompts), "agent_name": [VIEWED] * len(prompts)}
     if any(view.needs_other for view in [*checked.views, *rollout_views]):
-        seed = f"{plan.run.seed} {plan.number}"
+        seed = step_seed(plan.run.seed, plan.number)
         columns[OTHER_IMAGE] = [
             other_image(list(messages), lambda row: dataset[row]["raw_prompt"], len(dataset), seed)
             for messages in tu.get(prompts, "raw_prompt")

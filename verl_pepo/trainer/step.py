@@ -43,7 +43,8 @@ class Stepping(Resilient):
         batch = self._balance_batch(batch, metrics=metrics)
         plan = self._plan_of_step(batch)
 
-        # Measure: the actor's log-probs and the method's signals, unless the update's own forward pass gives them.
+        # Measure: the actor's log-probs and the method's signals, in a pass for the clean images and one for each view.
+        # In the single pass, which is PEPO's default, the update's own forward pass gives them.
         if not plan.single_pass:
             with marked_timer("old_log_prob", timing_raw):
                 batch = self._measure(batch, plan, metrics)
@@ -54,14 +55,14 @@ class Stepping(Resilient):
             with marked_timer("values", timing_raw):
                 batch = self._compute_values(batch, metrics=metrics)
 
-        # Estimate: each response's advantage within its group, and then each token's share of it.
+        # Estimate: each response's advantage within its group, and then, from the registered estimator, each token's.
         with marked_timer("adv", timing_raw):
             batch = self._compare_in_groups(batch, metrics, has_log_probs=not plan.single_pass)
             credit = StepCredit(batch, plan, self._speller) if plan.needs_credit and not plan.single_pass else None
             if credit:
                 credit.apply_weights()
 
-        # Update. In the single pass, the actor measures each micro-batch and applies the weights before its loss.
+        # Update: the policy loss and the method's terms. In the single pass, the actor first applies the weights.
         if self.use_critic:
             with marked_timer("update_critic", timing_raw):
                 batch = self._update_critic(batch, metrics=metrics)

@@ -9,9 +9,9 @@ from verl.experimental.agent_loop.single_turn_agent_loop import SingleTurnAgentL
 from verl.workers.rollout.llm_server import LLMServerClient
 from verl.workers.rollout.replica import TokenOutput
 
-from verl_pepo.config.plan import StepPlan
+from verl_pepo.methods.loading import chosen
 from verl_pepo.workers.rollout import VIEWED
-from verl_pepo.workers.views import OTHER_IMAGE, Viewer
+from verl_pepo.workers.views import OTHER_IMAGE, Viewer, step_seed
 
 
 class ViewedLoop(SingleTurnAgentLoop):
@@ -20,9 +20,10 @@ class ViewedLoop(SingleTurnAgentLoop):
     server_manager: Any
 
     async def run(self, sampling_params: dict[str, Any], **row: Any) -> AgentLoopOutput:
-        plan: StepPlan = row[VIEWED]
-        if view := plan.run.method.rollout_views(self.rollout_config.n)[row["session_id"]]:
-            viewer = Viewer.of(view, self.processor, plan)
+        if view := chosen(self.config.algorithm).rollout_views(self.rollout_config.n)[row["session_id"]]:
+            number, total = row["global_steps"], row[VIEWED]
+            seed = step_seed(self.config.data.get("seed"), number)
+            viewer = Viewer(view, self.processor, {}, seed, number, total, self.apply_chat_template_kwargs)
             self.server_manager = SimpleNamespace(generate=partial(self._generate, self.server_manager, viewer, row))
         return await super().run(sampling_params, **row)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from omegaconf import DictConfig
 
+from verl_pepo.config.losses import unused_by_loss
 from verl_pepo.config.plan import SIMILARITY
 from verl_pepo.errors import UserError
 from verl_pepo.launch.config import override_key
@@ -19,8 +20,11 @@ def check_overrides(config: DictConfig, overrides: Sequence[str]) -> None:
     label = checked.source if checked.is_users else f"the {checked.source} estimator"
     owners = {kind.section: kind.estimators[0] for kind in built_in().values()}
     only_logs = not measures and (trainer.log_similarity or trainer.shaded_replies_freq > 0)
+    unused = unused_by_loss(config)
     for key in map(override_key, overrides):
         top, section, option, *_ = *(f"algorithm.{Default.section}" if key == "preset" else key).split("."), "", ""
+        if key in unused:
+            raise UserError(f"{key} has no effect with {unused[key]}. Drop one of the two.")
         if top == "tool_limits" and not sources_in(config.tools):
             raise UserError(f"{key} has no effect without tools. Add tools=zoom or a file of your own, or drop it.")
         if key == "trainer.log_similarity" and measures and not trainer.log_similarity:

@@ -1,4 +1,4 @@
-"""Time and peak memory of `verl-pepo prepare` on N/10 and N with_image rows. Needs 200 kB of temporary disk per row.
+"""Time and peak memory of `verl-pepo prepare` on N/10 and N rows with an image. Needs 200 kB of temporary disk per row.
 
 With --video, the CPU time of sampling an hour of video, beside that of decoding all of it.
 """

@@ -14,7 +14,7 @@ LORA = (f"{MODEL}.lora_rank=4", f"{MODEL}.lora_alpha=12")
 
 
 def trained(model, folder, *overrides, ranks=2):
-    """The run's folder, an with_image sequence, and the trained policy's logits for its response."""
+    """The run's folder, a sequence with an image, and the trained policy's logits for its response."""
     rows = responses(load(model)[1], images=(1,), lengths=(6,))
     config = actor_config(model, f"{ACTOR}.optim.lr=0.1", *overrides)
     config.trainer.default_local_dir = str(folder)

@@ -1,4 +1,4 @@
-"""One run of PEPO through Ray on two ranks, with with_image and text-only rows."""
+"""One run of PEPO through Ray on two ranks, with rows that have images and rows that have none."""
 
 import json
 

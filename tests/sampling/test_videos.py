@@ -1,5 +1,6 @@
 """Every reader of a row with videos sees the tokens and pixels of plain Transformers, and samples as it would."""
 
+import os
 import shutil
 
 import pytest
@@ -71,6 +72,7 @@ def _on_vllm(folder, prompts, patched=True):
     """Each prompt's tokens, response and log-probs: from its text as in `eval`, then from its tokens as in training."""
     if not patched:
         vllm.patch_vllm_models = lambda: None
+        os.environ["VLLM_PLUGINS"] = ""  # or vLLM would apply some patches by itself
     prompter = prompter_of(folder)
     backend = vllm.Backend(
         Engine(str(folder), "float32", 1024, 16, max_videos=2 * ("smol" not in str(folder))), prompter
@@ -175,6 +177,16 @@ def test_vllm_first_timestamp(patched, tiny, tmp_path):
     ((ours, from_text, from_tokens),) = isolated(_expanded_by_vllm, folder, prompts, patched)
     assert (ours == from_text == from_tokens) == patched
     assert processor.decode(ours) == processor.decode(from_tokens)
+
+
+@pytest.mark.vllm
+def test_vllm_newline_after_image(tiny):
+    line_break = {"type": "text", "text": "\n"}
+    prompts = [asking(line_break, {"type": "image", "image": noise(0, 56, 56)}, line_break)]
+    with pytest.raises(RankFailed, match="found 0 prompt placeholders"):
+        isolated(_expanded_by_vllm, tiny("gemma3"), prompts, patched=False)
+    ((ours, from_text, from_tokens),) = isolated(_expanded_by_vllm, tiny("gemma3"), prompts, patched=True)
+    assert ours == from_text == from_tokens
 
 
 @pytest.mark.parametrize(

@@ -146,7 +146,9 @@ def _explained(error: Exception, terminal: Terminal) -> str:
     with suppress(OSError):  # a full disk may be the very cause
         print(error, file=sys.stderr)
     cause = root_cause(error)
-    message = str(cause) if isinstance(cause, UserError) else f"Training stopped: {first_death() or describe(error)}"
+    # The driver may report a worker's death before the watchdog does, but knows it only by Ray's error.
+    is_explained = isinstance(cause, UserError) and "ActorDiedError" not in str(cause)
+    message = str(cause) if is_explained else f"Training stopped: {first_death() or describe(error)}"
     if in_vllm := terminal.cause_in_vllm(message):
         message = f"vLLM {'could not start' if 'initialization failed' in message else 'failed'}: {in_vllm}"
     return message

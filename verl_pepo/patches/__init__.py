@@ -40,11 +40,12 @@ def on_import(module: str, apply: Callable[..., None], **helpers: object) -> Non
 @cache
 def patch_vllm_models() -> None:
     """Patches vLLM's models in the process that hands it its prompts."""
-    from verl_pepo.patches import video_positions, vllm_first_timestamp, vllm_unequal_videos
+    from verl_pepo.patches import video_positions, vllm_first_timestamp, vllm_newline_after_image, vllm_unequal_videos
 
     patch_vllm_loading()
     on_import("vllm.model_executor.models.qwen2_5_vl", video_positions.apply_to_vllm)
     on_import("vllm.model_executor.models.qwen3_vl", vllm_first_timestamp.apply)
+    on_import("vllm.model_executor.models.gemma3_mm", vllm_newline_after_image.apply)
     on_import("vllm.model_executor.models.llava_onevision", vllm_unequal_videos.apply)
 
 

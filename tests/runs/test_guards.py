@@ -73,6 +73,7 @@ def test_on_a_cluster_a_signal_saves_and_the_next_launch_clears_up_after_a_kill(
         (folder / "reached").unlink(missing_ok=True)
         variables = {"MOMENT": moment, "MOMENT_FOLDER": str(folder)}
         passed = [f"+ray_kwargs.ray_init.runtime_env.env_vars.{name}='{value}'" for name, value in variables.items()]
+        passed.append("reward.custom_reward_function.name=sometimes_constant")  # which has the moment "reward"
         run = train(tmp_path, tiny(), *passed, env=cluster, once="reached", then=then, succeeds=False)
         name, pid = (folder / "litter").read_text().split()
         (folder / "litter").unlink()

@@ -26,6 +26,7 @@ def test_it_prints_only_its_findings(monkeypatch):
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
 def test_each_failure_has_its_remedy(capsys, monkeypatch):
     monkeypatch.setattr("verl_pepo.versions.version", lambda name: "0.1")
+    monkeypatch.setattr("verl_pepo.launch.doctor.find_spec", lambda name: None)  # `make test-all` installs vLLM
     monkeypatch.setattr("verl_pepo.launch.doctor._MEGATRON_MODULES", {"absent": "megatron-core"})
     assert main(["doctor", "--hardware", "megatron"]) == 2
     report = capsys.readouterr().out

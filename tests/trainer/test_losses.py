@@ -66,6 +66,7 @@ def test_the_launch_sets_what_is_left_open(overrides, want):
         ([f"{MODE}=sapo", f"{ACTOR}.clip_ratio_high=0.3"], "no effect with policy_loss.loss_mode=sapo"),
         ([f"{ACTOR}.loss_scale_factor=100"], "no effect with loss_agg_mode=seq-mean-token-mean"),
         (["algorithm=dvrp", "algorithm.dvrp.robustness=0", "algorithm.dvrp.noise_level=9"], "no effect with"),
+        (["algorithm=tor", "algorithm.tor.reasoning_fraction=1", "algorithm.tor.top_p=0.5"], "no effect with"),
         (["algorithm=vepo", "algorithm.mask_truncated=true"], "vepo needs algorithm.mask_truncated=False"),
         (["algorithm=noisy_rollout", "algorithm.rollout_correction.rollout_is=token"], "would undo that"),
         (["algorithm=noisy_rollout", "algorithm.noisy_rollout.fraction=0.05"], "at least 1/12"),

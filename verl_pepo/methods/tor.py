@@ -40,10 +40,10 @@ class Tor(Method):
             "tor/unweighted_responses": float((~weights.any(1))[has_tokens].float().mean()),
         }
 
-
-def _top_of_step(fraction: float, values: Tensor, mask: Tensor, ties: Tensor) -> Tensor:
-    return masked.top(fraction, values.flatten(), mask.flatten(), ties.flatten()).view_as(mask)
-
     def unused(self) -> dict[str, str]:
         others = ("perception_fraction", "perception_weight", "top_p")
         return dict.fromkeys(others, "reasoning_fraction") if self.reasoning_fraction == 1 else {}
+
+
+def _top_of_step(fraction: float, values: Tensor, mask: Tensor, ties: Tensor) -> Tensor:
+    return masked.top(fraction, values.flatten(), mask.flatten(), ties.flatten()).view_as(mask)

@@ -85,7 +85,7 @@ def _check(config: DictConfig) -> None:
     checked, rollout = chosen(config.algorithm), config.actor_rollout_ref.rollout
     if not checked.samples:
         raise UserError(f"{checked.source} trains on given responses, which call no tools. Drop tools.")
-    if checked.views or any(checked.rollout_views(rollout.n)):
+    if checked.changes_images(rollout.n):
         raise UserError(
             f"{checked.source} changes the prompt's images, and a tool would show them unchanged. Drop tools, or "
             "choose another algorithm."

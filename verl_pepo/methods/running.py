@@ -74,6 +74,10 @@ class Checked:
         )
         return [replace(clean, keeps_states=any(other.compares for other in others)), *others]
 
+    def changes_images(self, n: int) -> bool:
+        """Whether a pass of the actor, or any of a prompt's `n` rollouts, has a view."""
+        return bool(self.views) or any(self.rollout_views(n))
+
     def rollout_views(self, n: int) -> Sequence[View | None]:
         with error_context(self.source, "rollout_views()"):
             views = self.method.rollout_views(n)

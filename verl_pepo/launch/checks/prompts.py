@@ -94,7 +94,7 @@ def _check_takes_videos(config: DictConfig, trained: bool) -> None:
     """Checks that the method and the engines take videos. The family is checked with the prompt's length."""
     workers = config.actor_rollout_ref
     checked = chosen(config.algorithm)
-    if trained and (checked.views or any(checked.rollout_views(workers.rollout.n))):
+    if trained and checked.changes_images(workers.rollout.n):
         raise UserError(f"{checked.source} changes the images. {NO_VIDEOS}")
     if trained and workers.actor.strategy == "megatron":
         raise UserError("Megatron takes no videos here. Use hardware=gpu, or leave out the rows with a video.")

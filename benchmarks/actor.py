@@ -24,8 +24,11 @@ from benchmarks.timing import ratio
 from tests import processes
 from tests.workers.actor_step import ACTOR, MODEL, PACKED, SAVINGS, Response, as_batch, build_actor, nested, only
 from verl_pepo import token_advantages, token_weights
-from verl_pepo.config.resolve import apply, writable
+from verl_pepo.config.resolve import apply, fit_to_model, writable
+from verl_pepo.gpus import usable_gpus
 from verl_pepo.launch.config import load_config
+from verl_pepo.launch.resolve import fit_of
+from verl_pepo.launch.shape import Shape as ModelShape
 from verl_pepo.launch.substitutes import substitutes
 from verl_pepo.models import families
 
@@ -40,11 +43,22 @@ def configured(model: Path, savings: tuple[str, ...] | None, args: argparse.Name
         f"{ACTOR}.optim.total_training_steps=100",
         *PACKED * args.packed,
         *(only(*savings or ()) if savings != SAVINGS else ()),
-        *args.overrides,
+        f"trainer.n_gpus_per_node={args.ranks}",
+        *[f"{ACTOR}.ppo_micro_batch_size_per_gpu={args.micro_batch}"] * (savings is None),
     ]
     config = load_config(overrides)
     apply(config, substitutes(config, overrides))
+    if savings is not None:
+        size_passes(config, overrides)
     return config
+
+
+def size_passes(config: DictConfig, overrides: list[str]) -> None:
+    """Sets the token budget, as the launch would on this machine."""
+    hf_config = fit_to_model(config)
+    shape = ModelShape.of(hf_config, config.actor_rollout_ref.model)
+    gpus = usable_gpus() if config.trainer.device == "cuda" else []
+    apply(config, fit_of(overrides, hf_config, shape, gpus).budgets(config, overrides))
 
 
 def build(config: DictConfig, is_ours: bool) -> Any:
@@ -143,14 +157,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ranks", type=int, default=torch.cuda.device_count() if processes.ON_GPU else 1)
     parser.add_argument("--prompts", type=int, default=1, help="on each rank")
-    parser.add_argument("--micro-batch", type=int, help="responses, in place of the default")
+    parser.add_argument("--micro-batch", type=int, default=2, help="stock veRL's, in responses")
     parser.add_argument("--packed", action="store_true", help="on the CPU: the GPU's path, with a plain-torch kernel")
     parser.add_argument("--rounds", type=int, default=5, help="timed steps, after one that warms up")
     parser.add_argument("--each", action="store_true", help="also no saving, and each saving alone")
     args = parser.parse_args()
     if args.packed and processes.ON_GPU:
         parser.error("--packed is for the CPU. On GPUs batches are packed wherever flash-attn is installed.")
-    args.overrides = [f"{ACTOR}.ppo_micro_batch_size_per_gpu={args.micro_batch}"] * bool(args.micro_batch)
     os.environ.setdefault("VERL_PLATFORM", "cpu")
     os.environ.update(GLOO_SOCKET_IFNAME="lo")
 

@@ -24,10 +24,12 @@ from tests.processes import isolated
 from tests.workers.actor_step import ACTOR, MODEL
 from verl_pepo.checkpoints.run_folder import read_metrics
 from verl_pepo.gpus import GIB, avoid_cudnn_attention
+from verl_pepo.launch.config import with_overrides
 from verl_pepo.models import families
 
 ROUNDS, ACTOR_PROMPTS = 2, 2  # timed steps after one that warms up, and the prompts in each of the actor's
-OVER_STOCK, OVER_TRL, PEPO_SHARE = 2.5, 2.0, 0.004
+OVER_STOCK, OVER_TRL, PEPO_SHARE = 3.0, 2.0, 0.004
+_STOCK_ROWS = f"{ACTOR}.ppo_micro_batch_size_per_gpu=2"  # as in the paper
 STAGES = {"actor": "benchmarks.gpu:actor_beside_stock", "step": "benchmarks.gpu:step_beside_trl"}
 
 
@@ -43,7 +45,8 @@ def actor_beside_stock(machine: Machine) -> Iterator[Figure]:
     yield Figure("peak rate, of a bfloat16 matrix product", f"{peak / 1e12:.3g} TFLOP/s")
     seconds = {}
     for name, is_ours in (("ours", True), (actor.STOCK, False)):
-        timed, memory = isolated(_time_actor, machine, machine.config(overrides), is_ours, timeout=3600)
+        config = machine.config(overrides if is_ours else with_overrides(overrides, [_STOCK_ROWS]))
+        timed, memory = isolated(_time_actor, machine, config, overrides, is_ours, timeout=3600)
         seconds[name] = median(timed)
         work = ACTOR_PROMPTS * sum(flops.step(shape, is_ours, is_ours, machine.size).values())
         rates = f"{tokens / seconds[name]:,.0f} tokens/s, {work / seconds[name] / peak:.0%} of the peak rate"
@@ -60,7 +63,7 @@ def step_beside_trl(machine: Machine) -> Iterator[Figure]:
         yield Figure("training in full", f"does not fit {machine.card} and its host", "", SKIPPED)
         return
     job = step.TrlJob(str(machine.model()), str(folder / "rows.parquet"), machine.prompts, shape.response, steps)
-    job = job._replace(fixed_length=True, as_on_gpus=True, device=machine.device, rollout=machine.rollout)
+    job = job._replace(as_on_gpus=True, device=machine.device, rollout=machine.rollout)
     job = job._replace(reward="tests.runs.rewards:checksum")
     players = {"ours": partial(step.ours, overrides, folder), "TRL": partial(step.trl, job, Path(packages), folder)}
     seconds = {}
@@ -85,11 +88,13 @@ def _our_phases(machine: Machine, run: Path) -> Iterator[Figure]:
     yield _target(machine, "PEPO's share of our step", f"{share:.2%}", f"at most {PEPO_SHARE:.1%}", share <= PEPO_SHARE)
 
 
-def _time_actor(machine: Machine, config: DictConfig, is_ours: bool) -> tuple[list[float], int]:
+def _time_actor(machine: Machine, config: DictConfig, overrides: list[str], is_ours: bool) -> tuple[list[float], int]:
     """The seconds of each timed step, and the most bytes in one more. Ours is profiled in a last one."""
     torch.set_num_threads(len(os.sched_getaffinity(0)))
     families()
     avoid_cudnn_attention()
+    if is_ours:
+        actor.size_passes(config, overrides)
     worker, plan = actor.build(config, is_ours)
     processor, rng = worker.actor.model_config.processor, random.Random(0)
 

@@ -16,6 +16,7 @@ from trl import GRPOConfig, GRPOTrainer
 
 from benchmarks.turns import between_steps
 from verl_pepo.gpus import avoid_cudnn_attention
+from verl_pepo.patches import mkl_products
 
 
 class Reporter(TrainerCallback):
@@ -48,6 +49,8 @@ def main() -> None:
     parser.add_argument("job", type=json.loads, help="the fields of `benchmarks.step.TrlJob`, and a folder")
     job = argparse.Namespace(**parser.parse_args().job)
     avoid_cudnn_attention()
+    if job.onednn:
+        mkl_products.apply()
     score = pkgutil.resolve_name(job.reward)
 
     def reward(completions: list[list[dict]], truth: list[str], **_: Any) -> list[float]:
@@ -70,7 +73,7 @@ def main() -> None:
         per_device_train_batch_size=job.micro_batch,
         gradient_accumulation_steps=job.prompts * job.group // job.micro_batch,
         max_completion_length=job.tokens,
-        generation_kwargs=fixed_length if job.fixed_length else None,
+        generation_kwargs=fixed_length,
         beta=0.001,
         learning_rate=1e-6,
         shuffle_dataset=False,

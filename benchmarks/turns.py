@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -48,7 +49,7 @@ class Player:
     """A trainer's process with all its children. It is built when they are ready for the first step."""
 
     def __init__(self, arguments: Sequence[str], log: Path, env: dict[str, str]) -> None:
-        self.peak_bytes = 0
+        self.at_peak = Counter[str]()  # bytes by process
         self._log, address = log, str(log.with_suffix(".socket"))
         with Listener(address) as listener, log.open("wb") as out:
             command = [sys.executable, *arguments]
@@ -82,8 +83,10 @@ class Player:
         def sample() -> None:
             while not done.wait(0.05):
                 with suppress(psutil.Error):
-                    total = sum(process.memory_full_info().pss for process in self._family())
-                    self.peak_bytes = max(self.peak_bytes, total)
+                    sizes = Counter[str]()
+                    for process in self._family():
+                        sizes[self._name(process)] += process.memory_full_info().pss
+                    self.at_peak = max(self.at_peak, sizes, key=Counter.total)
 
         thread = threading.Thread(target=sample)
         thread.start()
@@ -92,6 +95,10 @@ class Player:
         finally:
             done.set()
             thread.join()
+
+    @property
+    def peak_bytes(self) -> int:
+        return self.at_peak.total()
 
     def peak_resident_bytes(self) -> int:
         """Of the first process alone, as the kernel has counted it."""
@@ -118,6 +125,13 @@ class Player:
     def _check(self) -> None:
         if self._process.poll() is not None:
             sys.exit(f"{self._log.read_text(errors='replace')[-3000:]}\nThe trainer has ended early.")
+
+    def _name(self, process: psutil.Process) -> str:
+        """Ray names a worker after its class."""
+        title = "".join(process.cmdline()[:1])
+        if title.startswith("ray::"):
+            return title.removeprefix("ray::").partition(".")[0].strip()
+        return "launcher" if process.pid == self._process.pid else "others"
 
     def _family(self) -> list[psutil.Process]:
         with suppress(psutil.Error):

@@ -32,7 +32,7 @@ print(json.dumps({
     "estimators": sorted(name for name, each in ADV_ESTIMATOR_REGISTRY.items() if ours(getattr(each, "func", 0))),
     "trainers": [get_trainer_cls(mode).__name__ for mode in ("sync", "pepo_sync")],
     "our_stock_engines": "verl_pepo" in repr(EngineRegistry._engines["language_model"]),
-    "cpu_platform": "verl_pepo.cpu" in sys.modules,
+    "cpu_platform": "verl_pepo.cpu.platform" in sys.modules,
 }))
 """
 

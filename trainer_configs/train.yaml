@@ -45,7 +45,8 @@ actor_rollout_ref:
     strategy: fsdp2
     freeze_vision_tower: true
     ppo_mini_batch_size: ${data.train_batch_size}  # one update per rollout
-    ppo_micro_batch_size_per_gpu: 2
+    ppo_micro_batch_size_per_gpu: null  # the launch then sets ppo_max_token_len_per_gpu from the free memory
+    use_dynamic_bsz: ${is_null:${actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu}}
     loss_agg_mode: seq-mean-token-mean
     use_kl_loss: true
     kl_loss_coef: 0.001

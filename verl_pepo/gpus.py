@@ -60,6 +60,16 @@ def usable_gpus(instead: str = "") -> list[Gpu]:
     return [Gpu(gpu.name, gpu.total_memory, gpu.major) for gpu in found]
 
 
+def gpu_memories() -> list[int]:
+    """Returns the bytes of each of this machine's GPUs, also in a process from which Ray hides them."""
+    pynvml.nvmlInit()
+    try:
+        handles = map(pynvml.nvmlDeviceGetHandleByIndex, range(pynvml.nvmlDeviceGetCount()))
+        return [pynvml.nvmlDeviceGetMemoryInfo(handle).total for handle in handles]
+    finally:
+        pynvml.nvmlShutdown()
+
+
 def check_bfloat16(gpus: list[Gpu], remedy: str) -> None:
     if old := next((gpu for gpu in gpus if not gpu.has_bfloat16), None):
         raise UserError(f"{old.name} has no bfloat16, which came with Ampere (compute capability 8.0). {remedy}")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from importlib import import_module
 from typing import Any
 
@@ -12,11 +12,13 @@ from omegaconf import DictConfig
 from tensordict import TensorDict
 from torch import Tensor
 from verl.utils import tensordict_utils as tu
+from verl.utils.device import get_device_name
 from verl.workers.config import TrainingWorkerConfig
 from verl.workers.engine_workers import ActorRolloutRefWorker, TrainingWorker
 
 from verl_pepo.config.plan import StepPlan
 from verl_pepo.config.savings import Savings
+from verl_pepo.cpu import frozen_weights, return_freed_memory
 from verl_pepo.gpus import avoid_cudnn_attention, precision
 from verl_pepo.models.features import FeatureCache
 from verl_pepo.patches import equal_length_batches
@@ -41,15 +43,17 @@ class PepoTrainingWorker(TrainingWorker):
         savings: Savings,
         store: FeatureCache,
         freeze_vision_tower: bool = False,
-        rollout_dtype: str = "bfloat16",
+        rollout: DictConfig | None = None,
     ) -> None:
         avoid_cudnn_attention()
         if config.engine_config.strategy == "megatron":
             import_module("verl_pepo.workers.megatron.engine")
-        saves = savings.response_logits or savings.picture_cache or savings.shared_prompts
+        saves = savings.change_the_engine
         super().__init__(replace(config, model_type=SAVING_MODEL_TYPE if saves else MODEL_TYPE))
         self.engine.freeze_vision_tower = freeze_vision_tower
-        self.engine.rollout_dtype = precision(rollout_dtype)
+        if rollout:
+            self.engine.rollout_dtype = precision(rollout.dtype)
+            self.engine.has_own_rollout = rollout.name == "transformers"
         self._caches_images, self._store = savings.picture_cache, store
         self._speller = Speller(self.model_config.tokenizer)
         self._measured: dict[str, Tensor] = {}  # by the latest update, in the single pass
@@ -115,8 +119,17 @@ class PepoActorRolloutRefWorker(ActorRolloutRefWorker):
         self.actor_worker_cls = partial(
             self.ref_worker_cls,
             freeze_vision_tower=config.actor.freeze_vision_tower,
-            rollout_dtype=config.rollout.dtype,
+            rollout=config.rollout,
         )
+        self._may_share_tower = get_device_name() == "cpu" and config.actor.strategy == config.ref.strategy == "fsdp2"
+
+    @wraps(ActorRolloutRefWorker.compute_ref_log_prob)  # which tells Ray how to deal out the batch
+    def compute_ref_log_prob(self, data: TensorDict) -> TensorDict:
+        if self._may_share_tower and self.actor:
+            frozen_weights.share(self.ref.engine.tower_weights, self.actor.engine.module, self.ref.engine.module)
+            return_freed_memory()
+        self._may_share_tower = False
+        return super().compute_ref_log_prob(data)
 
 
 class PepoActorRolloutWorker(PepoActorRolloutRefWorker):

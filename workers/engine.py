@@ -7,9 +7,11 @@ from functools import partial
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from tensordict import TensorDict
 from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
+from torch.distributed.tensor import DTensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 from verl.utils import tensordict_utils as tu
@@ -20,9 +22,11 @@ from verl.workers.engine.fsdp.transformer_impl import FSDPEngineWithLMHead
 
 from verl_pepo.algorithm.tokens import Shard, TokenSet
 from verl_pepo.config.plan import SIMILARITY
+from verl_pepo.cpu import frozen_weights, shared_weights
+from verl_pepo.gpus import precision
 from verl_pepo.models import family_of
 from verl_pepo.models.family import Detour
-from verl_pepo.models.lora import tower_modules
+from verl_pepo.models.lora import tower_modules, tower_weights
 from verl_pepo.patches import (
     frozen_vision_tower,
     fused_output_layer,
@@ -66,7 +70,9 @@ def register(engine: type, model_type: str) -> None:
 class PepoEngine(FSDPEngineWithLMHead):
     freeze_vision_tower = False
     rollout_dtype = torch.bfloat16
+    has_own_rollout = False  # the Transformers rollout, which keeps a frozen tower. vLLM drops it as it sleeps
     optimizer_steps = 0  # those that have begun
+    _has_sent_tower = False
     _detour: Detour | None = None  # what stands between the model and its vision tower
     # These belong to the micro-batch that is running.
     _images: Sequence[RowImages] = ()
@@ -87,6 +93,7 @@ class PepoEngine(FSDPEngineWithLMHead):
         self.family.adapt(model, self.use_ulysses_sp, self._detour)
         self._taps, self._output_layer = LayerTaps(self._decoder), model.get_output_embeddings
         self._tower, self._tower_modules = self.family.vision_tower(model), tower_modules(model)
+        self.tower_weights = list(tower_weights(model))
         return model
 
     def _build_fsdp_module(self, module: nn.Module) -> nn.Module:
@@ -97,7 +104,29 @@ class PepoEngine(FSDPEngineWithLMHead):
             fused_output_layer.apply()
         if self.engine_config.strategy == "fsdp2":
             unfinished_offload.apply(module)
-        return super()._build_fsdp_module(module)
+            if self.engine_config.forward_only and self.is_alone_on_cpu:
+                frozen_weights.store_in_16_bits(self._language_units(module))
+        module = super()._build_fsdp_module(module)
+        if self._shares_weights:
+            shared_weights.share(module)
+        return module
+
+    def _language_units(self, model: Any) -> list[nn.Module]:
+        """The parts of the language model that FSDP gathers on their own."""
+        in_the_root = getattr(model.config, "tie_word_embeddings", False) or self.model_config.use_fused_kernels
+        ends = [] if in_the_root else [model.get_input_embeddings(), model.get_output_embeddings()]
+        return [*self._decoder.layers, *ends]
+
+    @property
+    def is_alone_on_cpu(self) -> bool:
+        """Whether its weights are whole, and in the same memory as the other roles'."""
+        return get_device_name() == "cpu" and dist.get_world_size() == 1 and self.engine_config.strategy == "fsdp2"
+
+    @property
+    def _shares_weights(self) -> bool:
+        """Whether the rollout can compute with the very weights that the optimizer updates."""
+        is_alike = precision(self.engine_config.model_dtype or "fp32") == self.rollout_dtype and not self._is_lora
+        return self.has_own_rollout and self.is_alone_on_cpu and is_alike
 
     def _build_optimizer(self, module: nn.Module) -> Optimizer:
         return unfused_adamw.fuse(super()._build_optimizer(module))
@@ -118,11 +147,28 @@ class PepoEngine(FSDPEngineWithLMHead):
 
     def get_per_tensor_param(self, *args: Any, **kwargs: Any) -> tuple[Weights, dict | None]:
         """The weights for the rollout, and PEFT's config if they are an adapter."""
-        weights, peft_config = self._lora_weights() if self._is_lora else super().get_per_tensor_param(*args, **kwargs)
+        weights, peft_config = self._lora_weights() if self._is_lora else self._full_weights(*args, **kwargs)
         hf_config = self.model_config.hf_config
         if peft_config:
             return weights, peft_config
         return ((self.family.published_name(hf_config, name), value) for name, value in weights), None
+
+    def _full_weights(self, *args: Any, **kwargs: Any) -> tuple[Weights, None]:
+        """A frozen tower is gathered and sent only once, if the rollout keeps it."""
+        is_known, self._has_sent_tower = self._has_sent_tower, self.freeze_vision_tower and self.has_own_rollout
+
+        def select(module: nn.Module, state: dict[str, Tensor], *_: Any) -> None:
+            for name in self.tower_weights if is_known else ():
+                del state[name]
+            if self._shares_weights:  # veRL would gather each into a copy
+                state |= {name: value.to_local() for name, value in state.items() if isinstance(value, DTensor)}
+
+        with self.module.register_state_dict_post_hook(select):
+            return super().get_per_tensor_param(*args, **kwargs)
+
+    def load_checkpoint(self, *args: Any, **kwargs: Any) -> None:
+        super().load_checkpoint(*args, **kwargs)
+        self._has_sent_tower = False
 
     def _lora_weights(self) -> tuple[Weights, dict | None]:
         if fsdp_version(self.module) == 1:  # which reads its state on the GPU only
@@ -144,7 +190,22 @@ class PepoEngine(FSDPEngineWithLMHead):
         return output
 
     def _run_pass(self, data: TensorDict, loss: Callable, forward_only: bool) -> dict:
-        return super().forward_backward_batch(data, loss, forward_only)
+        return super().forward_backward_batch(self._within_budget(data), loss, forward_only)
+
+    def _within_budget(self, data: TensorDict) -> TensorDict:
+        """veRL refuses a row that is longer than the token budget, and does not count padding against the budget."""
+        if not tu.get_non_tensor_data(data, "use_dynamic_bsz", default=True):
+            return data
+        longest = data["input_ids"].offsets().diff().max().to(get_device_id())
+        dist.all_reduce(longest, dist.ReduceOp.MAX, self.get_data_parallel_group())
+        data, budget = data.exclude(), data["max_token_len_per_gpu"]
+        if padded_width(data) is None:
+            one_row = -(-int(longest) // self.ulysses_sequence_parallel_size)
+            tu.assign_non_tensor(data, max_token_len_per_gpu=max(budget, one_row))
+        else:
+            size = max(size for size in range(1, max(budget // int(longest), 1) + 1) if len(data) % size == 0)
+            tu.assign_non_tensor(data, use_dynamic_bsz=False, micro_batch_size_per_gpu=size)
+        return data
 
     def _free_gathered_weights(self) -> None:
         """FSDP would keep them until a backward pass, which the reference never has."""

@@ -126,7 +126,7 @@ def test_it_validates_on_val_or_else_test_or_says_that_it_cannot(prepare, launch
 @pytest.mark.parametrize(("rows", "ranks", "sizes"), [(3, 1, (3, 2)), (3, 8, (3, 1)), (7, 16, (6, 1)), (9, 1, (8, 2))])
 def test_fewer_rows_than_a_batch_make_a_smaller_one(prepare, launched, rows, ranks, sizes):
     prepare(rows=rows)
-    config = launched(f"trainer.n_gpus_per_node={ranks}")
+    config = launched(f"trainer.n_gpus_per_node={ranks}", "actor_rollout_ref.actor.use_dynamic_bsz=false")
     actor = config.actor_rollout_ref.actor
     assert (config.data.train_batch_size, actor.ppo_micro_batch_size_per_gpu) == sizes
     assert actor.ppo_mini_batch_size == sizes[0]

@@ -268,6 +268,39 @@ def test_a_run_that_would_fill_the_card_is_refused_and_the_suggestion_leaves_roo
     assert done.error is None and len(peaks) == 3 and max(map(float, peaks.values())) < 0.95 * 79.2
 
 
+def test_the_token_budget_follows_the_cards_memory_and_leaves_room(cards, attempt, paper):
+    budgets = []
+    for gib in (30, 40, 79.2):
+        cards(8, gib)
+        done = attempt(*paper)
+        workers = done.config.actor_rollout_ref
+        budgets.append(workers.actor.ppo_max_token_len_per_gpu)
+        assert workers.actor.use_dynamic_bsz and workers.ref.log_prob_max_token_len_per_gpu == budgets[-1]
+        assert 0.3 * gib < float(re.search(r"update: ([\d.]+) = ", done.out)[1]) < 0.9 * gib
+    assert budgets[0] < budgets[1] <= budgets[2] == 32768
+
+
+@pytest.mark.parametrize(
+    ("overrides", "rows", "tokens"),
+    [
+        ("actor.ppo_micro_batch_size_per_gpu=4", (4, 4), None),
+        ("actor.ppo_max_token_len_per_gpu=999", None, 999),
+        ("actor.use_dynamic_bsz=false", (2, 2), None),
+        ("actor.use_dynamic_bsz=false rollout.n=5", (1, 1), None),
+        ("ref.log_prob_micro_batch_size_per_gpu=8", (2, 8), None),
+        ("actor.policy_loss.loss_mode=kl_cov", (2, 2), None),
+        ("actor.fsdp_config.offload_policy=true", (2, 2), None),
+    ],
+)
+def test_a_size_that_the_user_sets_or_that_the_run_needs_stays(overrides, rows, tokens):
+    workers = resolve.checked_config([f"actor_rollout_ref.{each}" for each in overrides.split()]).actor_rollout_ref
+    assert workers.actor.use_dynamic_bsz == workers.ref.log_prob_use_dynamic_bsz == bool(tokens)
+    if tokens:
+        assert workers.actor.ppo_max_token_len_per_gpu == workers.ref.log_prob_max_token_len_per_gpu == tokens
+    else:
+        assert (workers.actor.ppo_micro_batch_size_per_gpu, workers.ref.log_prob_micro_batch_size_per_gpu) == rows
+
+
 def test_too_little_host_memory_gives_a_line_that_launches(cards, attempt, paper, monkeypatch):
     """Each of the 8 ranks loads all 14 GiB of a model with tied embeddings."""
     cards(8, gib=79.2)

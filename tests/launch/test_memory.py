@@ -25,6 +25,7 @@ AS_ON_GPUS = (
     f"{ACTOR}.optim.total_training_steps=9",
     f"{ACTOR}.use_kl_loss=False",
     f"{FSDP}.reshard_after_forward=True",
+    f"{ACTOR}.ppo_micro_batch_size_per_gpu=2",
 )
 LORA = (f"{MODEL}.lora_rank=8", f"{MODEL}.lora.merge=True", f"{FSDP}.model_dtype=bf16")
 ZERO_2 = (f"{FSDP}.reshard_after_forward=False",)
@@ -32,7 +33,8 @@ ZERO_2 = (f"{FSDP}.reshard_after_forward=False",)
 WIDE = {"intermediate_size": 688, "num_hidden_layers": 6}  # in Qwen2.5-VL-3B's proportion to the width of 128
 NARROW = WIDE | {"hidden_size": 64, "intermediate_size": 344, "num_attention_heads": 1, "num_key_value_heads": 1}
 WORDY = NARROW | {"vocab_size": 4096, "num_hidden_layers": 1}
-UNSHARED = only("response_logits", "picture_cache", "single_pass")
+BY_TOKENS = (f"{ACTOR}.use_dynamic_bsz=true", f"{ACTOR}.ppo_max_token_len_per_gpu=448")
+UNSHARED = only("response_logits", "chunked_logits", "picture_cache", "single_pass")
 ONE_ROW = f"{ACTOR}.ppo_micro_batch_size_per_gpu=1"
 # The part that takes the most, the model's sizes, the lengths of question and response, the ranks and the overrides.
 CASES = {
@@ -48,11 +50,13 @@ CASES = {
         (f"{MODEL}.enable_gradient_checkpointing=False", *UNSHARED),
     ),
     "held prompt": ("activations", NARROW, (256, 16), 1, (*LORA, ONE_ROW)),
-    "logits": ("logits", WORDY, (1, 256), 1, LORA),
+    "logits": ("logits", WORDY, (1, 256), 1, (*LORA, "actor_rollout_ref.savings.chunked_logits=false")),
+    "chunked logits": ("logits", WORDY | {"vocab_size": 16384}, (1, 256), 1, LORA),
+    "token budget": ("activations", NARROW, (1, 128), 1, (*LORA, *BY_TOKENS)),
     "logits, no savings": ("logits", WORDY, (1, 96), 1, (*LORA, *only())),
     "fused logits": ("logits", WORDY | {"vocab_size": 2048}, (1, 260), 1, (*LORA, f"{MODEL}.use_fused_kernels=True")),
 }
-QUICK = ("held prompt", "logits")
+QUICK = ("held prompt", "chunked logits", "token budget")
 
 
 def resized(source, folder, sizes):

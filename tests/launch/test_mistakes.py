@@ -79,7 +79,7 @@ def attempt(tiny, tmp_path, monkeypatch, capsys):
         ("trainer.stop_grace_s=soon", "must be a valid number"),
         ("trainer.nnodes=2", "needs a Ray cluster"),
         ("trainer.device=cuda trainer.n_gpus_per_node=512 data.train_batch_size=256", "needs 512 GPU(s)"),
-        ("trainer.ref_gpus_per_node=3", "on 3 rank(s)"),
+        ("trainer.ref_gpus_per_node=3", "among 3 rank(s)"),
         (f"trainer.ref_gpus_per_node=1 {ACTOR}.use_kl_loss=False", "there is no reference"),
         ("reward.custom_reward_function.name=misspelt", "misspelt"),
         ("reward.custom_reward_function.path=missing.py", "missing.py does not exist"),

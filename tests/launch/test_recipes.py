@@ -29,7 +29,6 @@ TABLE = {
     "actor_rollout_ref.actor.freeze_vision_tower": [True] * 5,
     "actor_rollout_ref.actor.optim.lr": [1e-6, 2e-6, 2e-6, 1e-6, 1e-6],
     "actor_rollout_ref.actor.optim.lr_scheduler_type": ["cosine"] * 4 + ["constant"],
-    "actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu": [2, 4, 2, 4, 4],
     "trainer.total_epochs": [1, 1, 4, 1, 2],
     "actor_rollout_ref.actor.use_kl_loss": [True] * 5,
     "actor_rollout_ref.actor.kl_loss_coef": [0.001] * 4 + [0.01],
@@ -39,6 +38,7 @@ TABLE = {
     "algorithm.pepo.alpha": [0.05, 0.05, 0.02, 0.1, 0.1],
     "trainer.n_gpus_per_node": [8] * 5,
 }
+PER_DEVICE = [2, 4, 2, 4, 4]
 ACCUMULATION_STEPS = [4, 2, 2, 2, 32]
 
 
@@ -58,7 +58,7 @@ def test_a_task_has_the_papers_hyperparameters(column, task):
     assert {key: OmegaConf.select(recipe, key) for key in TABLE} == {key: row[column] for key, row in TABLE.items()}
     actor = recipe.actor_rollout_ref.actor
     assert actor.ppo_mini_batch_size == recipe.data.train_batch_size
-    assert recipe.data.train_batch_size * 8 == 8 * actor.ppo_micro_batch_size_per_gpu * ACCUMULATION_STEPS[column]
+    assert recipe.data.train_batch_size * 8 == 8 * PER_DEVICE[column] * ACCUMULATION_STEPS[column]
     assert recipe.reward.custom_reward_function.name == task
 
 

@@ -80,12 +80,28 @@ def test_pepo_dapo_under_the_asynchronous_trainer(tiny, tmp_path):
 def test_the_reference_in_a_worker_group_of_its_own(tiny, tmp_path):
     titles = []
     note = {"once": "batch_1.pt", "then": lambda processes: titles.extend(each.cmdline()[0] for each in processes)}
-    run = train(tmp_path, tiny(), "trainer.ref_gpus_per_node=1", **note)
+    one_group_at_a_time = "actor_rollout_ref.rollout.max_num_seqs=4", "data.max_response_length=96"
+    run = train(tmp_path, tiny(), "trainer.ref_gpus_per_node=1", *one_group_at_a_time, **note)
 
     assert sum(title.startswith("ray::WorkerDict") for title in titles) == 2
     checks.assert_trains_with_the_rollout_in_step(run)
     first, *later = run.series("actor/kl_loss")
     assert first < 1e-8 and min(later) > 1e-4
+    assert max(run.series("perf/early_reference_fraction")) > 0
+
+
+def test_two_ranks_skip_the_groups_without_advantage(tiny, tmp_path):
+    (reward := tmp_path / "reward.py").write_text(
+        "def checksum(solution_str, extra_info, **_):\n"
+        "    return float(sum(map(ord, solution_str)) % 7) if extra_info['index'] == 0 else 1.0\n"
+    )
+    options = "trainer.n_gpus_per_node=2", "actor_rollout_ref.actor.use_kl_loss=false"
+    run = train(tmp_path, tiny(), *options, f"reward.custom_reward_function.path={reward}")
+
+    assert min(run.series("actor/skipped_response_fraction")) >= 0.75
+    checks.assert_first_signals_are_plain(run, tiny())
+    checks.assert_advantages_follow_the_paper(run, step=3, strength=1)
+    checks.assert_trains_with_the_rollout_in_step(run)
 
 
 @pytest.mark.parametrize("rollout", ["transformers", pytest.param("vllm", marks=pytest.mark.vllm)])

@@ -83,6 +83,7 @@ def test_an_uploaded_checkout_trains_on_a_rank_per_node(submit, tiny, tmp_path):
     assert run.series("pepo/lambda") == pytest.approx([1 / 3, 2 / 3, 1])
     assert len(list(run.folder.glob("global_step_3/actor/model_world_size_2_rank_*.pt"))) == 2
     assert "runtime_resources" in (run.folder / "code_location").read_text()
+    assert "A micro-batch has up to" in job.stdout and "does not tell its memory" not in job.stdout
     checks.assert_first_signals_are_plain(run, tiny())
     checks.assert_trains_with_the_rollout_in_step(run)
 

@@ -6,14 +6,14 @@ from itertools import groupby
 import pytest
 
 from tests.tiny_models import load
-from tests.workers.actor_step import ACTOR
+from tests.workers.actor_step import ACTOR, MODEL
 from verl_pepo.config.resolve import savings_settings
 from verl_pepo.errors import UserError
 from verl_pepo.launch.config import load_config
-from verl_pepo.trainer.grouping import grouped_order
+from verl_pepo.trainer.grouping import grouped_order, spread_order
 
 SECTION = "actor_rollout_ref.savings"
-ALL = {"response_logits", "picture_cache", "shared_prompts", "single_pass"}
+ALL = {"response_logits", "chunked_logits", "picture_cache", "shared_prompts", "single_pass"}
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +47,7 @@ def test_all_are_on_by_default_at_any_micro_batch_size(chosen, caplog):
         ("algorithm=high_entropy", {"single_pass"}),
         ("algorithm=papo_grpo", {"single_pass", "picture_cache"}),
         ("algorithm.rollout_correction.rollout_is=token", {"single_pass"}),
+        (f"{MODEL}.use_fused_kernels=true", {"chunked_logits"}),
         ("hardware=megatron", ALL),
     ],
 )
@@ -57,6 +58,41 @@ def test_auto_steps_aside_visibly_where_true_is_an_error(chosen, caplog, overrid
     for name in aside:
         with pytest.raises(UserError, match=f"{name}=true cannot take effect"):
             chosen(*overrides, f"{SECTION}.{name}=true")
+
+
+def test_an_adapter_on_the_output_layer_gets_whole_logits(chosen):
+    lora = f"{MODEL}.lora_rank=4"
+    assert chosen(lora) == chosen(lora, f"{MODEL}.target_modules=[q_proj]") == ALL
+    assert chosen(lora, f"{MODEL}.target_modules=[q_proj,lm_head]") == ALL - {"chunked_logits"}
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        f"{ACTOR}.use_kl_loss=true",
+        f"{ACTOR}.entropy_coeff=0.01",
+        f"{ACTOR}.policy_loss.loss_mode=dro",
+        "algorithm=papo_grpo",
+        "algorithm=sft",
+    ],
+)
+def test_rows_without_advantage_are_skipped_only_if_they_have_no_gradient(chosen, override):
+    no_kl = f"{ACTOR}.use_kl_loss=false"
+    assert chosen(no_kl) == ALL | {"zero_advantages"}
+    assert "zero_advantages" not in chosen(no_kl, override)
+    with pytest.raises(UserError, match="zero_advantages=true cannot take effect"):
+        chosen(no_kl, override, f"{SECTION}.zero_advantages=true")
+
+
+@pytest.mark.parametrize("declares", [False, True])
+def test_own_advantages_in_the_single_pass_must_declare_that_they_keep_zero(chosen, tmp_path, declares):
+    (file := tmp_path / "mine.py").write_text(
+        "from verl_pepo.methods import Pepo\n"
+        "class Mine(Pepo):\n"
+        f"    weights_scope = 'response'{'; keeps_zero = True' * declares}\n"
+        "    def advantages(self, step, weights): return step.advantages[:, None] * weights\n"
+    )
+    assert ("zero_advantages" in chosen(f"algorithm.method={file}", f"{ACTOR}.use_kl_loss=false")) == declares
 
 
 def test_a_loss_over_each_micro_batch_shares_prompts_only_when_told_to(chosen, caplog):
@@ -110,3 +146,13 @@ def test_each_update_keeps_its_rows():
     first, second = grouped_order(keys, tags, ranks=2, mini_batch=8, group_size=4)
     assert {*first[:4], *second[:4]} == {0, 1, 2, 3, 8, 9, 10, 11}
     assert {*first[4:], *second[4:]} == {4, 5, 6, 7, 12, 13, 14, 15}
+
+
+@pytest.mark.parametrize(("taught", "ranks", "each"), [({0}, 2, [4, 4]), ({1, 3}, 2, [8, 8]), ({2}, 3, [3, 3, 2])])
+def test_the_rows_that_teach_are_spread_over_the_ranks(taught, ranks, each):
+    keys, _ = shuffled_rows(6, 8)
+    teaches = [int(key[len("prompt")]) in taught for key in keys]
+    order, share = spread_order(keys, teaches, ranks), len(keys) // ranks
+    assert sorted(order) == list(range(len(keys)))
+    dealt = [[keys[row][:7] for row in order[start : start + share] if teaches[row]] for start in range(0, 48, share)]
+    assert list(map(len, dealt)) == each and all(len(set(groups)) == 1 for groups in dealt)

@@ -17,6 +17,7 @@ from tests.methods.steps import driver_step, nested
 from tests.processes import ON_GPU, in_ranks
 from tests.tiny_models import load
 from tests.videos import asking, plain_inputs
+from verl_pepo.config.savings import SWITCHES
 from verl_pepo.launch.config import load_config
 from verl_pepo.models import load_processor
 from verl_pepo.models.prompts import load_media
@@ -29,7 +30,7 @@ PACKED = (
     f"{MODEL}.use_remove_padding=True",
     f"{MODEL}.override_config.attn_implementation=flash_attention_2",
 )
-SAVINGS = ("response_logits", "picture_cache", "shared_prompts", "single_pass")
+SAVINGS = SWITCHES
 OTHER = {"type": "image", "image": Image.linear_gradient("L").convert("RGB")}  # what the driver draws for a swap
 # With these, the update is minus the gradient of the policy loss.
 BARE_GRADIENT = (
@@ -171,7 +172,8 @@ def actor_config(model, *overrides):
 
 @cache
 def _composed(overrides):
-    return load_config([f"hardware={'gpu' if ON_GPU else 'cpu'}", *BARE_GRADIENT, *overrides])
+    usual = f"{ACTOR}.ppo_micro_batch_size_per_gpu=2", f"{MODEL}.enable_gradient_checkpointing={ON_GPU}"
+    return load_config([f"hardware={'gpu' if ON_GPU else 'cpu'}", *BARE_GRADIENT, *usual, *overrides])
 
 
 def build_actor(config, with_reference=False):

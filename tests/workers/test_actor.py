@@ -111,7 +111,7 @@ def _reference_passes(config, rows):
 
 @pytest.mark.parametrize("strategy", ["fsdp2", "fsdp"])
 def test_a_reference_that_gathers_once_a_pass_frees_its_weights_afterwards(strategy, tiny, processor):
-    config = actor_config(tiny(), f"{ACTOR}.strategy={strategy}", *[STAND_INS] * (strategy == "fsdp"))
-    assert config.actor_rollout_ref.ref.fsdp_config.reshard_after_forward is False
+    once = "actor_rollout_ref.ref.fsdp_config.reshard_after_forward=false"
+    config = actor_config(tiny(), f"{ACTOR}.strategy={strategy}", once, *[STAND_INS] * (strategy == "fsdp"))
     (first, held), (second, _) = in_ranks(_reference_passes, config, responses(processor), ranks=2)[0]
     assert held == 0 and first.equal(second)

@@ -13,8 +13,8 @@ from torch.testing import assert_close
 from tests.acceptance.lora import Recorder
 from tests.memory import held
 from tests.processes import isolated
-from tests.tiny_models import load
-from tests.workers.actor_step import actor_config, as_batch, build_actor, responses
+from tests.tiny_models import in_tower, load
+from tests.workers.actor_step import ACTOR, actor_config, as_batch, build_actor, responses
 from verl_pepo.launch.config import load_config
 from verl_pepo.workers.rollout import server
 from verl_pepo.workers.rollout.adapter import TransformersAdapter, unpack
@@ -46,32 +46,97 @@ def test_a_cancelled_request_does_not_hold_up_its_batch(tiny, rollout_of):
     assert len(asyncio.run(ask()).token_ids) == 2
 
 
+def _watch_batches(rollout):
+    """Returns a list that gets the rows and tokens of each forward pass."""
+    shapes = []
+    norm = rollout._generator.model.get_decoder().norm
+    norm.register_forward_hook(lambda _, args, out: shapes.append(tuple(out.shape[:2])))
+    return shapes
+
+
 def test_a_batch_takes_whole_groups(tiny, rollout_of):
-    rollout, batches = rollout_of(tiny()), []
-    sample = rollout._generator
-    rollout._generator = lambda prompts, how: batches.append({p.token_ids[0] for p in prompts}) or sample(prompts, how)
+    shapes = _watch_batches(rollout := rollout_of(tiny()))
 
     async def ask():
-        await asyncio.gather(*(rollout.generate([first, 9], {}, "") for _ in range(4) for first in (1, 2)))
+        await asyncio.gather(*(rollout.generate(prompt, {}, "") for _ in range(4) for prompt in ([1, 9], [1, 9, 9])))
 
     asyncio.run(ask())
-    assert batches == [{1}, {2}]
+    assert shapes == [(1, 2), (4, 1), (1, 3), (4, 1)]
+
+
+def test_a_waiting_request_takes_a_freed_place_and_each_is_answered_as_it_ends(tiny, rollout_of):
+    shapes, ended = _watch_batches(rollout := rollout_of(tiny(), max_num_seqs=2, response_length=9)), []
+
+    async def ask(name, tokens):
+        await rollout.generate([1, 9], {"max_tokens": tokens}, name)
+        ended.append(name)
+
+    async def ask_all():
+        await asyncio.gather(ask("long", 9), ask("first", 2), ask("second", 2), ask("third", 2))
+
+    asyncio.run(ask_all())
+    assert ended == ["first", "second", "third", "long"]
+    assert shapes[0] == (1, 2) and len(shapes) == 9  # the prompt, and the long response's later tokens
+
+
+def test_no_request_joins_while_a_pause_waits(tiny, rollout_of):
+    rollout = rollout_of(tiny(), max_num_seqs=1, response_length=200)
+
+    async def ask():
+        first, second = (asyncio.create_task(rollout.generate([1, 9], {}, name)) for name in "ab")
+        while not rollout._turn.locked():
+            await asyncio.sleep(0)
+        await rollout.abort_all_requests()
+        await asyncio.sleep(0.3)
+        assert first.done() and not second.done()
+        rollout.load_weights(load(tiny())[0].state_dict())
+        rollout.finish_loading(1)
+        await rollout.resume_generation()
+        return [(await request).extra_fields["global_steps"] for request in (first, second)]
+
+    assert asyncio.run(ask()) == [None, 1]
 
 
 def test_a_batch_keeps_its_cache_within_the_rollouts_share(tiny, rollout_of):
     model = load(tiny())[0]
-    cache = model(input_ids=torch.arange(4)[None], use_cache=True).past_key_values  # of a prompt and its response
-    sequence = held(states for layer in cache.layers for states in (layer.keys, layer.values))
-    share = (held(model.parameters()) + 3.5 * sequence) / psutil.virtual_memory().total
-    rollout, batches = rollout_of(tiny(), gpu_memory_utilization=share), []
-    sample = rollout._generator
-    rollout._generator = lambda prompts, how: batches.append(len(prompts)) or sample(prompts, how)
+    cache = model(input_ids=torch.arange(2)[None], use_cache=True).past_key_values  # of a prompt or a response
+    part = held(states for layer in cache.layers for states in (layer.keys, layer.values))
+    share = (held(model.parameters()) + 4.5 * part) / psutil.virtual_memory().total
+    shapes = _watch_batches(rollout := rollout_of(tiny(), gpu_memory_utilization=share))
 
     async def ask():
         await asyncio.gather(*(rollout.generate([1, 9], {}, "") for _ in range(4)))
 
     asyncio.run(ask())
-    assert batches == [3, 1]
+    assert shapes == [(1, 2), (3, 1), (1, 1)]
+
+
+def _sent_twice(config):
+    engine = build_actor(config)[0].actor.engine
+    return [dict(engine.get_per_tensor_param(base_sync_done=True)[0]) for _ in range(2)]
+
+
+@pytest.mark.parametrize("family", ["qwen2_5_vl", "gemma3"])
+def test_a_frozen_tower_is_sent_once_and_the_rollout_keeps_it(tiny, rollout_of, family):
+    first, second = isolated(_sent_twice, actor_config(tiny(family)))
+    assert second.keys() == {name for name in first if not in_tower(name)} != first.keys()
+    rollout = rollout_of(tiny(family), free_cache_engine=True)
+    for version, weights in enumerate([{name: value + 1 for name, value in first.items()}, second]):
+        asyncio.run(rollout.sleep())
+        rollout.wake_up(["weights"])
+        rollout.load_weights(weights)
+        rollout.finish_loading(version)
+    assert_close(rollout._weights._weights, {name: value + 1 for name, value in first.items()} | second)
+
+    rollout.load_weights(dict(list(second.items())[1:]))
+    with pytest.raises(RuntimeError, match="sent no new weights"):
+        rollout.finish_loading(2)
+
+
+@pytest.mark.parametrize("override", [f"{ACTOR}.freeze_vision_tower=false", "actor_rollout_ref.rollout.name=vllm"])
+def test_a_tower_that_trains_or_that_vllm_drops_is_always_sent(tiny, override):
+    first, second = isolated(_sent_twice, actor_config(tiny(), override))
+    assert first.keys() == second.keys()
 
 
 def test_asleep_it_holds_no_weights_and_a_request_waits_for_the_new_ones(tiny, rollout_of):

@@ -27,6 +27,7 @@ from tests.workers.actor_step import (
     run_steps,
 )
 
+BY_TOKENS = (f"{ACTOR}.use_dynamic_bsz=true",)
 FOUR_AT_ONCE = (f"{ACTOR}.ppo_micro_batch_size_per_gpu=4",)
 
 
@@ -42,6 +43,70 @@ def test_each_saving_alone_changes_nothing(family, ranks, mode, tiny):
     plain, *steps = run_steps(tiny(family), rows, variants, ranks)
     for step in steps:
         assert_same_step(step, plain)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "mode", "skipped"),
+    [
+        (1, (), 8 / 12),
+        (1, (*BY_TOKENS, *only("zero_advantages")), 9 / 12),
+        (2, (*PACKED, *BY_TOKENS, f"{ACTOR}.loss_agg_mode=token-mean"), 3 / 6),
+        (2, (*PACKED, f"{ACTOR}.loss_agg_mode=token-mean", *only("zero_advantages", "single_pass")), 2 / 6),
+    ],
+    ids=["in pairs", "by tokens, alone", "two ranks", "two ranks, unshared"],
+)
+def test_rows_without_advantage_are_skipped_and_the_update_stays(ranks, mode, skipped, tiny):
+    # Only the second group's rewards differ, so on two ranks the second has nothing to learn from.
+    rows = responses(load(tiny())[1], images=(1, 2, 0, 1), sizes=[3] * 4)
+    rows = [row if row.group == 1 else replace(row, reward=1.0) for row in rows]
+    plain, step = run_steps(tiny(), rows, [(*mode, *only()), mode], ranks)
+    assert_same_step(step, plain)
+    assert torch.tensor(step.metrics["skipped_response_fraction"]).mean() == pytest.approx(skipped)
+
+
+def _two_updates(config, rows):
+    worker, _ = build_actor(config)
+    for advantage in (1.0, 0.0):
+        batch = as_batch(rows, worker.actor.model_config.processor, global_batch_size=4, mini_batch_size=4)
+        batch["old_log_probs"], batch["advantages"] = batch["response_mask"] * -6.0, batch["response_mask"] * advantage
+        worker.update_actor(batch)
+    return {name: weight.full_tensor().detach() for name, weight in worker.actor.engine.module.named_parameters()}
+
+
+def test_an_update_without_any_advantage_still_applies_the_momentum(tiny):
+    rows, momentum = (
+        responses(load(tiny())[1], images=(1, 0)),
+        f"{ACTOR}.optim.override_optimizer_config={{momentum:0.9}}",
+    )
+    configs = (actor_config(tiny(), f"++{momentum}", *only(*names)) for names in [(), ("zero_advantages",)])
+    plain, skipping = (isolated(_two_updates, config, rows) for config in configs)
+    assert_close(skipping, plain, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(("ranks", "mode"), [(1, ()), (2, PACKED)], ids=["one rank, padded", "two ranks, packed"])
+@pytest.mark.parametrize("savings", [(), SAVINGS], ids=["plain", "saving"])
+def test_the_update_does_not_depend_on_the_token_budget(savings, ranks, mode, tiny):
+    rows = responses(load(tiny())[1], sizes=[3, 3, 4, 2])
+    budgets = [(*BY_TOKENS, f"{ACTOR}.ppo_max_token_len_per_gpu={tokens}") for tokens in (1, 150, 100_000)]
+    variants = [(*mode, *only()), *((*mode, *budget, *only(*savings)) for budget in budgets)]
+    plain, *steps = run_steps(tiny(), rows, variants, ranks)
+    for step in steps:
+        assert_same_step(step, plain)
+
+
+def _padded_shapes(config, rows):
+    worker, _ = build_actor(config)
+    shapes, norm = [], worker.actor.engine.module.get_decoder().norm
+    norm.register_forward_hook(lambda _, args, out: shapes.append(out.shape[:2]))
+    worker.compute_log_prob(as_batch(rows, worker.actor.model_config.processor, compute_loss=False))
+    return shapes
+
+
+def test_padding_counts_against_the_token_budget(tiny):
+    rows = responses(load(tiny())[1], images=(0, 0), lengths=(200, 1, 1, 1), sizes=[4, 4])
+    config = actor_config(tiny(), *only(), *BY_TOKENS, f"{ACTOR}.ppo_max_token_len_per_gpu=500")
+    shapes = isolated(_padded_shapes, config, rows)
+    assert len(shapes) == 4 and max(shape.numel() for shape in shapes) <= 500
 
 
 def test_an_image_within_a_response_and_an_empty_response(tiny):
@@ -94,9 +159,9 @@ def test_a_micro_batch_of_one_token_under_tritons_fused_kernel(tiny):
 
 
 def test_a_temperature_scales_the_same_logits(tiny):
-    rows = responses(load(tiny())[1], images=(1,))
-    found = [isolated(_log_probs, actor_config(tiny(), *only(*names)), rows) for names in [(), SAVINGS[:1], SAVINGS]]
-    assert_close(found[1:], [found[0]] * 2, atol=1e-5, rtol=0)
+    rows, variants = responses(load(tiny())[1], images=(1,)), [(), SAVINGS[:1], ("chunked_logits",), SAVINGS]
+    found = [isolated(_log_probs, actor_config(tiny(), *only(*names)), rows) for names in variants]
+    assert_close(found[1:], [found[0]] * 3, atol=1e-5, rtol=0)
 
 
 def _log_probs(config, rows):

@@ -13,6 +13,5 @@ actor_rollout_ref:
     loss_agg_mode: token-mean
     use_kl_loss: true
     kl_loss_coef: 0.01
-    ppo_micro_batch_size_per_gpu: ${actor_rollout_ref.rollout.n}  # the tasks' sizes do not divide groups of 5
   rollout:
     n: 5

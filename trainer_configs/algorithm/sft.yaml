@@ -3,12 +3,11 @@
 algorithm:
   adv_estimator: sft
 data:
-  train_batch_size: 16  # one micro-batch on each of 8 GPUs. The launch lowers it for a smaller set
+  train_batch_size: 16  # two rows on each of 8 GPUs. The launch lowers it for a smaller set
 actor_rollout_ref:
   savings:
     shared_prompts: false
   actor:
-    ppo_micro_batch_size_per_gpu: 2
     loss_agg_mode: token-mean
     use_kl_loss: false
   rollout:

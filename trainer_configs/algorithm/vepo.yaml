@@ -9,6 +9,5 @@ actor_rollout_ref:
     loss_agg_mode: token-mean
     use_kl_loss: false
     entropy_coeff: 0.001  # in the authors' code, and not in their paper
-    ppo_micro_batch_size_per_gpu: 2  # not every task's size divides groups of 12
   rollout:
     n: 12

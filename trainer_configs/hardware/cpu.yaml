@@ -6,7 +6,7 @@ data:
 actor_rollout_ref:
   model:
     use_remove_padding: false
-    enable_gradient_checkpointing: false
+    enable_gradient_checkpointing: true
     override_config:
       attn_implementation: sdpa
   actor:
@@ -16,7 +16,9 @@ actor_rollout_ref:
       reshard_after_forward: false  # ZeRO-2, as on GPUs
       mixed_precision: {param_dtype: fp32}
   ref:
-    fsdp_config: *float32
+    fsdp_config:
+      <<: *float32
+      reshard_after_forward: true  # so that only one layer at a time is in float32
   rollout:
     name: transformers
     dtype: float32
@@ -54,10 +56,13 @@ ray_kwargs:
         # The roles share the cores, so a thread spins only briefly before it sleeps.
         OMP_WAIT_POLICY: PASSIVE
         GOMP_SPINCOUNT: "20000"
-        # Small tensors are reused without page faults. Large ones go back to the system, and huge pages make that cheap.
+        # Small tensors are reused without page faults, and large ones go back to the system.
         MALLOC_MMAP_THRESHOLD_: "33554432"
-        MALLOC_TRIM_THRESHOLD_: "134217728"
-        THP_MEM_ALLOC_ENABLE: "1"
+        MALLOC_TRIM_THRESHOLD_: "33554432"
+        # With one heap and no lists of small blocks, freed tensors merge, and the heap stays compact.
+        # Huge pages make the remaining page faults cheap.
+        MALLOC_ARENA_MAX: "1"
+        GLIBC_TUNABLES: glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0
         TQ_NUM_THREADS: "1"
         VLLM_CPU_KVCACHE_SPACE: "1"
         VLLM_CPU_OMP_THREADS_BIND: nobind

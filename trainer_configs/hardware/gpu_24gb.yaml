@@ -8,7 +8,6 @@ actor_rollout_ref:
     lora_rank: 32
     lora_alpha: 32
   actor:
-    ppo_micro_batch_size_per_gpu: 2
     optim:
       lr: 1.0e-5  # ten times the paper's rate for full fine-tuning; not tuned
     fsdp_config:

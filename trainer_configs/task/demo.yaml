@@ -7,7 +7,6 @@ data:
   max_response_length: 32
 actor_rollout_ref:
   actor:
-    ppo_micro_batch_size_per_gpu: 32
     optim:
       lr: 3.0e-4
 reward:

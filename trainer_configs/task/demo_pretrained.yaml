@@ -12,7 +12,6 @@ data:
   max_response_length: 6
 actor_rollout_ref:
   actor:
-    ppo_micro_batch_size_per_gpu: 16
     use_kl_loss: false  # no reference model, which saves a pass and a gigabyte
     optim:
       lr: 5.0e-6

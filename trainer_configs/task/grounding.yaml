@@ -6,7 +6,6 @@ data:
   max_response_length: 512
 actor_rollout_ref:
   actor:
-    ppo_micro_batch_size_per_gpu: 4
     optim:
       lr: 2.0e-6
 reward:

@@ -9,7 +9,6 @@ data:
   filter_overlong_prompts: true  # some rows have eight images; the launch says how many are left out
 actor_rollout_ref:
   actor:
-    ppo_micro_batch_size_per_gpu: 4
     kl_loss_coef: 0.01
     optim:
       lr_scheduler_type: constant

@@ -59,7 +59,7 @@ _HARMLESS = {
 _VARIABLES = "ray_kwargs.ray_init.runtime_env.env_vars."
 _LIBRARIES_VARIABLE = re.compile(
     r"(VERL|RAY|VLLM|HF|TRANSFORMERS|TOKENIZERS|(PY)?TORCH\w*|CUDA|NVTE|TRITON|NCCL|GLOO|UCX|FI|G?OMP|MKL|MALLOC|THP|TQ|LD"
-    r"|WANDB|TENSORBOARD|MLFLOW|SWANLAB)_.*|PYTHON.*|PATH|TMPDIR|(?i:.*_proxy)"
+    r"|GLIBC|WANDB|TENSORBOARD|MLFLOW|SWANLAB)_.*|PYTHON.*|PATH|TMPDIR|(?i:.*_proxy)"
 )
 _PROMPT_LIMITS = ("data.max_prompt_length", "actor_rollout_ref.rollout.prompt_length")
 _ROLLOUT, _ROLLOUT_LENGTHS = "actor_rollout_ref.rollout", ("max_model_len", "prompt_length", "response_length")

@@ -48,6 +48,15 @@ def lora_settings(config: DictConfig, hf_config: Any) -> Changes:
     return {_MERGE: True}
 
 
+def adapts_output_layer(settings: DictConfig, hf_config: Any) -> bool:
+    """Whether LoRA wraps the output layer. PEFT's "all-linear", which is the default, leaves it out."""
+    is_usual = settings.target_modules == "all-linear" and not settings.get("target_parameters")
+    if not settings.lora_rank or (is_usual and not settings.lora_adapter_path):
+        return False
+    add_adapters(model := empty_model(hf_config, settings), _lora_config(settings))
+    return type(model.get_output_embeddings()) is not torch.nn.Linear
+
+
 def check_start_is_not_rounded(config: DictConfig) -> None:
     """Refuses to go on in 16 bits from the float32 export of a LoRA run."""
     workers = config.actor_rollout_ref

@@ -50,7 +50,9 @@ def savings_settings(config: DictConfig, hf_config: Any) -> Changes:
     """Returns the plan's true or false for each saving, and says why one is off."""
     plan = make_plan(config, hf_config)
     for name, obstacle in plan.turned_off.items():
-        logger.warning("%s.%s is turned off: it does not cover %s.", SECTION, name, obstacle)
+        # Most recipes have a KL term, and with it there is no such work to skip.
+        level = logging.INFO if name == "zero_advantages" else logging.WARNING
+        logger.log(level, "%s.%s is turned off: it does not cover %s.", SECTION, name, obstacle)
     if plan.savings.shared_prompts:
         warn_of_limits(config)
     return {f"{SECTION}.{name}": getattr(plan.savings, name) for name in SWITCHES}

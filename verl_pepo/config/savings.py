@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 
 from omegaconf import DictConfig
 
+from verl_pepo.config.lora import adapts_output_layer
 from verl_pepo.errors import UserError
 from verl_pepo.methods.loading import built_in, chosen
 from verl_pepo.models import family_of
@@ -16,19 +17,23 @@ from verl_pepo.settings import ulysses_size
 logger = logging.getLogger(__name__)
 
 SECTION = "actor_rollout_ref.savings"
-SWITCHES = ("response_logits", "picture_cache", "shared_prompts", "single_pass")
+SWITCHES = ("response_logits", "chunked_logits", "picture_cache", "shared_prompts", "single_pass", "zero_advantages")
+REGROUPED_MODES = ("clip_cov", "kl_cov", "geo_mean")  # the policy losses that depend on a micro-batch's rows
 _DEFAULT_MEGABYTES = 4096
 _REGROUPED_LOSS = "a loss that depends on which rows form a micro-batch"
-_REGROUPED_MODES = ("clip_cov", "kl_cov")
+# The policy losses in which a token with an advantage of 0 has no gradient.
+_PROPORTIONAL_MODES = ("vanilla", "gspo", "sapo", "cispo", "gpg", "dppo_tv", "dppo_kl")
 Switch = Literal["auto"] | bool
 
 
 class SavingsOptions(Options):
     response_logits: Switch = option("auto", "Compute logits only where a response token is predicted.")
+    chunked_logits: Switch = option("auto", "Never hold the logits of a whole micro-batch.")
     picture_cache: Switch = option("auto", "Encode each image once on a machine.")
     picture_cache_megabytes: int | None = option(None, "The features kept on each machine. null is 4096.", ge=0)
     shared_prompts: Switch = option("auto", "Compute a prompt once for its group.")
     single_pass: Switch = option("auto", "Measure in the update's own forward pass.")
+    zero_advantages: Switch = option("auto", "Leave responses with an advantage of 0 out of the backward pass.")
 
     @classmethod
     def key_of(cls, name: str) -> str:
@@ -40,11 +45,17 @@ class Savings:
     """The savings that are on."""
 
     response_logits: bool = False
+    chunked_logits: bool = False
     picture_cache: bool = False
     shared_prompts: bool = False
     single_pass: bool = False
+    zero_advantages: bool = False
     picture_cache_megabytes: int = 0  # on each machine
     response_length: int = 0  # the run's limit, for which memory must suffice anyway
+
+    @property
+    def change_the_engine(self) -> bool:
+        return any(getattr(self, name) for name in SWITCHES if name != "single_pass")
 
     @classmethod
     def recorded(cls, workers: Mapping[str, Any], **decided: bool) -> Self:
@@ -80,7 +91,7 @@ def chosen_savings(config: DictConfig, hf_config: Any) -> tuple[Savings, dict[st
 def warn_of_limits(config: DictConfig) -> None:
     """Says where shared prompts change the loss, or save less than they could."""
     workers = config.actor_rollout_ref
-    if workers.actor.policy_loss.loss_mode in _REGROUPED_MODES:
+    if workers.actor.policy_loss.loss_mode in REGROUPED_MODES:
         logger.warning("%s.shared_prompts=true regroups the rows, which changes %s.", SECTION, _REGROUPED_LOSS)
     engine = {**workers.actor.get("fsdp_config", {}), "strategy": workers.actor.strategy}
     if obstacle := obstacle_to_holding(engine, workers.model):
@@ -105,6 +116,7 @@ def has_several_updates(config: DictConfig) -> bool:
 
 def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]:
     actor, ref = config.actor_rollout_ref.actor, config.actor_rollout_ref.ref
+    model = config.actor_rollout_ref.model
     engines = [section.get("fsdp_config", {}) for section in (actor, ref)]
     megatron = {"Megatron": "megatron" in (actor.strategy, ref.strategy)}
     ulysses = {"Ulysses": max(ulysses_size(actor), ulysses_size(ref)) > 1}
@@ -112,6 +124,14 @@ def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]
     of_the_model = family_of(hf_config).obstacle_to_sharing(hf_config)
     return {
         "response_logits": megatron | ulysses | distillation,
+        "chunked_logits": {
+            **megatron,
+            **distillation,
+            "use_fused_kernels": bool(model.use_fused_kernels),
+            "calculate_sum_pi_squared": bool(actor.get("calculate_sum_pi_squared")),
+            "an adapter on the output layer": adapts_output_layer(model, hf_config),
+        },
+        "zero_advantages": megatron | distillation | _gradients_without_advantage(config),
         "picture_cache": {
             **megatron,
             "a vision tower that trains": not actor.freeze_vision_tower,
@@ -123,11 +143,25 @@ def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]
         "shared_prompts": {
             **megatron,
             **ulysses,
-            _REGROUPED_LOSS: actor.policy_loss.loss_mode in _REGROUPED_MODES,
+            _REGROUPED_LOSS: actor.policy_loss.loss_mode in REGROUPED_MODES,
             "one response per prompt": config.actor_rollout_ref.rollout.n == 1,
             "pad_to_length": any(engine.get("pad_to_length") for engine in engines),
             str(of_the_model): of_the_model is not None,
         },
+    }
+
+
+def _gradients_without_advantage(config: DictConfig) -> dict[str, bool]:
+    actor, method = config.actor_rollout_ref.actor, chosen(config.algorithm).method
+    mode = actor.policy_loss.loss_mode
+    return {
+        "a KL term in the loss": actor.use_kl_loss,
+        "an entropy bonus": bool(actor.entropy_coeff),
+        "a method's own loss terms": method.overrides("loss"),
+        # In the single pass, the actor knows only GRPO's advantages when it chooses the rows.
+        "a method's own advantages": method.weights_scope == "response" and not method.keeps_zero,
+        f"policy_loss.loss_mode={mode}": mode not in _PROPORTIONAL_MODES,
+        "rollout correction's own loss": bool((config.algorithm.get("rollout_correction") or {}).get("bypass_mode")),
     }
 
 

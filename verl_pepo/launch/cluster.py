@@ -1,6 +1,7 @@
 """Questions and orders to the nodes of a running Ray cluster."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,20 @@ from ray.experimental import internal_kv
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from verl_pepo.checkpoints.run_folder import RECORD
+from verl_pepo.config.checks.model import read_model_config
 from verl_pepo.errors import UserError
+from verl_pepo.gpus import gpu_memories
+from verl_pepo.launch import host_memory
 from verl_pepo.launch.environment import CPUS_PER_RANK, cpus_needed
-from verl_pepo.settings import trainer_options
+from verl_pepo.launch.shape import Shape
+from verl_pepo.launch.token_budget import budget_settings, open_budgets
+from verl_pepo.settings import Changes, trainer_options
 from verl_pepo.workers import status
 from verl_pepo.workers.failures import describe
 from verl_pepo.workers.process_registry import ProcessRegistry
 from verl_pepo.workers.stacks import worker_stacks
+
+logger = logging.getLogger(__name__)
 
 _ANSWER_SECONDS, _CLEARING_SECONDS = 300, 8
 _LAUNCHES = "verl_pepo_launch/"  # in Ray's key-value store: the job of each launch that has not been cleared
@@ -73,6 +81,19 @@ def _clear(launch: str) -> None:
     if not any(isinstance(answer, Exception) for _, answer in answers):  # or the next launch tries again
         status.forget(launch)
         internal_kv._internal_kv_del(_LAUNCHES + launch)
+
+
+def cluster_budgets(config: DictConfig, overrides: Sequence[str]) -> Changes:
+    """Returns the open token budgets for the cluster's smallest GPU, since any node may get a rank."""
+    if not (keys := open_budgets(config, overrides)):
+        return {}
+    ask = (lambda: [host_memory.available()]) if config.trainer.device == "cpu" else gpu_memories
+    answers = [answer for node, answer in on_every_node(ask) if node["Resources"].get("GPU")]
+    if not all(isinstance(answer, list) and answer for answer in answers):
+        logger.warning("A node does not tell its memory, so a micro-batch gets room for two rows. Set %s.", keys[0])
+        return dict.fromkeys(keys, 2 * (config.data.max_prompt_length + config.data.max_response_length))
+    shape = Shape.of(read_model_config(config)[1], config.actor_rollout_ref.model)
+    return budget_settings(config, overrides, shape, min(map(min, answers)))
 
 
 def check_cluster(config: DictConfig) -> None:

@@ -45,6 +45,7 @@ def load_config(overrides: Sequence[str]) -> DictConfig:
             del config["hydra"]
         OmegaConf.register_new_resolver("choice", lambda group: chosen[group], replace=True)
         OmegaConf.register_new_resolver("either", lambda value, default: value or default, replace=True)
+        OmegaConf.register_new_resolver("is_null", lambda value: value is None, replace=True)
         OmegaConf.register_new_resolver("sum", _sum, replace=True)
         OmegaConf.register_new_resolver("first_file", _first_file, replace=True)
         OmegaConf.resolve(config)

@@ -17,8 +17,6 @@ from verl_pepo.settings import Changes
 
 logger = logging.getLogger(__name__)
 
-_MICRO_BATCH = "actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu"
-
 
 def left_open(overrides: Sequence[str], *keys: str) -> bool:
     """Whether the user has set none of `keys`."""
@@ -34,14 +32,12 @@ def batch_overrides(config: DictConfig, overrides: Sequence[str]) -> list[str]:
     count = rows(config) or 0
     if not left_open(overrides, "data.train_batch_size") or not 0 < count < config.data.train_batch_size:
         return []
-    micro_batches = [[], [f"{_MICRO_BATCH}=1"]] if left_open(overrides, _MICRO_BATCH) else [[]]
     for size in range(count, 0, -1):
-        for micro_batch in micro_batches:
-            more = [f"data.train_batch_size={size}", *micro_batch]
-            with suppress(UserError):
-                check_batches(load_config([*overrides, *more]))
-                logger.warning("There are only %d training row(s), so data.train_batch_size is %d.", count, size)
-                return more
+        more = [f"data.train_batch_size={size}"]
+        with suppress(UserError):
+            check_batches(load_config([*overrides, *more]))
+            logger.warning("There are only %d training row(s), so data.train_batch_size is %d.", count, size)
+            return more
     return []
 
 

@@ -4,11 +4,15 @@ tests/launch/test_memory.py holds the actor's parts and the cache against real a
 `make test-gpu` holds the whole against a GPU. RESERVE and the rollout's working memory are allowances.
 """
 
+from copy import copy
+from typing import Self
+
 from omegaconf import DictConfig
 
 from verl_pepo.gpus import GIB, precision
 from verl_pepo.launch.shape import Shape
 from verl_pepo.settings import ulysses_size
+from verl_pepo.workers.savings.chunked_logits import CHUNK_BYTES, CHUNK_LOGITS
 from verl_pepo.workers.savings.micro_batches import MIN_LOGITS
 
 MARGIN = 0.05  # the share of a GPU that a run must leave free, since the estimate may be that much too low
@@ -30,7 +34,7 @@ class MemoryEstimate:
         length = config.data.max_prompt_length + config.data.max_response_length
         if actor.use_dynamic_bsz:
             budgets = actor.ppo_max_token_len_per_gpu, rollout.log_prob_max_token_len_per_gpu
-            rows = [tokens / length for tokens in budgets]
+            rows = [max(tokens / length, 1 / ulysses_size(actor)) for tokens in budgets]  # a row is never cut
         else:
             sizes = actor.ppo_micro_batch_size_per_gpu, rollout.log_prob_micro_batch_size_per_gpu
             rows = [size / ulysses_size(actor) for size in sizes]
@@ -49,11 +53,13 @@ class MemoryEstimate:
         self.checkpoints: bool = model.enable_gradient_checkpointing
         self.masks_attention = "flash" not in model.override_config.get("attn_implementation", "flash")
         self.fused: bool = model.use_fused_kernels
+        self.chunk: int = CHUNK_LOGITS[config.trainer.device] if workers.savings.chunked_logits else 0  # logits
         self.shares_prompts: bool = workers.savings.shared_prompts
         self.prompt_length: int = config.data.max_prompt_length
         self.length: int = length  # of a prompt with its response
-        # The part of that length which gets logits.
-        self.scored_length: int = config.data.max_response_length if workers.savings.response_logits else length
+        # The part of that length which gets logits. A budget may be filled with responses to short prompts.
+        only_responses = workers.savings.response_logits and not actor.use_dynamic_bsz
+        self.scored_length: int = config.data.max_response_length if only_responses else length
         self.rows: float = rows[0]  # in a micro-batch of the update
         self.scored_rows: float = max(rows)  # in the largest micro-batch of any pass
         self.on_vllm: bool = rollout.name == "vllm"  # or else on the Transformers rollout
@@ -65,6 +71,12 @@ class MemoryEstimate:
         self.rollout_tokens: int = rollout.max_num_batched_tokens
         self.rollout_sequences: int = rollout.max_num_seqs
         self.bucket: int = rollout.checkpoint_engine.update_weights_bucket_megabytes * 2**20 if self.on_vllm else 0
+
+    def with_budget(self, tokens: int) -> Self:
+        """Returns the estimate for micro-batches of this many tokens."""
+        other = copy(self)
+        other.rows = other.scored_rows = tokens / self.length
+        return other
 
     def phases(self, capacity: int) -> dict[str, Parts]:
         """Returns what a GPU with this many bytes holds at each of a step's three peaks."""
@@ -143,13 +155,16 @@ class MemoryEstimate:
     @property
     def _prefix_cache(self) -> float:
         """A shared prompt's keys and values wait for its responses in float32, and so do their gradients."""
-        return self.prompt_length * self.shape.cached * (4 + 4) if self.shares_prompts else 0
+        prompts = self.rows if self.gpus > 1 else min(self.rows, 1)  # other ranks' groups may end at other rows
+        return prompts * self.prompt_length * self.shape.cached * (4 + 4) if self.shares_prompts else 0
 
     @property
     def logits(self) -> float:
         tokens = self.scored_rows * self.scored_length
         if self.shares_prompts:  # a micro-batch takes further short responses
             tokens = max(tokens, min(MIN_LOGITS, self.scored_rows * self.length))
+        if self.chunk:  # beside the states' gradient, which adds up in float32
+            return min(tokens * self.shape.vocabulary, self.chunk) * CHUNK_BYTES + tokens * self.shape.hidden * 4
         per_entry = min(tokens, _FUSED_TOKENS) * _FUSED_LOGIT_BYTES if self.fused else tokens * _LOGIT_BYTES
         return per_entry * self.shape.vocabulary
 

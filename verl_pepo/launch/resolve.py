@@ -29,6 +29,7 @@ from verl_pepo.launch.checks.prompts import check_prompts
 from verl_pepo.launch.config import load_config, override_key
 from verl_pepo.launch.shape import Shape
 from verl_pepo.launch.substitutes import substitutes
+from verl_pepo.launch.token_budget import open_budgets, sizing_settings
 from verl_pepo.methods.loading import chosen
 from verl_pepo.origin import Origin
 from verl_pepo.settings import Changes
@@ -53,6 +54,7 @@ def checked_config(overrides: Sequence[str]) -> DictConfig:
     apply(config, data_settings.validation_settings(config, overrides))
     apply(config, loss_settings(config, set(map(override_key, overrides))))
     check_trainer(config)
+    apply(config, sizing_settings(config, overrides))
     check_batches(config)
     check_method(config)
     check_workers(config)
@@ -86,7 +88,7 @@ def resolved(overrides: Sequence[str]) -> Iterator[tuple[DictConfig, Origin]]:
         hf_config = fit_to_model(config)
         shape = Shape.of(hf_config, config.actor_rollout_ref.model)
         if local:
-            fit_of(overrides, hf_config, shape, gpus).check(config)
+            _size_and_check(config, fit_of(overrides, hf_config, shape, gpus))
         origin = check_unused_or_resumable(config)
         check_start_is_not_rounded(config)
         check_disk(config, overrides, shape, data_settings.rows(config))
@@ -96,7 +98,9 @@ def resolved(overrides: Sequence[str]) -> Iterator[tuple[DictConfig, Origin]]:
         if limits := check_prompts(writable(config), may_raise_limit=is_open):
             apply(config, limits)
             if local:
-                fit_of(overrides, hf_config, shape, gpus, limits).check(config)
+                _size_and_check(config, fit_of(overrides, hf_config, shape, gpus, limits))
+        if not local:  # they follow from the cluster's memory, once the launch has joined it
+            apply(config, dict.fromkeys(open_budgets(config, overrides)))
         if python:
             apply(config, {"ray_kwargs.ray_init.runtime_env.py_executable": python})
         yield config, origin
@@ -134,6 +138,11 @@ def fit_of(
         return other
 
     return Fit(gpus, host_memory.available(), shape, overrides, configure)
+
+
+def _size_and_check(config: DictConfig, fit: Fit) -> None:
+    apply(config, fit.budgets(config, fit.overrides))
+    fit.check(config)
 
 
 def _record_options(config: DictConfig) -> None:

@@ -14,11 +14,13 @@ from omegaconf import DictConfig, OmegaConf
 from verl_pepo.checkpoints import run_folder
 from verl_pepo.checkpoints.resume import resuming_overrides
 from verl_pepo.config.resolve import apply, writable
+from verl_pepo.cpu import return_freed_memory
 from verl_pepo.errors import UserError
 from verl_pepo.evaluation.questions import dataset_of
 from verl_pepo.launch.environment import is_local
 from verl_pepo.launch.resolve import resolved
 from verl_pepo.launch.terminal import LOG, Terminal, say
+from verl_pepo.launch.token_budget import micro_batch_size
 from verl_pepo.network import unreachable_cluster
 from verl_pepo.redaction import hide, secrets_in
 from verl_pepo.settings import LAUNCH
@@ -79,15 +81,15 @@ def _train(overrides: Sequence[str], registry: ProcessRegistry, terminal: Termin
         say(f"Training {model} with {_short(Path(method))}. The full log is {_short(folder / LOG)}")
         if config.trainer.test_freq > 0 or config.trainer.val_before_train:
             say(f"Validating on {', '.join(_short(Path(file)) for file in _validation_files(config))}")
-        _run(writable(config), registry, terminal)
+        _run(writable(config), overrides, registry, terminal)
     return config
 
 
-def _run(config: DictConfig, registry: ProcessRegistry, terminal: Terminal) -> None:
+def _run(config: DictConfig, overrides: Sequence[str], registry: ProcessRegistry, terminal: Terminal) -> None:
     import ray
     from verl.trainer.main_ppo import TaskRunnerV1, run_ppo
 
-    from verl_pepo.launch.cluster import check_cluster, enrol_launch
+    from verl_pepo.launch.cluster import check_cluster, cluster_budgets, enrol_launch
     from verl_pepo.launch.watchdog import Watchdog
     from verl_pepo.patches import printed_secrets, ray_process_group, ray_usage_probe
 
@@ -99,7 +101,10 @@ def _run(config: DictConfig, registry: ProcessRegistry, terminal: Terminal) -> N
         watchdog.take_signals()
         if not local:
             check_cluster(config)
+            apply(config, cluster_budgets(config, overrides))
+            say(micro_batch_size(config))
             enrol_launch(registry.launch)
+        return_freed_memory()  # of the checks
         runner = runner_class.remote()
         watchdog.guard(runner)
         return runner

@@ -27,12 +27,16 @@ class Method(Options):
     section: ClassVar[str] = "options"
     # "response" declares that a response's weights depend on nothing but that response, which allows the single pass.
     weights_scope: ClassVar[Literal["step", "response"]] = "step"
+    # Declares that `advantages` is 0 throughout a response whose own is 0, which lets the single pass skip it.
+    keeps_zero: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # A parent's declaration says nothing of a subclass's weights.
         if vars(cls).keys() & {"weights", "advantages"} and "weights_scope" not in vars(cls):
             cls.weights_scope = "step"
+        if "advantages" in vars(cls) and "keeps_zero" not in vars(cls):
+            cls.keeps_zero = False
 
     def signals(self) -> Sequence[Signal]:
         """Returns what the actor must measure."""

@@ -21,6 +21,7 @@ class Pepo(Method):
     estimators = ("pepo_grpo", "pepo_dapo")
     section = "pepo"
     weights_scope = "response"
+    keeps_zero = True
 
     alpha: float = option(0.05, "How strongly the gate changes VS.", ge=0)
     temperature: float = option(1.0, "The temperature of the softmax over a response's tokens.", gt=0)

@@ -29,6 +29,13 @@ def tower_modules(model: Any) -> set[str]:
     return {name for name, module in model.named_modules() if module in inside}
 
 
+def tower_weights(model: Any) -> dict[str, nn.Parameter]:
+    """The vision tower's parameters, by their names in the model."""
+    parts = family_of(model.config).vision_tower(model)
+    inside = {weight for part in parts for weight in ([part] if isinstance(part, Tensor) else part.parameters())}
+    return {name: weight for name, weight in model.named_parameters() if weight in inside}
+
+
 def is_plain(lora: Any) -> bool:
     """Whether the adapter of this `LoraConfig` consists of nothing but pairs of low-rank factors on modules."""
     return not (lora.use_dora or lora.modules_to_save or lora.target_parameters or lora.lora_bias)

@@ -8,6 +8,7 @@ from transformers import AutoModelForImageTextToText
 
 from verl_pepo.errors import UserError
 from verl_pepo.models.lora import load_adapter
+from verl_pepo.patches import mkl_products
 from verl_pepo.sampling import Engine, Protocol, Request, Sampled, Sampling
 from verl_pepo.sampling.generation import Generator
 from verl_pepo.sampling.prompts import Prompter
@@ -31,7 +32,11 @@ class Backend:
             lora = LoraConfig.from_pretrained(engine.adapter).to_dict()
             load_adapter(model, lora, load_peft_weights(engine.adapter, device="cpu"))
         self._prompter = prompter
-        self.generator = Generator(model.to("cuda" if torch.cuda.is_available() else "cpu"), prompter.processor)
+        if torch.cuda.is_available():
+            model.cuda()
+        else:
+            mkl_products.apply()
+        self.generator = Generator(model, prompter.processor)
 
     def sample(self, requests: Sequence[Request], protocol: Protocol) -> list[Sampled]:
         prompter = self._prompter

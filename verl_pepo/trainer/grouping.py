@@ -41,3 +41,15 @@ def grouped_order(
         for held, chosen in zip(dealt, min(deals, key=lambda deal: max(map(tokens, deal))), strict=True):
             held += chosen
     return dealt
+
+
+def spread_order(keys: Sequence[str], teaches: Sequence[bool], ranks: int) -> list[int]:
+    """Returns an order in which each rank has equally many of the rows that teach, group by group."""
+    rows = sorted(range(len(keys)), key=lambda row: (not teaches[row], group_of(keys[row])))
+    each = -(-sum(teaches) // ranks)
+    first, rest, others = rows[: each * ranks], rows[each * ranks :], len(keys) // ranks - each
+    return [
+        row
+        for rank in range(ranks)
+        for row in (*first[rank * each : (rank + 1) * each], *rest[rank * others : (rank + 1) * others])
+    ]

@@ -4,6 +4,7 @@ import inspect
 import logging
 import random
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import transfer_queue as tq
@@ -35,6 +36,14 @@ def replace_buffer(buffer: ReplayBuffer, max_batches: int) -> ReplayBuffer:
 
 class StrictReplayBuffer(ReplayBuffer):
     """Ends the run when a rollout or a reward fails. veRL's own buffers train on the rest, or try again for ever."""
+
+    while_sampling: Callable[[dict[str, dict]], None] | None = None  # takes the tags of the finished groups' rows
+
+    def _wait_for_next_poll(self, partition_id: str, last_debug_time: float) -> float:
+        if self.while_sampling and partition_id == "train":
+            rows, groups = self.partitions[partition_id], self.finished_keys[partition_id]
+            self.while_sampling({key: tag for key, tag in rows.items() if group_of(key) in groups})
+        return super()._wait_for_next_poll(partition_id, last_debug_time)
 
     def _sync_metadata_from_transfer_queue(self) -> None:
         super()._sync_metadata_from_transfer_queue()

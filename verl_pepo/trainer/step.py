@@ -11,10 +11,18 @@ from verl.utils.debug import marked_timer
 
 from verl_pepo.config.plan import Plan, StepPlan
 from verl_pepo.pieces import Speller
-from verl_pepo.settings import TrainerOptions
-from verl_pepo.trainer.batch import check_rewards_are_finite, real_keys, reward_only, truncated_masked, with_plan
+from verl_pepo.settings import TrainerOptions, ulysses_size
+from verl_pepo.trainer.batch import (
+    check_rewards_are_finite,
+    padded,
+    real_keys,
+    reward_only,
+    truncated_masked,
+    with_plan,
+)
 from verl_pepo.trainer.credit import StepCredit
-from verl_pepo.trainer.grouping import grouped_order
+from verl_pepo.trainer.early_reference import EarlyReference
+from verl_pepo.trainer.grouping import grouped_order, spread_order
 from verl_pepo.trainer.resilience import Resilient
 from verl_pepo.trainer.shaded_replies import save_shaded_replies
 
@@ -30,6 +38,7 @@ class Stepping(Resilient):
     options: TrainerOptions
     _end_tokens: set[int]
     _speller: Speller
+    _early_reference: EarlyReference | None = None
     _skipped_updates = 0  # in a row
 
     def _step_once(self, metrics: Metrics, timing_raw: Metrics, sample_batch_size: int) -> KVBatchMeta:
@@ -50,7 +59,7 @@ class Stepping(Resilient):
                 batch = self._measure(batch, plan, metrics)
         if self.use_reference_policy:
             with marked_timer("ref", timing_raw):
-                batch = self._compute_ref_log_prob(batch, metrics=metrics)
+                self._refer(batch, metrics)
         if self.use_critic:
             with marked_timer("values", timing_raw):
                 batch = self._compute_values(batch, metrics=metrics)
@@ -58,6 +67,7 @@ class Stepping(Resilient):
         # Estimate: each response's advantage within its group, and then, from the registered estimator, each token's.
         with marked_timer("adv", timing_raw):
             batch = self._compare_in_groups(batch, metrics, has_log_probs=not plan.single_pass)
+            self._spread_teaching_rows(batch)
             credit = StepCredit(batch, plan, self._speller) if plan.needs_credit and not plan.single_pass else None
             if credit:
                 credit.apply_weights()
@@ -124,6 +134,13 @@ class Stepping(Resilient):
         with with_plan(batch, plan):
             return self._compute_old_log_prob(batch, metrics=metrics)
 
+    def _refer(self, batch: KVBatchMeta, metrics: Metrics) -> None:
+        """Stores the reference's log-probs. On GPUs of its own, it has begun while the rollout sampled."""
+        if early := self._early_reference:
+            metrics["perf/early_reference_fraction"] = early.finish(batch, self.replay_buffer.partitions["train"])
+        else:
+            self._compute_ref_log_prob(batch, metrics=metrics)
+
     def _compare_in_groups(self, batch: KVBatchMeta, metrics: Metrics, has_log_probs: bool) -> KVBatchMeta:
         """Has veRL give every token its response's advantage: GRPO's, or that of an estimator of veRL's own."""
         changes: dict[str, str | None] = {}
@@ -133,6 +150,14 @@ class Stepping(Resilient):
             changes["algorithm.rollout_correction"] = None
         with self._verl_reading(changes):
             return self._compute_advantage(batch, metrics=metrics)
+
+    def _spread_teaching_rows(self, batch: KVBatchMeta) -> None:
+        """A rank skips only as many rows without advantage as every other, so each gets an equal share of them."""
+        ranks = self.actor_rollout_wg.world_size // ulysses_size(self.config.actor_rollout_ref.actor)
+        if self.plan.savings.zero_advantages and ranks > 1 and len(batch) <= self._rows_per_update:
+            teaches = padded(batch, "advantages").any(1).tolist()
+            if not all(teaches):
+                batch.reorder(spread_order(batch.keys, teaches, ranks))
 
     def _update(self, batch: KVBatchMeta, plan: StepPlan, metrics: Metrics) -> KVBatchMeta:
         with with_plan(batch, plan), self._without_truncated(batch, metrics):

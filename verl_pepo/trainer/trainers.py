@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 from statistics import fmean
 
 import ray
@@ -25,10 +26,11 @@ from verl_pepo.patches import file_logger_truncation, printed_secrets
 from verl_pepo.pieces import Speller
 from verl_pepo.settings import ASYNC_TRAINER_MODE, TRAINER_MODE, max_batches, trainer_options
 from verl_pepo.trainer.batch import cut_off, group_of, real_keys, reward_values
+from verl_pepo.trainer.early_reference import EarlyReference
 from verl_pepo.trainer.progress import Progress, say_resumed, say_validation
 from verl_pepo.trainer.prompts import add_columns
 from verl_pepo.trainer.reward_watch import RewardWatch
-from verl_pepo.trainer.sampler import replace_buffer
+from verl_pepo.trainer.sampler import StrictReplayBuffer, replace_buffer
 from verl_pepo.trainer.step import Stepping
 from verl_pepo.trainer.tool_use import ToolUse
 from verl_pepo.workers import status
@@ -151,6 +153,12 @@ class _Pepo(Stepping):
     def on_train_begin(self) -> None:
         super().on_train_begin()
         self._has_begun = True
+        if self.options.ref_gpus_per_node and isinstance(self.replay_buffer, StrictReplayBuffer):
+            reference = self.config.actor_rollout_ref.ref
+            size = 1 if reference.log_prob_use_dynamic_bsz else reference.log_prob_micro_batch_size_per_gpu
+            score = partial(self._compute_ref_log_prob, metrics={})
+            self._early_reference = EarlyReference(score, size * self.ref_policy_wg.world_size)
+            self.replay_buffer.while_sampling = self._early_reference.begin
 
 
 @register_trainer(TRAINER_MODE)

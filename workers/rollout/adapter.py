@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 from verl.workers.rollout.base import BaseRollout
 
+from verl_pepo.cpu.shared_weights import place_of
 from verl_pepo.gpus import precision
 
 Packed = tuple[np.ndarray, torch.dtype, torch.Size]
@@ -50,14 +51,19 @@ class TransformersAdapter(BaseRollout):
         else:
             limit = self.config.checkpoint_engine.update_weights_bucket_megabytes << 20
             bucket: dict[str, Packed] = {}
-            size = 0
+            size, mapped = 0, {}
             for name, value in weights:
+                if place := place_of(value):
+                    mapped[name] = place
+                    continue
                 bucket[name] = pack(value, dtype)
                 size += bucket[name][0].nbytes
                 if size >= limit:
                     await server.load_packed.remote(bucket)
                     bucket, size = {}, 0
             await server.load_packed.remote(bucket)
+            if mapped:
+                await server.load_mapped.remote(mapped)
         await server.finish_loading.remote(global_steps)
 
     async def resume(self, tags: list[str]) -> None:

@@ -1,4 +1,4 @@
-"""The rollout's Ray actor: it gathers veRL's single requests into batches.
+"""The rollout's Ray actor: it samples veRL's single requests in one batch, and answers each as soon as it ends.
 
 It is a process of its own because veRL replaces the model classes' `forward` in the actor's, and sampling does
 not work with the replacement.
@@ -8,6 +8,7 @@ import asyncio
 import hashlib
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,10 +18,12 @@ from verl.utils.config import omega_conf_to_dataclass
 from verl.utils.device import get_device_name, get_torch_device
 from verl.workers.rollout.replica import TokenOutput
 
+from verl_pepo.cpu import return_freed_memory
+from verl_pepo.cpu.shared_weights import Mapped
 from verl_pepo.gpus import precision
 from verl_pepo.models import family_of
 from verl_pepo.sampling import Rendered, Request, Sampled, Sampling
-from verl_pepo.sampling.generation import Generator
+from verl_pepo.sampling.generation import Batch, Generator
 from verl_pepo.workers.rollout.adapter import Packed, unpack
 from verl_pepo.workers.rollout.weights import RolloutWeights
 from verl_pepo.workers.savings.machine_cache import MachineCache
@@ -29,7 +32,7 @@ from verl_pepo.workers.savings.machine_cache import MachineCache
 _QUIET_SECONDS = 0.1
 
 
-@dataclass
+@dataclass(eq=False)
 class _Waiting:
     request: Request
     length: int  # of the prompt
@@ -49,7 +52,24 @@ class _Waiting:
 class TransformersServer:
     def __init__(self, config: Any, model_config: Any, replica_rank: int) -> None:
         self._config = config
-        model_config = omega_conf_to_dataclass(model_config)
+        # torch runs in this one thread. With a second team of threads, OpenMP would sleep between any two operations.
+        self._thread = ThreadPoolExecutor(1)
+        self._thread.submit(self._load, omega_conf_to_dataclass(model_config)).result()
+        self._replica_rank = replica_rank
+        self._version: int | None = None
+        self._awake = asyncio.Event()
+        if not config.free_cache_engine:
+            self._awake.set()
+        self._sampling = asyncio.Lock()  # held by the running batch
+        self._times_asked: Counter[bytes] = Counter()
+        self._waiting: list[_Waiting] = []
+        self._batcher: asyncio.Task[None] | None = None
+        self._turn = asyncio.Lock()  # held by the running batch, or by a pause
+        self._paused = False
+        self._pauses_waiting = 0
+
+    def _load(self, model_config: Any) -> None:
+        config = self._config
         model = AutoModelForImageTextToText.from_pretrained(
             model_config.local_path,
             config=model_config.hf_config,
@@ -63,17 +83,6 @@ class TransformersServer:
         share = config.gpu_memory_utilization * get_torch_device().mem_get_info()[1]
         token_bytes = family_of(model.config).cache_values_per_token(model.config) * model.dtype.itemsize
         self._cache_tokens = (share - self._weights.nbytes) / token_bytes
-        self._replica_rank = replica_rank
-        self._version: int | None = None
-        self._awake = asyncio.Event()
-        if not config.free_cache_engine:
-            self._awake.set()
-        self._sampling = asyncio.Lock()  # held by the running batch
-        self._times_asked: Counter[bytes] = Counter()
-        self._waiting: list[_Waiting] = []
-        self._batcher: asyncio.Task[None] | None = None
-        self._turn = asyncio.Lock()  # held by the running batch, or by a pause
-        self._paused = False
 
     async def generate(
         self,
@@ -110,9 +119,13 @@ class TransformersServer:
         )
 
     async def abort_all_requests(self, **_: Any) -> None:
-        """Pauses after the running batch, so that no response mixes two versions of the weights."""
+        """Pauses after the running responses, so that none mixes two versions of the weights."""
         if not self._paused:
-            await self._turn.acquire()
+            self._pauses_waiting += 1
+            try:
+                await self._turn.acquire()
+            finally:
+                self._pauses_waiting -= 1
             self._paused = True
 
     async def resume_generation(self) -> None:
@@ -121,7 +134,7 @@ class TransformersServer:
             self._turn.release()
 
     async def sleep(self) -> None:
-        """Gives the device's memory to the actor, after the running batch. Later requests wait."""
+        """Gives the device's memory to the actor, after the running responses. Later requests wait."""
         if self._config.free_cache_engine:
             self._awake.clear()
             async with self._sampling:
@@ -140,11 +153,16 @@ class TransformersServer:
         self.load_weights({name: unpack(packed) for name, packed in weights.items()})
 
     def load_weights(self, weights: dict[str, Tensor]) -> None:
-        if self._weights.load(weights):
+        if self._thread.submit(self._weights.load, weights).result():
+            self._generator.encoder.forget()
+
+    def load_mapped(self, places: dict[str, Mapped]) -> None:
+        if self._weights.adopt({name: place.tensor() for name, place in places.items()}):
             self._generator.encoder.forget()
 
     def load_adapter(self, config: dict[str, Any], weights: dict[str, Packed]) -> None:
-        if self._weights.load_adapter(config, {name: unpack(packed) for name, packed in weights.items()}):
+        unpacked = {name: unpack(packed) for name, packed in weights.items()}
+        if self._thread.submit(self._weights.load_adapter, config, unpacked).result():
             self._generator.encoder.forget()
 
     def finish_loading(self, version: int) -> None:
@@ -170,39 +188,53 @@ class TransformersServer:
         return prompt, int.from_bytes(digest.digest()[:7])
 
     async def _serve_waiting(self) -> None:
-        limit = self._config.max_num_seqs
         while self._waiting:
             seen = 0
-            while seen < len(self._waiting) < 2 * limit:  # more than a batch, so that its groups are likely whole
+            while seen < len(self._waiting) < 2 * self._config.max_num_seqs:  # so that its groups are likely whole
                 seen = len(self._waiting)
                 await asyncio.sleep(_QUIET_SECONDS)
-            sampling = self._waiting[0].sampling
-            groups: dict[bytes, list[_Waiting]] = {}
-            for waiting in self._waiting:
-                if waiting.sampling == sampling:
-                    groups.setdefault(waiting.group, []).append(waiting)
-            batch = self._fitting([waiting for group in groups.values() for waiting in group][:limit])
-            outcomes: list[Sampled | Exception]
-            try:
-                outcomes = [*await self._sample([waiting.request for waiting in batch], sampling)]
-            except Exception as error:
-                outcomes = [error] * len(batch)
-            for waiting, outcome in zip(batch, outcomes, strict=True):
-                waiting.settle(outcome)
-            self._waiting = [waiting for waiting in self._waiting if not waiting.result.done()]
-
-    def _fitting(self, batch: list[_Waiting]) -> list[_Waiting]:
-        """Takes one request, and as many more as keep the weights and the cache within `gpu_memory_utilization`."""
-        longest = 0
-        for count, waiting in enumerate(batch):
-            longest = max(longest, waiting.length + waiting.sampling.max_tokens)
-            if count and (count + 1) * longest > self._cache_tokens:
-                return batch[:count]
-        return batch
-
-    async def _sample(self, requests: list[Request], sampling: Sampling) -> list[Sampled]:
-        while True:
             await self._awake.wait()
             async with self._turn, self._sampling:
-                if self._awake.is_set():  # it may have fallen asleep during a pause
-                    return await asyncio.to_thread(self._generator, requests, sampling)
+                await self._sample(self._waiting[0].sampling)
+            if not self._waiting:
+                return_freed_memory()
+
+    async def _sample(self, sampling: Sampling) -> None:
+        """Runs a batch until it is empty. An error fails the requests that are in it."""
+        batch, running, places = Batch(self._generator, sampling), set[_Waiting](), 0
+        try:
+            while (joining := self._joining(sampling, running, places)) or running:
+                running.update(joining)
+                places = max(places, len(running))
+                self._waiting = [waiting for waiting in self._waiting if waiting not in running]
+                requests = {waiting: waiting.request for waiting in joining}
+                finished = await asyncio.wrap_future(self._thread.submit(batch.advance, requests))
+                for waiting, response in finished.items():
+                    running.remove(waiting)
+                    waiting.settle(response)
+        except Exception as error:
+            for waiting in running:
+                waiting.settle(error)
+
+    def _joining(self, sampling: Sampling, running: set[_Waiting], places: int) -> list[_Waiting]:
+        """Returns the requests for the free places, group by group. The cache has grown to `places` so far.
+
+        An empty batch takes one request, and then as many as keep the weights and the cache within
+        `gpu_memory_utilization`. None joins if the oldest request needs another batch, which would otherwise starve.
+        """
+        free = self._config.max_num_seqs - len(running)
+        is_open = free and self._awake.is_set() and not self._pauses_waiting
+        if not (is_open and self._waiting and self._waiting[0].sampling == sampling):
+            return []
+        prompts = {waiting.group: waiting.length for waiting in running}
+        groups: dict[bytes, list[_Waiting]] = {group: [] for group in prompts}
+        for waiting in self._waiting:
+            if waiting.sampling == sampling:
+                groups.setdefault(waiting.group, []).append(waiting)
+        joining = [waiting for group in groups.values() for waiting in group][:free]
+        for count, waiting in enumerate(joining):
+            prompts[waiting.group] = waiting.length
+            responses = max(places, len(running) + count + 1) * sampling.max_tokens
+            if (running or count) and len(prompts) * max(prompts.values()) + responses > self._cache_tokens:
+                return joining[:count]
+        return joining

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from verl_pepo.models import family_of
-from verl_pepo.models.lora import load_adapter, module_of, tower_modules
+from verl_pepo.models.lora import load_adapter, module_of, tower_modules, tower_weights
 
 
 class RolloutWeights:
     """Takes a model that is on the host. If it `sleeps`, its weights stay off the device until the first `restore`.
 
     Off the device, a weight is kept only if it is still needed. That is all of them under an adapter. Otherwise it is
-    the vision tower alone, by which we know whether the images' features are still good.
+    the vision tower alone, which the actor does not send again if it is frozen.
     """
 
     def __init__(self, model: Any, device: str, takes_adapter: bool, sleeps: bool) -> None:
@@ -27,9 +27,9 @@ class RolloutWeights:
         self._stale = set(self._needed)
         self._shapes = {weight: weight.shape for weight in model.parameters()}
         self.nbytes = sum(weight.nbytes for weight in self._shapes)
-        parts = family.vision_tower(model)
-        tower = [weight for part in parts for weight in ([part] if isinstance(part, Tensor) else part.parameters())]
-        self._on_host = {weight: weight.data for weight in (self._shapes if takes_adapter else tower)}
+        tower = tower_weights(model)
+        self._of_tower = frozenset(map(published, tower))
+        self._on_host = {weight: weight.data for weight in (self._shapes if takes_adapter else tower.values())}
         self.is_released, self.is_whole = False, True
         if sleeps:
             self.release()
@@ -63,6 +63,16 @@ class RolloutWeights:
         self._stale -= weights.keys()
         return has_changed
 
+    def adopt(self, weights: Mapping[str, Tensor]) -> bool:
+        """Computes with these very tensors from now on. Returns whether the vision tower's are among them."""
+        for name, value in weights.items():
+            weight = self._weights[name]
+            weight.data = value
+            if weight in self._on_host:
+                self._on_host[weight] = value
+        self._stale -= weights.keys()
+        return not self._of_tower.isdisjoint(weights)
+
     def load_adapter(self, config: Mapping[str, Any], weights: Mapping[str, Tensor]) -> bool:
         """Returns whether the adapter reaches into the vision tower."""
         load_adapter(self._model, config, weights)
@@ -70,6 +80,6 @@ class RolloutWeights:
 
     def finish_loading(self) -> None:
         """Call when the actor has sent a whole version."""
-        if self._stale:
+        if self._stale and self._stale != self._of_tower:
             raise RuntimeError(f"The actor sent no new weights for {sorted(self._stale)[:3]}.")
         self._stale, self.is_whole = set(self._needed), True

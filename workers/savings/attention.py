@@ -168,13 +168,14 @@ def _flash_attn(
 
 
 def _span_by_span(query: Tensor, key: Tensor, value: Tensor, spans: Spans, scale: float, dropout: float = 0) -> Tensor:
-    # Not every kernel takes grouped heads.
-    repeats = query.shape[1] // key.shape[1]
+    # The GPU's kernel for a mask takes no grouped heads.
+    repeats = query.shape[1] // key.shape[1] if query.is_cuda else 1
     keys, values = (states.repeat_interleave(repeats, 1).split(spans.parts) for states in (key, value))
     outputs = []
     for q, parts in zip(query.split(spans.queries), spans.keys, strict=True):
         k, v = (torch.cat([states[part] for part in parts]).to(q.dtype) for states in (keys, values))
-        mask = causal_lower_right(len(q), len(k))
+        mask, is_grouped = causal_lower_right(len(q), len(k)), q.shape[1] != k.shape[1]
         q, k, v = (states.transpose(0, 1)[None] for states in (q, k, v))
-        outputs.append(F.scaled_dot_product_attention(q, k, v, mask, dropout, scale=scale).transpose(1, 2))
+        output = F.scaled_dot_product_attention(q, k, v, mask, dropout, scale=scale, enable_gqa=is_grouped)
+        outputs.append(output.transpose(1, 2))
     return torch.cat(outputs, dim=1)

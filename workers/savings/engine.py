@@ -1,8 +1,9 @@
 """Our FSDP engine, with the savings that are switched on applied to it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -21,12 +22,14 @@ from verl_pepo.signals.base import Meter, Signal
 from verl_pepo.workers.engine import PepoEngine, padded_width, register
 from verl_pepo.workers.images import RowImages
 from verl_pepo.workers.savings.attention import SharingAttention
+from verl_pepo.workers.savings.chunked_logits import ChunkedHead, Targets
 from verl_pepo.workers.savings.image_cache import FeatureCache, ImageCache
 from verl_pepo.workers.savings.micro_batches import RowSpan
 from verl_pepo.workers.savings.response_logits import ResponseLogits, output_from
 from verl_pepo.workers.savings.self_check import sharing_agrees
 from verl_pepo.workers.savings.shared_pass import SharedPass
 from verl_pepo.workers.savings.shared_prompts import PrefixCache, SharedMicroBatch
+from verl_pepo.workers.savings.zero_advantages import split_update, with_divisor
 from verl_pepo.workers.signals import PASS
 
 SAVING_MODEL_TYPE = "pepo_saving_language_model"  # its key in veRL's registry
@@ -36,6 +39,7 @@ class SavingEngine(PepoEngine):
     savings = Savings()
     picture_cache: ImageCache | None = None
     sharing_passed: bool | None = None  # the self-check's verdict, once a pass has had a group to try
+    _head: ChunkedHead | None = None
     # These two belong to the micro-batch that is running.
     _shared: SharedMicroBatch | None = None
     _logits: ResponseLogits | None = None
@@ -49,9 +53,11 @@ class SavingEngine(PepoEngine):
             self._detour = self._features
 
     def _build_module(self) -> nn.Module:
-        model = super()._build_module()
+        model: Any = super()._build_module()
         if self.savings.shared_prompts:
             self._attention = SharingAttention(self._decoder, self.family.attention_forward)
+        if self.savings.chunked_logits:
+            self._head = ChunkedHead(model.get_output_embeddings())
         return model
 
     def load_checkpoint(self, *args: Any, **kwargs: Any) -> None:
@@ -62,6 +68,34 @@ class SavingEngine(PepoEngine):
     # A pass
 
     def _run_pass(self, data: TensorDict, loss: Callable, forward_only: bool) -> dict:
+        if forward_only or not self.savings.zero_advantages:
+            return self._run_rows(data, loss, forward_only)
+        trained, skipped = split_update(data, self.get_data_parallel_group())
+        if skipped is not None:
+            loss = with_divisor(loss, self._counted_tokens(data))
+            if PASS in data:  # the single pass, which measures every row
+                with self._evaluating():
+                    self._run_rows(skipped, loss, forward_only=True)
+        output = self._run_rows(trained, loss, forward_only=False)
+        output["metrics"]["skipped_response_fraction"] = [1 - len(trained) / len(data)]
+        return output
+
+    def _counted_tokens(self, data: TensorDict) -> int:
+        """Counts the tokens in the loss, on all ranks."""
+        count = data["loss_mask"].sum().to(get_device_id())
+        dist.all_reduce(count, group=self.get_data_parallel_group())
+        return int(count)
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
+        was_training = self.module.training
+        self.module.eval()
+        try:
+            yield
+        finally:
+            self.module.train(was_training)
+
+    def _run_rows(self, data: TensorDict, loss: Callable, forward_only: bool) -> dict:
         if not self.savings.shared_prompts:
             return super()._run_pass(data, loss, forward_only)
         shared = None
@@ -81,9 +115,8 @@ class SavingEngine(PepoEngine):
         self, shared: SharedPass, data: TensorDict, loss: Callable, forward_only: bool
     ) -> tuple[dict, float]:
         """veRL's result for the pass, and the share of its tokens that the decoder skipped."""
-        n_tokens = data["loss_mask"].sum().to(get_device_id())
-        dist.all_reduce(n_tokens, group=self.get_data_parallel_group())
-        tu.assign_non_tensor(data, sp_size=1, batch_num_tokens=n_tokens.item(), dp_size=self.get_data_parallel_size())
+        sizes = {"batch_num_tokens": self._counted_tokens(data), "dp_size": self.get_data_parallel_size()}
+        tu.assign_non_tensor(data, sp_size=1, **sizes)
         row_spans = shared.row_spans(
             self.savings.response_length if self.savings.response_logits else None,
             hold=forward_only or not obstacle_to_holding(self.engine_config, self.model_config),
@@ -142,9 +175,7 @@ class SavingEngine(PepoEngine):
             with self._attention.installed():
                 return log_probs(rows, *self._run(shared, span, None, forward_only=True))
 
-        with ExitStack() as stack:
-            stack.callback(self.module.train, self.module.training)
-            self.module.eval()
+        with self._evaluating():
             plain = [log_probs([row], self.forward_step(shared.micro_batch([row]), None, True)[1])[0] for row in rows]
             ways = [partial(sharing, span) for span in (RowSpan(rows), RowSpan(rows, (rows,)))]
             return sharing_agrees(self._attention, plain, ways, self._autocast_dtype, self.get_data_parallel_group())
@@ -172,6 +203,8 @@ class SavingEngine(PepoEngine):
     def _forget_micro_batch(self) -> None:
         super()._forget_micro_batch()
         self._shared, self._logits = None, None
+        if self._head:
+            self._head.targets = None
 
     def prepare_model_inputs(self, micro_batch: TensorDict) -> tuple[dict, dict]:
         inputs, output_args = super().prepare_model_inputs(micro_batch)
@@ -181,7 +214,20 @@ class SavingEngine(PepoEngine):
             inputs["shift_labels"] = inputs["shift_labels"][:, : shared.n_groups]
         elif self._logits and _is_fused(micro_batch):
             inputs["shift_labels"] = self._logits.labels.unsqueeze(0)
+        if self._head and (not shared or shared.has_responses):
+            self._head.targets = self._targets(micro_batch, inputs["input_ids"], output_args)
         return inputs, output_args
+
+    def _targets(self, micro_batch: TensorDict, input_ids: Tensor, output_args: dict) -> Targets:
+        """Says what each position that reaches the output layer predicts."""
+        given = self._logits.output_args(output_args) if self._logits else output_args
+        if "temperature_rmpad" in given:
+            labels, temperature = given["input_ids_rmpad_rolled"], given["temperature_rmpad"]
+        else:
+            labels = input_ids.roll(-1, 1).flatten()
+            temperature = given["temperature"].repeat_interleave(input_ids.shape[1])
+        with_entropy = tu.get_non_tensor_data(micro_batch, "calculate_entropy", default=False)
+        return Targets(labels, temperature.clamp(min=1e-8), with_entropy)
 
     def _tower_inputs(self) -> list[dict[str, Tensor]]:
         rows = [self._images[row] for row in self._shared.first_rows] if self._shared else self._images
@@ -200,13 +246,17 @@ class SavingEngine(PepoEngine):
         return super().prepare_model_outputs(output, output_args, micro_batch, logits_processor_func)
 
     def _scores(self, output: Any, output_args: dict, micro_batch: TensorDict, logits_processor_func: Any) -> dict:
-        if not (logits := self._logits):
-            return super()._scores(output, output_args, micro_batch, logits_processor_func)
-        if _is_fused(micro_batch):
+        logits = self._logits
+        if logits and _is_fused(micro_batch):
             # Triton's results lack the leading dimension that veRL squeezes, which would make one token a scalar.
             output.log_probs, output.entropy = output.log_probs.reshape(1, -1), output.entropy.reshape(1, -1)
-        scores = super()._scores(output, logits.output_args(output_args), logits.micro_batch, logits_processor_func)
-        return {name: logits.in_full_rows(values) for name, values in scores.items()}
+        if logits:
+            output_args, micro_batch = logits.output_args(output_args), logits.micro_batch
+        if self._head:  # veRL takes its results as those of a fused kernel
+            output = SimpleNamespace(logits=None, log_probs=output.logits[0], entropy=output.logits[1])
+            tu.assign_non_tensor(micro_batch := micro_batch.exclude(), use_fused_kernels=True)
+        scores = super()._scores(output, output_args, micro_batch, logits_processor_func)
+        return {name: logits.in_full_rows(values) for name, values in scores.items()} if logits else scores
 
     def _read_predictions(self, micro_batch: TensorDict, states: Tensor) -> None:
         if not self._shared or self._shared.has_responses:

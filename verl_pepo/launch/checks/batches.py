@@ -27,8 +27,11 @@ def check_batches(config: DictConfig) -> None:
             config.actor_rollout_ref.ref.log_prob_micro_batch_size_per_gpu
         ),
     }
+    # A size that is still open will be one that divides.
+    micro_sizes = {key: 1 if size is None else size for key, size in micro_sizes.items()}
     if actor.use_dynamic_bsz:
         micro_sizes = {}
+        counts["actor_rollout_ref.actor.ppo_max_token_len_per_gpu"] = actor.ppo_max_token_len_per_gpu
     for key, value in (counts | micro_sizes).items():
         integer(value, key)
 
@@ -49,11 +52,12 @@ def check_batches(config: DictConfig) -> None:
                 f"{n_prompts} prompts x {rollout.n} responses do not divide into micro-batches of {size} on {n_ranks} "
                 f"rank(s). Change {key} or data.train_batch_size."
             )
-    if actor.ppo_mini_batch_size * rollout.n % ranks:  # under use_dynamic_bsz
-        raise UserError(
-            f"{actor.ppo_mini_batch_size} prompts x {rollout.n} responses do not divide among {ranks} rank(s). Change "
-            "data.train_batch_size or actor_rollout_ref.actor.ppo_mini_batch_size."
-        )
+    for n_prompts, n_ranks in zip(prompts, groups, strict=True):
+        if n_prompts * rollout.n % n_ranks:  # under use_dynamic_bsz
+            raise UserError(
+                f"{n_prompts} prompts x {rollout.n} responses do not divide among {n_ranks} rank(s). Change "
+                "data.train_batch_size or actor_rollout_ref.actor.ppo_mini_batch_size."
+            )
 
 
 def _data_parallel_size(config: DictConfig, gpus_per_node: int) -> int:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from omegaconf import DictConfig
 
+from verl_pepo.config.resolve import apply
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import GIB, Gpu
 from verl_pepo.launch import host_memory
@@ -14,7 +15,8 @@ from verl_pepo.launch.data_settings import left_open
 from verl_pepo.launch.memory import MemoryEstimate, Parts, uncovered
 from verl_pepo.launch.shape import Shape
 from verl_pepo.launch.terminal import say
-from verl_pepo.settings import trainer_options
+from verl_pepo.launch.token_budget import budget_settings, micro_batch_size
+from verl_pepo.settings import Changes, trainer_options
 
 _ACTOR, _MODEL = "actor_rollout_ref.actor", "actor_rollout_ref.model"
 _LORA, _RANKS = "hardware=gpu_24gb", "trainer.n_gpus_per_node"
@@ -22,7 +24,6 @@ _LORA, _RANKS = "hardware=gpu_24gb", "trainer.n_gpus_per_node"
 _SAVERS = (
     f"{_ACTOR}.fsdp_config.optimizer_offload=true",
     f"{_ACTOR}.fsdp_config.param_offload=true",
-    f"{_MODEL}.use_fused_kernels=true",
     f"{_MODEL}.enable_gradient_checkpointing=true",
     f"{_ACTOR}.use_dynamic_bsz=false",
     f"{_ACTOR}.ppo_micro_batch_size_per_gpu=1",
@@ -56,6 +57,7 @@ class Fit:
         plan = MemoryEstimate(config, self.shape)
         if self.gpus:
             gpu = self._smallest(config)
+            say(micro_batch_size(config))
             say(f"Estimated GiB on each {gpu}, at the longest sequences. `make test-gpu` checks this estimate.")
             for phase, parts in plan.phases(gpu.memory).items():
                 say(f"  {phase}: {_as_sum(parts)}")
@@ -65,6 +67,11 @@ class Fit:
                 f"By our estimate the run does not fit {shortage}. trainer.check_memory=false tries it anyway. "
                 f"{self._remedy(config)}"
             )
+
+    def budgets(self, config: DictConfig, overrides: Sequence[str]) -> Changes:
+        """Returns the token budgets that fit this machine, where `overrides` leave them open."""
+        memory = self._smallest(config).memory if self.gpus else self.host
+        return budget_settings(config, overrides, self.shape, memory)
 
     def fitting(self, base: list[str]) -> list[str] | None:
         """Returns `base` with the further overrides under which the run fits, none of which changes the gradient."""
@@ -135,7 +142,9 @@ class Fit:
 
     def _accepted(self, more: list[str]) -> DictConfig | None:
         with suppress(UserError):
-            return self.configure(with_overrides(self.overrides, more))
+            config = self.configure(overrides := with_overrides(self.overrides, more))
+            apply(config, self.budgets(config, overrides))
+            return config
         return None
 
     def _smallest(self, config: DictConfig) -> Gpu:

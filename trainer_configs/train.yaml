@@ -64,6 +64,9 @@ actor_rollout_ref:
   ref:
     log_prob_micro_batch_size_per_gpu: ${actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu}
 
+critic:
+  use_dynamic_bsz: false  # it follows the actor's only if the user sets that, since nothing sizes its budget
+
 reward:
   custom_reward_function:
     path: pkg://verl_pepo.rewards.tasks

@@ -12,6 +12,7 @@ Changes = dict[str, Any]  # new values for a config, by dotted key
 LAUNCH = "VERL_PEPO_LAUNCH"  # the variable that names a launch of `train` in each of its processes
 TOOL_DESCRIPTION = "tool_description"  # under `data`; the launch writes it for the dataset
 LAUNCHER_KEYS = ("stall_timeout_s", "stop_grace_s")  # under `trainer`; only that launch carries them out
+REGROUPED_MODES = ("clip_cov", "kl_cov", "geo_mean")  # the policy losses that depend on a micro-batch's rows
 TOOL_LOOP = "pepo_tools"  # the agent loop of a run with tools
 
 

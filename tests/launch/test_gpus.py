@@ -278,6 +278,8 @@ def test_the_token_budget_follows_the_cards_memory_and_leaves_room(cards, attemp
         assert workers.actor.use_dynamic_bsz and workers.ref.log_prob_max_token_len_per_gpu == budgets[-1]
         assert 0.3 * gib < float(re.search(r"update: ([\d.]+) = ", done.out)[1]) < 0.9 * gib
     assert budgets[0] < budgets[1] <= budgets[2] == 32768
+    with_tower = attempt(*paper, "actor_rollout_ref.actor.freeze_vision_tower=false").config
+    assert with_tower.actor_rollout_ref.actor.ppo_max_token_len_per_gpu == 2 * (4096 + 1024)
 
 
 @pytest.mark.parametrize(
@@ -288,6 +290,8 @@ def test_the_token_budget_follows_the_cards_memory_and_leaves_room(cards, attemp
         ("actor.use_dynamic_bsz=false", (2, 2), None),
         ("actor.use_dynamic_bsz=false rollout.n=5", (1, 1), None),
         ("ref.log_prob_micro_batch_size_per_gpu=8", (2, 8), None),
+        ("ref.log_prob_use_dynamic_bsz=false", (2, 2), None),
+        ("rollout.log_prob_use_dynamic_bsz=false", (2, 2), None),
         ("actor.policy_loss.loss_mode=kl_cov", (2, 2), None),
         ("actor.fsdp_config.offload_policy=true", (2, 2), None),
     ],

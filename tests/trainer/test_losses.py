@@ -2,12 +2,14 @@
 
 import pytest
 import torch
+from omegaconf import OmegaConf
 from torch.testing import assert_close
 from verl.trainer.ppo.core_algos import get_policy_loss_fn
 from verl.utils.config import omega_conf_to_dataclass
 
 from tests.tiny_models import load
 from tests.workers.actor_step import ACTOR, only, responses, run_steps
+from verl_pepo.checkpoints.run_origin import counted_settings
 from verl_pepo.config.checks.method import check_method
 from verl_pepo.config.losses import loss_settings
 from verl_pepo.errors import UserError
@@ -93,3 +95,14 @@ def test_with_pepos_weights_one_update_is_the_same_under_each_loss_and_any_micro
     for step, want in [*((other, plain) for other in others), (small, large)]:
         assert_close(step.update, want.update, atol=1e-5, rtol=1e-3)
         assert max(change.abs().max() for change in want.update.values()) > 1e-3
+
+
+@pytest.mark.parametrize("mode", ["vanilla", "kl_cov"])
+def test_the_micro_batch_counts_as_a_setting_only_for_a_loss_that_depends_on_it(mode):
+    actor = "actor_rollout_ref.actor"
+    configs = (
+        checked_config([f"{actor}.policy_loss.loss_mode={mode}", f"{actor}.ppo_micro_batch_size_per_gpu={size}"])
+        for size in (2, 4)
+    )
+    two, four = (counted_settings(OmegaConf.to_container(config)) for config in configs)
+    assert (two == four) == (mode == "vanilla")

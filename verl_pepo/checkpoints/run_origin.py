@@ -12,6 +12,7 @@ from verl_pepo.checkpoints.model import Model
 from verl_pepo.network import could_be_hub_id
 from verl_pepo.origin import Content, Origin
 from verl_pepo.redaction import HIDDEN, redacted
+from verl_pepo.settings import REGROUPED_MODES
 
 MODEL_PATH = "actor_rollout_ref.model.path"
 # The options of vLLM that share out memory and time, under veRL's names and its own.
@@ -63,6 +64,7 @@ _LIBRARIES_VARIABLE = re.compile(
 )
 _PROMPT_LIMITS = ("data.max_prompt_length", "actor_rollout_ref.rollout.prompt_length")
 _ROLLOUT, _ROLLOUT_LENGTHS = "actor_rollout_ref.rollout", ("max_model_len", "prompt_length", "response_length")
+_MICRO_BATCH = "actor_rollout_ref.actor.ppo_micro_batch_size_per_gpu"
 _MODEL_KEYS = ("*model.path", "*.model_path", "*.hf_config_path", "*.tokenizer_path")
 _FILE_KEYS = ("*path", "*_file", "*_files", "algorithm.method", "tools")
 # A name under these is the user's, and may stand for a file that the run writes.
@@ -107,7 +109,10 @@ def counted_settings(config: Mapping[str, Any]) -> dict[str, Any]:
             unused.append(f"{section.rpartition('.')[0]}.*")
     if settings.get("reward.custom_reward_function.reward_kwargs.model") == settings.get(MODEL_PATH):
         unused.append("reward.custom_reward_function.reward_kwargs.model")
-    return {key: value for key, value in settings.items() if not (is_harmless(key) or is_among(key, *unused))}
+    counted = {key: value for key, value in settings.items() if not (is_harmless(key) or is_among(key, *unused))}
+    if settings.get("actor_rollout_ref.actor.policy_loss.loss_mode") in REGROUPED_MODES:
+        counted[_MICRO_BATCH] = settings.get(_MICRO_BATCH)
+    return counted
 
 
 def run_origin(config: Mapping[str, Any]) -> Origin:

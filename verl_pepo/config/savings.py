@@ -12,13 +12,12 @@ from verl_pepo.errors import UserError
 from verl_pepo.methods.loading import built_in, chosen
 from verl_pepo.models import family_of
 from verl_pepo.options import Options, option
-from verl_pepo.settings import ulysses_size
+from verl_pepo.settings import REGROUPED_MODES, ulysses_size
 
 logger = logging.getLogger(__name__)
 
 SECTION = "actor_rollout_ref.savings"
 SWITCHES = ("response_logits", "chunked_logits", "picture_cache", "shared_prompts", "single_pass", "zero_advantages")
-REGROUPED_MODES = ("clip_cov", "kl_cov", "geo_mean")  # the policy losses that depend on a micro-batch's rows
 _DEFAULT_MEGABYTES = 4096
 _REGROUPED_LOSS = "a loss that depends on which rows form a micro-batch"
 # The policy losses in which a token with an advantage of 0 has no gradient.
@@ -129,6 +128,11 @@ def _obstacles(config: DictConfig, hf_config: Any) -> dict[str, dict[str, bool]]
             **distillation,
             "use_fused_kernels": bool(model.use_fused_kernels),
             "calculate_sum_pi_squared": bool(actor.get("calculate_sum_pi_squared")),
+            "veRL's own options for the entropy's memory": any(
+                section.get(name)
+                for section in (actor, ref, *engines)
+                for name in ("entropy_from_logits_with_chunking", "entropy_checkpointing")
+            ),
             "an adapter on the output layer": adapts_output_layer(model, hf_config),
         },
         "zero_advantages": megatron | distillation | _gradients_without_advantage(config),
@@ -156,7 +160,7 @@ def _gradients_without_advantage(config: DictConfig) -> dict[str, bool]:
     mode = actor.policy_loss.loss_mode
     return {
         "a KL term in the loss": actor.use_kl_loss,
-        "an entropy bonus": bool(actor.entropy_coeff),
+        "an entropy term": bool(actor.entropy_coeff or actor.calculate_entropy),
         "a method's own loss terms": method.overrides("loss"),
         # In the single pass, the actor knows only GRPO's advantages when it chooses the rows.
         "a method's own advantages": method.weights_scope == "response" and not method.keeps_zero,

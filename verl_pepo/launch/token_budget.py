@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from omegaconf import DictConfig, OmegaConf
 
 from verl_pepo.config.resolve import writable
-from verl_pepo.config.savings import REGROUPED_MODES
 from verl_pepo.errors import UserError
 from verl_pepo.gpus import GIB
 from verl_pepo.launch import host_memory
@@ -14,7 +13,7 @@ from verl_pepo.launch.checks.batches import check_batches
 from verl_pepo.launch.data_settings import left_open
 from verl_pepo.launch.memory import MARGIN, MemoryEstimate, uncovered
 from verl_pepo.launch.shape import Shape
-from verl_pepo.settings import Changes
+from verl_pepo.settings import REGROUPED_MODES, Changes
 
 _PASSES = ("actor_rollout_ref.actor.ppo", "actor_rollout_ref.rollout.log_prob", "actor_rollout_ref.ref.log_prob")
 _ROWS_IN_ALL = tuple(f"{prefix}_micro_batch_size" for prefix in _PASSES)
@@ -32,19 +31,27 @@ def sizing_settings(config: DictConfig, overrides: Sequence[str]) -> Changes:
     It is rows where the user names some, where the loss depends on them, or where there is no memory estimate.
     """
     actor = config.actor_rollout_ref.actor
-    if not left_open(overrides, _IS_DYNAMIC[0]):
-        is_dynamic = actor.use_dynamic_bsz
+    if typed := {key: OmegaConf.select(config, key) for key in _IS_DYNAMIC if not left_open(overrides, key)}:
+        if len({typed[key] for key in _IS_DYNAMIC[:2] if key in typed}) > 1:
+            raise UserError(f"{_IS_DYNAMIC[0]} and {_IS_DYNAMIC[1]} must be equal. Drop the second.")
+        is_dynamic = next(iter(typed.values()))
     elif any(OmegaConf.select(config, key + end) is not None for key in _ROWS_IN_ALL for end in ("", "_per_gpu")):
         is_dynamic = False
     else:
         can_choose = not uncovered(config) and actor.policy_loss.loss_mode not in REGROUPED_MODES
         is_dynamic = can_choose or not left_open(overrides, *_BUDGETS)
     changes: Changes = {key: is_dynamic for key in _IS_DYNAMIC if left_open(overrides, key)}
-    if is_dynamic:
+    if _IS_DYNAMIC[0] in typed and left_open(overrides, "critic.use_dynamic_bsz"):
+        changes["critic.use_dynamic_bsz"] = is_dynamic
+    unset = []
+    for flag, rows, budget in zip(_IS_DYNAMIC, _ROWS, _BUDGETS, strict=True):
+        if (typed | changes)[flag]:
+            continue
+        if not left_open(overrides, budget):
+            raise UserError(f"{budget} has no effect while a micro-batch is a number of rows. Drop one of the two.")
+        unset += [rows] if OmegaConf.select(config, rows) is None else []
+    if not unset:
         return changes
-    if not left_open(overrides, _BUDGETS[0]):
-        raise UserError(f"{_BUDGETS[0]} has no effect while a micro-batch is a number of rows. Drop one of the two.")
-    unset = [key for key in _ROWS if OmegaConf.select(config, key) is None]
     try:
         check_batches(writable(config, changes | dict.fromkeys(unset, 2)))
     except UserError:
@@ -73,7 +80,9 @@ def budget_settings(config: DictConfig, overrides: Sequence[str], shape: Shape, 
         room = min(_SHARE * free, _MOST_ON_CPU)
     else:
         room = _SHARE * ((1 - MARGIN) * memory - update(0))
-    return dict.fromkeys(keys, _CHOICES[max(bisect_right(_CHOICES, update(0) + room, key=update) - 1, 0)])
+    tokens = _CHOICES[max(bisect_right(_CHOICES, update(0) + room, key=update) - 1, 0)]
+    # The estimate lacks the activations of a tower that trains, which can exceed the decoder's.
+    return dict.fromkeys(keys, tokens if estimate.frozen_tower else min(tokens, 2 * estimate.length))
 
 
 def micro_batch_size(config: DictConfig) -> str:

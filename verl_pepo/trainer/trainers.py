@@ -2,7 +2,6 @@
 
 import logging
 import math
-from functools import partial
 from statistics import fmean
 
 import ray
@@ -22,7 +21,7 @@ from verl_pepo.config.plan import StepPlan, make_plan
 from verl_pepo.config.resolve import resolve_for_script, writable
 from verl_pepo.errors import UserError
 from verl_pepo.models.chat import end_tokens
-from verl_pepo.patches import file_logger_truncation, printed_secrets
+from verl_pepo.patches import file_logger_truncation, printed_secrets, repeated_pixels
 from verl_pepo.pieces import Speller
 from verl_pepo.settings import ASYNC_TRAINER_MODE, TRAINER_MODE, max_batches, trainer_options
 from verl_pepo.trainer.batch import cut_off, group_of, real_keys, reward_values
@@ -47,6 +46,7 @@ class _Pepo(Stepping):
 
     def __init__(self, config: DictConfig) -> None:
         printed_secrets.apply_to_trackers()
+        repeated_pixels.apply_to_storage_units()
         if not status.has_launcher():
             resolve_for_script(config)
         self.plan, self.options = make_plan(config, read_model_config(config)[1]), trainer_options(config)
@@ -150,14 +150,19 @@ class _Pepo(Stepping):
             say_validation(self.global_steps, metrics)
         return metrics
 
+    def _refer_and_go_on(self, rows: KVBatchMeta) -> None:
+        """A rollout that stalls after an early pass must still count as one, which lets the watchdog save."""
+        phase = self._phase
+        self._compute_ref_log_prob(rows, metrics={})
+        self._enter(phase)
+
     def on_train_begin(self) -> None:
         super().on_train_begin()
         self._has_begun = True
         if self.options.ref_gpus_per_node and isinstance(self.replay_buffer, StrictReplayBuffer):
             reference = self.config.actor_rollout_ref.ref
             size = 1 if reference.log_prob_use_dynamic_bsz else reference.log_prob_micro_batch_size_per_gpu
-            score = partial(self._compute_ref_log_prob, metrics={})
-            self._early_reference = EarlyReference(score, size * self.ref_policy_wg.world_size)
+            self._early_reference = EarlyReference(self._refer_and_go_on, size * self.ref_policy_wg.world_size)
             self.replay_buffer.while_sampling = self._early_reference.begin
 
 

@@ -39,6 +39,14 @@ class Spans:
         self.parts, self.queries, self._device = list(parts), list(parts[len(parts) - len(reads) :]), device
         querying = range(len(parts) - len(reads), len(parts))
         self.keys = [[part] if read is None else [read, part] for read, part in zip(reads, querying, strict=True)]
+        self._masks: dict[tuple[int, int], Tensor] = {}
+
+    def mask(self, queries: int, keys: int, repeats: int, dtype: torch.dtype) -> Tensor:
+        """[repeats * queries, keys]: what hides the later keys from each query. All layers use the same one."""
+        if (queries, keys) not in self._masks:
+            later = torch.full((queries, keys), -torch.inf, dtype=dtype, device=self._device).triu(keys - queries + 1)
+            self._masks[queries, keys] = later.repeat(repeats, 1)
+        return self._masks[queries, keys]
 
     @cached_property
     def key_index(self) -> Tensor:
@@ -168,14 +176,22 @@ def _flash_attn(
 
 
 def _span_by_span(query: Tensor, key: Tensor, value: Tensor, spans: Spans, scale: float, dropout: float = 0) -> Tensor:
-    # The GPU's kernel for a mask takes no grouped heads.
-    repeats = query.shape[1] // key.shape[1] if query.is_cuda else 1
-    keys, values = (states.repeat_interleave(repeats, 1).split(spans.parts) for states in (key, value))
+    keys, values = (states.split(spans.parts) for states in (key, value))
     outputs = []
     for q, parts in zip(query.split(spans.queries), spans.keys, strict=True):
         k, v = (torch.cat([states[part] for part in parts]).to(q.dtype) for states in (keys, values))
-        mask, is_grouped = causal_lower_right(len(q), len(k)), q.shape[1] != k.shape[1]
-        q, k, v = (states.transpose(0, 1)[None] for states in (q, k, v))
-        output = F.scaled_dot_product_attention(q, k, v, mask, dropout, scale=scale, enable_gqa=is_grouped)
-        outputs.append(output.transpose(1, 2))
-    return torch.cat(outputs, dim=1)
+        outputs.append(_one_span(*(states.transpose(0, 1)[None] for states in (q, k, v)), spans, scale, dropout))
+    return torch.cat([output.transpose(1, 2) for output in outputs], dim=1)
+
+
+def _one_span(query: Tensor, key: Tensor, value: Tensor, spans: Spans, scale: float, dropout: float) -> Tensor:
+    """[1, heads, tokens, size] each. The queries are those of the last keys."""
+    (_, heads, queries, size), (_, key_heads, keys, _) = query.shape, key.shape
+    if query.is_cuda or queries == keys:  # these kernels need no mask, but not all of them take grouped heads
+        key, value = (states.repeat_interleave(heads // key_heads, 1) for states in (key, value))
+        return F.scaled_dot_product_attention(
+            query, key, value, causal_lower_right(queries, keys), dropout, scale=scale
+        )
+    # The heads that share their keys stand in for one longer sequence, for which the CPU's kernel is faster.
+    stacked, mask = query.reshape(1, key_heads, -1, size), spans.mask(queries, keys, heads // key_heads, query.dtype)
+    return F.scaled_dot_product_attention(stacked, key, value, mask, dropout, scale=scale).reshape(query.shape)

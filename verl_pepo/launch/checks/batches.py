@@ -35,6 +35,12 @@ def check_batches(config: DictConfig) -> None:
     for key, value in (counts | micro_sizes).items():
         integer(value, key)
 
+    if actor.ppo_mini_batch_size > config.data.train_batch_size:  # veRL would fill it up, and divide the loss by that
+        raise UserError(
+            f"actor_rollout_ref.actor.ppo_mini_batch_size={actor.ppo_mini_batch_size} is more than the "
+            f"{config.data.train_batch_size} prompts of data.train_batch_size. Lower it; it counts prompts too."
+        )
+
     devices = config.trainer.n_gpus_per_node * config.trainer.nnodes
     replica = rollout.tensor_model_parallel_size * rollout.data_parallel_size * rollout.pipeline_model_parallel_size
     if devices % replica:

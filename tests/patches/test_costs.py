@@ -1,4 +1,4 @@
-"""The patches that make the CPU cheaper: each against the exact result, and what torch does without it."""
+"""The patches that save time or memory: each against the exact result, and what the library does without it."""
 
 import pytest
 import torch
@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from tests.processes import isolated
 from tests.tiny_models import load
 from tests.workers.actor_step import actor_config, as_batch, build_actor, responses
-from verl_pepo.patches import mkl_products
+from verl_pepo.patches import mkl_products, repeated_pixels
 
 
 def _products():
@@ -63,3 +63,23 @@ def _computes_with_the_stored_weight(config, rows, patched):
 def test_copied_on_one_rank(tiny, patched):
     rows = responses(load(tiny())[1], images=(0,))
     assert isolated(_computes_with_the_stored_weight, actor_config(tiny()), rows, patched) == patched
+
+
+def _copies_kept_and_sent(patched):
+    from transfer_queue.storage.simple_storage import StorageUnitData
+    from transfer_queue.utils.serial_utils import decode, encode
+
+    if patched:
+        repeated_pixels.apply()
+    storage, field = StorageUnitData(99), "multi_modal_inputs"
+    for row in range(8):
+        storage.put_data(decode(encode({field: [{"pixel_values": torch.full((1000,), row // 4 * 1.0)}]})), [row])
+    rows = storage.get_data([field], list(range(8)))[field]
+    for _ in range(2):
+        message = encode(rows)
+        assert [int(row["pixel_values"].sum()) for row in decode(message)] == [0] * 4 + [1000] * 4
+    return len({row["pixel_values"].data_ptr() for row in rows}), len(message) - 1
+
+
+def test_repeated_pixels():
+    assert [isolated(_copies_kept_and_sent, patched) for patched in (False, True)] == [(8, 8), (2, 2)]

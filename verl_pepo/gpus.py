@@ -20,9 +20,7 @@ from verl_pepo.errors import UserError
 GIB = 2**30
 INSTALL_GPU = "Run `make install-gpu` in the checkout, and activate .venv-gpu."
 USE_CPU = "To work on the CPU instead, put CUDA_VISIBLE_DEVICES= before the command."
-WITHOUT_VLLM = (
-    "Transformers, which is slower: it decodes without CUDA graphs, and a batch waits for its longest response"
-)
+WITHOUT_VLLM = "Transformers, which is slower: it decodes without CUDA graphs or fused attention"
 ADD_COMPILER = "On Debian or Ubuntu, run `apt-get install gcc python3-dev`."
 _OLDEST_DRIVER = {"12": 525, "13": 580}  # by CUDA's major version
 _HALF_UPDATED = "half updated"

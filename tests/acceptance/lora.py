@@ -128,6 +128,6 @@ def _log_probs(generator, rows):
         return tokens, scores.log_softmax(1).gather(1, tokens[:, None])[:, 0]
 
     prompts = [Request(Rendered(images=row.images), 0, row.prompt_ids) for row in rows]
-    with patch.object(generator, "_draw", given):
+    with patch.object(generator, "draw", given):
         completions = generator(prompts, Sampling(len(rows[0].response_ids), ignore_eos=True))
     return torch.tensor([completion.log_probs for completion in completions]).flatten()

@@ -16,7 +16,8 @@ LORA = (f"{MODEL}.lora_rank=4", f"{MODEL}.lora_alpha=12")
 def trained(model, folder, *overrides, ranks=2):
     """The run's folder, a sequence with an image, and the trained policy's logits for its response."""
     rows = responses(load(model)[1], images=(1,), lengths=(6,))
-    config = actor_config(model, f"{ACTOR}.optim.lr=0.1", *overrides)
+    whole_logits = "actor_rollout_ref.savings.chunked_logits=false"
+    config = actor_config(model, f"{ACTOR}.optim.lr=0.1", whole_logits, *overrides)
     config.trainer.default_local_dir = str(folder)
     logits = in_ranks(_train, config, rows, ranks=ranks)[0]
     (folder / "latest_checkpointed_iteration.txt").write_text("2")

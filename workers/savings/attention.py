@@ -180,7 +180,8 @@ def _span_by_span(query: Tensor, key: Tensor, value: Tensor, spans: Spans, scale
     outputs = []
     for q, parts in zip(query.split(spans.queries), spans.keys, strict=True):
         k, v = (torch.cat([states[part] for part in parts]).to(q.dtype) for states in (keys, values))
-        outputs.append(_one_span(*(states.transpose(0, 1)[None] for states in (q, k, v)), spans, scale, dropout))
+        q, k, v = (states.transpose(0, 1)[None] for states in (q, k, v))
+        outputs.append(_one_span(q, k, v, spans, scale, dropout))
     return torch.cat([output.transpose(1, 2) for output in outputs], dim=1)
 
 

@@ -68,7 +68,7 @@ class PepoEngine(WeightsEngine):
         super().__init__(model_config, **configs)
 
     def _build_module(self) -> nn.Module:
-        model = super()._build_module()
+        model: Any = super()._build_module()
         self._visual_ids = self.family.visual_ids(self.model_config.hf_config)
         self.family.adapt(model, self.use_ulysses_sp, self._detour)
         self._taps, self._output_layer = LayerTaps(self._decoder), model.get_output_embeddings

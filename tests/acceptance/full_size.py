@@ -9,6 +9,7 @@ from transformers import AutoConfig
 
 from benchmarks import runs
 from benchmarks.machine import ROLLOUT
+from benchmarks.scaled_model import GROUP
 from benchmarks.stages import SKIPPED, Figure, checked
 from tests.acceptance.probe import PEAKS
 from verl_pepo.checkpoints.run_folder import read_metrics, read_record
@@ -80,7 +81,10 @@ def _figures(machine, folder):
 def _phases(machine, folder):
     config = OmegaConf.create(read_record(folder / "run")["config"])
     shape = Shape.of(AutoConfig.from_pretrained(machine.model()), config.actor_rollout_ref.model)
-    return MemoryEstimate(config, shape).phases(machine.card.memory)
+    estimate, lengths = MemoryEstimate(config, shape), machine.shape
+    # A step that does not fill the token budget is held against the estimate for its own tokens.
+    in_step = machine.prompts * (lengths.prompt + GROUP * lengths.response)
+    return estimate.with_budget(min(in_step, estimate.rows * estimate.length)).phases(machine.card.memory)
 
 
 def _size(size):

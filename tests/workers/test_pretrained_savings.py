@@ -1,6 +1,7 @@
 """The savings on SmolVLM's published weights, whose activations are far larger than a random model's."""
 
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -11,9 +12,10 @@ from torch.testing import assert_close
 from tests.processes import in_ranks
 from tests.published import SMOLVLM, download
 from tests.tiny_models import in_tower, load
-from tests.workers.actor_step import ACTOR, PACKED, actor_config, one_step, only, responses, update_error
+from tests.workers.actor_step import ACTOR, MODEL, PACKED, actor_config, one_step, only, responses, update_error
 
 pytestmark = pytest.mark.pretrained
+BY_TOKENS = (f"{ACTOR}.use_dynamic_bsz=true", f"{MODEL}.enable_gradient_checkpointing=true")
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +26,8 @@ def model(tmp_path_factory):
     processor.image_processor.do_image_splitting = False
     model.save_pretrained(folder)
     processor.save_pretrained(folder)
-    yield SimpleNamespace(folder=folder, rows=responses(processor, images=(1, 0, 0), sizes=(3, 3, 2)))
+    rows = responses(processor, images=(1, 0, 0), sizes=(3, 3, 2))
+    yield SimpleNamespace(folder=folder, rows=[replace(row, reward=1.0) if row.group == 1 else row for row in rows])
     shutil.rmtree(folder)
 
 
@@ -45,7 +48,7 @@ def plain(model):
     return step_of(model, *only())
 
 
-@pytest.mark.parametrize(("ranks", "mode"), [pytest.param(1, (), marks=pytest.mark.slow), (2, PACKED)])
+@pytest.mark.parametrize(("ranks", "mode"), [pytest.param(1, BY_TOKENS, marks=pytest.mark.slow), (2, PACKED)])
 def test_the_step_is_that_without_savings(ranks, mode, model, plain):
     """Two ranks get groups of 3 and 1, and of 2 and 2."""
     step = step_of(model, *mode, ranks=ranks)
@@ -56,3 +59,4 @@ def test_the_step_is_that_without_savings(ranks, mode, model, plain):
     print(f"relative error of the update: {update_error(step, plain):.1e}")
     assert update_error(step, plain) < 1e-3
     assert torch.tensor(step.metrics["shared_token_fraction"]).mean() > 0.2
+    assert torch.tensor(step.metrics["skipped_response_fraction"]).mean() >= 0.25

@@ -27,14 +27,14 @@ def decoder(size: Size, tokens: int, before: int = 0) -> int:
 
 
 def step(shape: Shape, saving: bool, single_pass: bool = False, size: Size = FULL) -> dict[str, float]:
-    """`saving` stands for `response_logits`, `picture_cache` and `shared_prompts`."""
+    """`saving` stands for `response_logits`, `chunked_logits`, `picture_cache` and `shared_prompts`."""
     prompts = 1 if saving else GROUP
     one_pass = prompts * decoder(size, shape.prompt) + GROUP * decoder(size, shape.response, shape.prompt)
     logits = shape.response + (0 if saving else shape.prompt)
     return {
         "tower": tower(size, shape.image) * (1 if saving else _TOWER_PASSES * GROUP),
         "decoder": (_DECODER_PASSES - single_pass) * one_pass,
-        "logits": (_HEAD_PASSES - single_pass) * GROUP * logits * 2 * size.width * size.vocabulary,
+        "logits": (_HEAD_PASSES - single_pass + saving) * GROUP * logits * 2 * size.width * size.vocabulary,
     }
 
 
